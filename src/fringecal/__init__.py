@@ -1,0 +1,1 @@
+"""Self-calibration for bolometric interferometry."""

@@ -1,0 +1,1 @@
+"""Residuals, scaling laws, leakage and CMB spectra."""

@@ -1,0 +1,216 @@
+"""Every setting, with its type, default, limits and meaning. docs/configuration.md explains their use."""
+
+from typing import Annotated, Any, Literal, Self, TypeVar
+
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+CONFIG_FORMAT_VERSION = 1
+
+T = TypeVar("T")
+
+
+def _not_boolean(value: Any) -> Any:
+    if isinstance(value, bool):
+        raise ValueError("a number is needed")
+    return value
+
+
+def _folded(value: Any) -> Any:
+    return value.strip().lower() if isinstance(value, str) else value
+
+
+def _listed(value: Any) -> Any:
+    """Let a list be left empty, or be one bare value."""
+    if value is None:
+        return ()
+    return value if isinstance(value, list | tuple) else (value,)
+
+
+def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    return tuple(sorted(set(values)))
+
+
+def _enough_horns(count: int) -> int:
+    if count < 4:
+        raise ValueError("self-calibration needs at least 4 horns")
+    return count
+
+
+def _enough_pointings(count: int) -> int:
+    if count < 6:
+        raise ValueError("at least 6 pointings are needed: one for the gain and five for the weak directions")
+    return count
+
+
+def _known_version(version: int) -> int:
+    if version > CONFIG_FORMAT_VERSION:
+        raise ValueError(f"this fringecal reads configs up to version {CONFIG_FORMAT_VERSION}; upgrade it")
+    return version
+
+
+def _folder_name(name: str) -> str:
+    if not (name[:1].isalnum() and all(c.isalnum() or c in "_-. " for c in name) and len(name) <= 100):
+        raise ValueError("a name starts with a letter or digit and holds up to 100 of those, spaces or _ - .")
+    return name
+
+
+Number = Annotated[float, BeforeValidator(_not_boolean)]
+Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Horns = Annotated[Whole, Field(le=2000), AfterValidator(_enough_horns)]
+Detectors = Annotated[Whole, Field(ge=1, le=10_000)]
+Pointings = Annotated[Whole, Field(le=10_000), AfterValidator(_enough_pointings)]
+Fraction = Annotated[Number, Field(gt=0, le=1)]
+Seconds = Annotated[Number, Field(ge=1e-6, le=1e6)]
+Realisations = Annotated[Whole, Field(ge=2, le=100_000)]
+Values = Annotated[tuple[T, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
+Outline = Annotated[Literal["square", "round"], BeforeValidator(_folded)]
+
+
+class Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
+
+
+class InstrumentConfig(Section):
+    frequency_ghz: Number = Field(150.0, ge=1, le=10_000, description="Centre of the band")
+    focal_length_m: Number = Field(0.3, gt=0, description="Focal length of the beam combiner")
+    primary_fwhm_deg: Number = Field(13.0, gt=0, le=90, description="Beam of a horn on the sky")
+    secondary_fwhm_deg: Number = Field(13.0, gt=0, le=90, description="Beam of a horn on the focal plane")
+    horn_layout: Outline = Field("square", description="Outline of the horn array: `square` or `round`")
+    horn_spacing_m: Number = Field(0.014, gt=0, le=1, description="Pitch of the horn lattice")
+    horn_rotation_deg: Number = Field(45.0, description="Angle of the horn lattice to the detector grid")
+    focal_plane_width_m: Number = Field(0.1, gt=0, description="Side of the square that the detectors fill")
+    detector_width_m: Number = Field(0.0027, gt=0, le=0.1, description="Side of one detector")
+    integrate_detector_area: bool = Field(False, description="Average α over each detector's face (Eq. 28)")
+    relative_bandwidth: Number = Field(0.25, gt=0, le=1, description="Δν/ν of the top-hat band")
+    integrate_bandwidth: bool = Field(False, description="Average α over the band (Eq. 28)")
+
+
+class ErrorsConfig(Section):
+    """Table 1: the standard deviation of each real number."""
+
+    pointing_deg: Number = Field(1.0, ge=0, le=10, description="Each component of each pointing")
+    horn_position_m: Number = Field(1e-4, ge=0, le=0.01, description="Each coordinate of each horn")
+    detector_position_m: Number = Field(1e-6, ge=0, le=0.01, description="Each coordinate of each detector")
+    detector_gain: Number = Field(0.01, ge=0, le=0.2, description="g_q, for each detector")
+    primary_beam: Number = Field(0.01, ge=0, le=0.15, description="Relative width, for each horn and plane")
+    secondary_beam: Number = Field(0.01, ge=0, le=0.2, description="B_sec, for each detector and plane")
+    g: Number = Field(1e-4, ge=0, le=0.2, description="Horn gains")
+    e: Number = Field(1e-4, ge=0, le=0.2, description="Horn cross-polarisation")
+    h: Number = Field(0.01, ge=0, le=0.2, description="Diagonal terms of the plate")
+    xi: Number = Field(0.01, ge=0, le=0.2, description="Off-diagonal terms of the plate")
+
+
+class ObservingConfig(Section):
+    scheme: Annotated[Literal["paper", "linear", "elliptical"], BeforeValidator(_folded)] = Field(
+        "elliptical", description="Source and harmonics: `paper`, `linear` or `elliptical`"
+    )
+    pointing_radius_deg: Number = Field(5.0, gt=0, le=45, description="Pointings are uniform within this")
+    pointing_pattern: Annotated[Literal["stratified", "independent"], BeforeValidator(_folded)] = Field(
+        "stratified", description="One pointing in each ring of equal area (`stratified`), or `independent`"
+    )
+    net_uk_sqrt_s: Number = Field(300.0, gt=0, description="Noise-equivalent temperature of a detector")
+    source_temperature_k: Number = Field(100.0, gt=0, description="Temperature of the calibration source")
+    noise_formula: Annotated[Literal["paper", "switching"], BeforeValidator(_folded)] = Field(
+        "paper", description="Variance ∝ 6 n_h − 10 (`paper`, Eq. 39) or 4 n_h − 4 (`switching`)"
+    )
+
+
+class SolverConfig(Section):
+    pointing_search_deg: Number = Field(
+        5.5, gt=0, le=45, description="How far from its nominal value each pointing is looked for"
+    )
+    max_iterations: Whole = Field(100, ge=1, le=10_000, description="Steps allowed in one descent")
+
+
+class GridPoint(Section):
+    n_h: Horns = Field(9, description="Horns")
+    n_q: Detectors = Field(9, description="Detectors in each focal plane")
+    n_p: Pointings = Field(10, description="Pointings")
+    baseline_fraction: Fraction = Field(1.0, description="Share of the baselines measured at each pointing")
+    t_b: Seconds = Field(1.0, description="Seconds on each baseline at each pointing")
+
+
+class SweepsConfig(Section):
+    n_h: Values[Horns] = Field((9, 16, 25, 36, 49, 64), description="Horns")
+    n_q: Values[Detectors] = Field((4, 9, 16, 25, 36, 64), description="Detectors in each focal plane")
+    n_p: Values[Pointings] = Field((10, 20, 40, 80, 160), description="Pointings")
+    baseline_fraction: Values[Fraction] = Field(
+        (0.25, 0.33, 0.5, 0.67, 0.83, 1.0), description="Shares of the baselines"
+    )
+    t_b: Values[Seconds] = Field(
+        (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10_000.0), description="Times, in s"
+    )
+
+
+class TargetConfig(Section):
+    n_h: Horns = Field(400, description="Horns")
+    n_q: Detectors = Field(1024, description="Detectors in each focal plane")
+    n_p: Pointings = Field(1000, description="Pointings")
+    baseline_fraction: Fraction = Field(1.0, description="Share of the baselines measured at each pointing")
+    horn_layout: Outline = Field("round", description="Outline of its horn array")
+
+
+class LeakageConfig(Section):
+    t_b: Values[Seconds] = Field((1.0, 10.0, 100.0, 1000.0, 10_000.0), description="Times in Fig. 4, in s")
+    r: Values[Annotated[Number, Field(gt=0, le=10)]] = Field(
+        (0.001, 0.01, 0.1), min_length=1, description="Tensor-to-scalar ratios in Fig. 4"
+    )
+    l_max: Whole = Field(300, ge=100, le=2000, description="Highest multipole")
+    sky_directions: Whole = Field(256, ge=16, le=4096, description="Directions on which beams are compared")
+    sky_radius_deg: Number = Field(6.5, gt=0, le=45, description="Radius of the disc that they cover")
+
+
+class CosmologyConfig(Section):
+    """Planck 2018, TT,TE,EE+lowE+lensing."""
+
+    h0_km_s_mpc: Number = Field(67.36, ge=40, le=100, description="Hubble constant")
+    omega_b_h2: Number = Field(0.02237, ge=0.005, le=0.04, description="Baryon density")
+    omega_c_h2: Number = Field(0.1200, ge=0.01, le=0.5, description="Cold dark matter density")
+    tau: Number = Field(0.0544, ge=0.01, le=0.3, description="Optical depth to reionisation")
+    a_s: Number = Field(2.1e-9, gt=0, le=1e-8, description="Scalar amplitude at the pivot")
+    n_s: Number = Field(0.9649, ge=0.5, le=1.5, description="Scalar spectral index")
+    n_t: Number = Field(0.0, ge=-1, le=1, description="Tensor spectral index")
+    pivot_per_mpc: Number = Field(0.05, ge=1e-4, le=1, description="Pivot scale of both spectra")
+    neutrino_mass_ev: Number = Field(0.06, ge=0, le=2, description="Sum of the neutrino masses")
+
+
+class Physics(Section):
+    """The settings that decide what one simulated observation holds and how it is solved."""
+
+    instrument: InstrumentConfig = InstrumentConfig()
+    errors: ErrorsConfig = ErrorsConfig()
+    observing: ObservingConfig = ObservingConfig()
+    solver: SolverConfig = SolverConfig()
+
+
+class Config(Physics):
+    format_version: Annotated[Whole, Field(ge=1), AfterValidator(_known_version)] = Field(
+        CONFIG_FORMAT_VERSION, description="Version of this file's format"
+    )
+    name: Annotated[str, AfterValidator(_folder_name)] = Field(
+        "paper", description="Results go to `results/<name>/`"
+    )
+    seed: Whole = Field(1, ge=0, description="Every random number derives from this")
+    realisations: Realisations = Field(40, description="At each grid point")
+    base_realisations: Realisations = Field(100, description="At the base point; they make Fig. 1")
+    scheme_realisations: Realisations = Field(20, description="For each scheme, in the report's comparison")
+    batch_size: Whole = Field(40, ge=1, description="Most realisations in one job")
+    threads: Whole = Field(1, ge=1, description="BLAS threads of one job")
+    bootstrap_samples: Whole = Field(1000, ge=20, le=100_000, description="For the errors of the power laws")
+    table_t_b: Values[Seconds] = Field(
+        (1.0, 100.0), min_length=1, description="Times, in s, at which the other four sweeps are run"
+    )
+    base: GridPoint = GridPoint()
+    sweeps: SweepsConfig = SweepsConfig()
+    target: TargetConfig = TargetConfig()
+    leakage: LeakageConfig = LeakageConfig()
+    cosmology: CosmologyConfig = CosmologyConfig()
+
+    @model_validator(mode="after")
+    def _sweeps_give_slopes(self) -> Self:
+        for variable, values in self.sweeps:
+            if len(values) == 1:
+                raise ValueError(
+                    f"sweeps.{variable} has one value, but a slope needs two; add one, or write [] to skip it"
+                )
+        return self

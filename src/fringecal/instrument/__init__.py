@@ -1,0 +1,1 @@
+"""Layouts, optics, parameters and the measurement equation."""

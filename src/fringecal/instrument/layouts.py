@@ -1,0 +1,68 @@
+"""Where horns, detectors and sky directions lie. Every layout is (count, 2), x then y."""
+
+import math
+from typing import Literal
+
+import numpy as np
+
+from fringecal.arrays import Real
+from fringecal.polarimetry.jones import rotation
+
+Outline = Literal["square", "round"]
+
+_GOLDEN_ANGLE = math.pi * (3 - math.sqrt(5))
+
+
+def _lattice(count: int, outline: Outline) -> Real:
+    """The `count` points of a unit square lattice nearest its centre, row by row.
+
+    The centre is a lattice point if ⌈√count⌉ is odd, and the middle of a cell if it is even.
+    """
+    side = math.ceil(math.sqrt(count))
+    if outline == "round":
+        side += 2 * (side // 8 + 1)  # a disc is 13% wider than the square of its area
+    line = np.arange(side) - (side - 1) / 2
+    points = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+    # Among points at one distance, opposite ones are taken together, which keeps the array centred.
+    axis_angle = np.round(np.arctan2(points[:, 1], points[:, 0]) % np.pi, 9)
+    nearest = np.lexsort((axis_angle, (points**2).sum(axis=1)))[:count]
+    return points[np.sort(nearest)]
+
+
+def horn_layout(count: int, outline: Outline, spacing: float, angle: float = 0.0) -> Real:
+    """Horn positions in m, on a square lattice turned anticlockwise by `angle` rad.
+
+    A square array whose count is no square number lacks some of its corner horns.
+    QUBIC's full array is `horn_layout(400, "round", 0.014, π/4)`.
+    """
+    return spacing * _lattice(count, outline) @ rotation(angle).real
+
+
+def detector_layout(count: int, focal_plane_width: float) -> Real:
+    """Detector positions in m: the centres of the cells of a ⌈√count⌉² grid over the focal plane."""
+    return _lattice(count, "square") * focal_plane_width / math.ceil(math.sqrt(count))
+
+
+def _disc(area_fraction: Real, azimuth: Real, radius: float) -> Real:
+    distance = math.sin(radius) * np.sqrt(area_fraction)
+    return distance[:, None] * np.stack([np.cos(azimuth), np.sin(azimuth)], axis=-1)
+
+
+def independent_directions(count: int, radius: float, rng: np.random.Generator) -> Real:
+    """Direction cosines drawn independently and uniformly within `radius` rad of the axis."""
+    return _disc(rng.random(count), rng.uniform(0, 2 * np.pi, count), radius)
+
+
+def stratified_directions(count: int, radius: float, rng: np.random.Generator) -> Real:
+    """Direction cosines with the same uniform density that cannot bunch up.
+
+    One falls at random in each of `count` rings of equal area, a golden angle on from the last.
+    """
+    ring = np.arange(count)
+    return _disc((ring + rng.random(count)) / count, ring * _GOLDEN_ANGLE + rng.uniform(0, 2 * np.pi), radius)
+
+
+def even_directions(count: int, radius: float) -> Real:
+    """The same spiral with nothing random in it."""
+    ring = np.arange(count)
+    return _disc((ring + 0.5) / count, ring * _GOLDEN_ANGLE, radius)

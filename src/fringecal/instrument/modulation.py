@@ -1,0 +1,69 @@
+"""The source and the rotating half-wave plate, which together define the channels of an observation."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Literal
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from fringecal.arrays import Complex, Real
+from fringecal.polarimetry.jones import rotated
+from fringecal.polarimetry.mueller import coherence
+
+Scheme = Literal["paper", "linear", "elliptical"]
+
+# The source's Stokes vector, and the harmonics of the plate angle that are kept.
+SCHEMES: dict[Scheme, tuple[tuple[float, ...], tuple[int, ...]]] = {
+    "paper": ((1, 1, 0, 0), (0, 4)),
+    "linear": ((1, 1, 0, 0), (0, 2, 4)),
+    "elliptical": ((1, 0.5**0.5, 0, 0.5**0.5), (0, 2, 4)),
+}
+
+# The power holds no harmonic above 4θ, so eight angles over half a turn demodulate it exactly.
+_STEPS = 8
+
+
+@dataclass(frozen=True)
+class Modulation:
+    """Channel c is Σ_s weight[c, s] × (the power at plate angle θ_s, from the source stokes[c]).
+
+    angle: (step,) in rad. weight: (channel, step). stokes: (channel, 4).
+    """
+
+    angle: Real
+    weight: Real
+    stokes: Real
+
+    @cached_property
+    def _kernel(self) -> Complex:
+        """K with W_c = Σ_kl J_k J_l* K[k, l, c], where k and l run over the four entries of J_hwp."""
+        turned = rotated(np.eye(4, dtype=complex).reshape(4, 1, 2, 2), self.angle)
+        return np.einsum(
+            "cs,ksab,cbd,lsed->klcae", self.weight, turned, coherence(self.stokes), turned.conj()
+        )
+
+    def coherence(self, hwp: Complex) -> Complex:
+        """W_c = Σ_s w_cs H_s C_c H_s†, with H_s the plate turned by θ_s: (channel, 2, 2)."""
+        return np.einsum("k,l,klcab->cab", hwp.ravel(), hwp.ravel().conj(), self._kernel)
+
+    def coherence_slope(self, hwp: Complex) -> Complex:
+        """∂W_c by the real and the imaginary part of each entry of J_hwp: (8, channel, 2, 2)."""
+        half = np.einsum("l,klcab->kcab", hwp.ravel().conj(), self._kernel)
+        half = np.stack([half, 1j * half], axis=1).reshape(8, -1, 2, 2)
+        return half + half.conj().mT
+
+
+def demodulation(harmonics: Sequence[int], stokes: ArrayLike) -> Modulation:
+    """One channel for harmonic 0, and a cosine and a sine channel for each other harmonic of θ."""
+    angle = np.pi * np.arange(_STEPS) / _STEPS
+    rows: list[Real] = []
+    for order in harmonics:
+        rows += [2 * np.cos(order * angle), 2 * np.sin(order * angle)] if order else [np.ones(_STEPS)]
+    return Modulation(angle, np.array(rows) / _STEPS, np.tile(np.asarray(stokes, float), (len(rows), 1)))
+
+
+def scheme_modulation(scheme: Scheme) -> Modulation:
+    stokes, harmonics = SCHEMES[scheme]
+    return demodulation(harmonics, stokes)

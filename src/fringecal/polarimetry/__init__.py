@@ -1,0 +1,1 @@
+"""Jones, Mueller and Stokes algebra. Knows no instrument."""

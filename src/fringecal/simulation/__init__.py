@@ -1,0 +1,1 @@
+"""Systematic errors, noise and simulated observations."""

@@ -1,0 +1,38 @@
+"""A simulated self-calibration campaign."""
+
+import numpy as np
+
+from fringecal.arrays import Mask
+from fringecal.config import GridPoint, Physics
+from fringecal.instrument.counts import baseline_count
+from fringecal.instrument.measurement import Parameters, Setup, fringes
+from fringecal.instrument.observation import Observation
+from fringecal.simulation.noise import channel_sigma
+from fringecal.simulation.systematics import draw_setup, draw_truth
+
+
+def draw_schedule(point: GridPoint, rng: np.random.Generator) -> Mask:
+    """Which baselines are measured, drawn anew at each pointing: (baseline, pointing)."""
+    chosen = np.arange(baseline_count(point.n_h)) < baseline_count(point.n_h, point.baseline_fraction)
+    schedule = np.tile(chosen, (point.n_p, 1))
+    return (schedule if chosen.all() else rng.permuted(schedule, axis=1)).T
+
+
+def observe(
+    physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
+) -> Observation:
+    """Noisy fringes of the instrument `truth`."""
+    horn_i, horn_j = np.triu_indices(point.n_h, 1)
+    baselines, pointings = np.nonzero(~draw_schedule(point, rng))
+    sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
+    fringe = fringes(setup, truth, horn_i, horn_j)
+    fringe += sigma[:, None] * rng.standard_normal(fringe.shape)
+    fringe[baselines, :, pointings] = np.nan
+    return Observation(setup, horn_i, horn_j, fringe, sigma)
+
+
+def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:
+    """Draw an instrument with the errors of Table 1 and observe with it. Returns the data and the truth."""
+    setup = draw_setup(physics, point, rng)
+    truth = draw_truth(setup, physics.errors, rng)
+    return observe(physics, point, setup, truth, rng), truth

@@ -1,0 +1,62 @@
+"""An instrument as designed, and as built: the errors of Table 1."""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fringecal.arrays import Complex, as_complex
+from fringecal.config import ErrorsConfig, GridPoint, Physics
+from fringecal.instrument.layouts import (
+    detector_layout,
+    horn_layout,
+    independent_directions,
+    stratified_directions,
+)
+from fringecal.instrument.measurement import Parameters, Setup
+from fringecal.instrument.modulation import scheme_modulation
+from fringecal.instrument.optics import Instrument, ideal_alpha
+from fringecal.polarimetry.jones import horn_jones, hwp_jones
+
+
+def draw_setup(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Setup:
+    """The design, with random pointings and with the primary beams' errors, which the fit is told."""
+    design = physics.instrument
+    frequency = design.frequency_ghz * 1e9
+    widths = rng.normal(1, physics.errors.primary_beam, (2, point.n_h))
+    instrument = Instrument(
+        frequency=frequency,
+        focal_length=design.focal_length_m,
+        secondary_fwhm=math.radians(design.secondary_fwhm_deg),
+        horn_position=horn_layout(
+            point.n_h, design.horn_layout, design.horn_spacing_m, math.radians(design.horn_rotation_deg)
+        ),
+        detector_position=detector_layout(point.n_q, design.focal_plane_width_m),
+        primary_fwhm=math.radians(design.primary_fwhm_deg) * widths,
+        detector_width=design.detector_width_m if design.integrate_detector_area else 0.0,
+        bandwidth=design.relative_bandwidth * frequency if design.integrate_bandwidth else 0.0,
+    )
+    stratified = physics.observing.pointing_pattern == "stratified"
+    draw = stratified_directions if stratified else independent_directions
+    pointings = draw(point.n_p, math.radians(physics.observing.pointing_radius_deg), rng)
+    return Setup(instrument, scheme_modulation(physics.observing.scheme), pointings)
+
+
+def draw_truth(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> Parameters:
+    """The parameters as built, which the fit is not told."""
+    instrument = setup.instrument
+    n_h, n_q = len(instrument.horn_position), len(instrument.detector_position)
+
+    def pairs(sigma: float, *shape: int) -> Complex:
+        return as_complex(rng.normal(0, sigma, (*shape, 4)))
+
+    horn_position = rng.normal(instrument.horn_position, errors.horn_position_m)
+    detector_position = rng.normal(instrument.detector_position, errors.detector_position_m)
+    gain = rng.normal(1, errors.detector_gain, n_q) * rng.normal(1, errors.secondary_beam, (2, 1, n_q))
+    return Parameters(
+        alpha=gain * ideal_alpha(replace(instrument, detector_position=detector_position), horn_position),
+        horn_position=horn_position,
+        pointing_direction=rng.normal(setup.pointing_direction, math.radians(errors.pointing_deg)),
+        horn_jones=horn_jones(pairs(errors.g, n_h), pairs(errors.e, n_h)),
+        hwp_jones=hwp_jones(pairs(errors.h), pairs(errors.xi)),
+    )

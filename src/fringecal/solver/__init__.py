@@ -1,0 +1,1 @@
+"""The self-calibration fit. Nothing here can see the true parameters."""

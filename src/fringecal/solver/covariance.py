@@ -1,0 +1,91 @@
+"""Cramér–Rao uncertainties: the inverse of the Fisher matrix, in the gauge of `fix_gauge`."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fringecal.arrays import Complex, Real, as_complex, as_real
+from fringecal.instrument.measurement import Parameters
+from fringecal.solver.data import Weights
+from fringecal.solver.direct import DirectEquations
+from fringecal.solver.gauge import GaugeTangent
+from fringecal.solver.model import Model
+from fringecal.solver.step import Step
+
+# An eigenvalue of the scaled Fisher matrix below this is rounding error: the data leave its direction free.
+_NULL = 1e-13
+# A quantity is unconstrained if free directions, given this eigenvalue, would dominate its variance.
+_PROBE = 1e-16
+
+
+class Covariance:
+    """The exact covariance at a model that is in the gauge.
+
+    It is a sum of independent parts: modes of the whole instrument, one for each eigenvector of the Schur
+    complement, and each detector's own scatter in α with everything else held.
+    Raises LinAlgError if the data leave some α free.
+    """
+
+    def __init__(self, model: Model, weights: Weights) -> None:
+        self._parameters = model.parameters
+        self._tangent = GaugeTangent(model.setup.instrument, model.parameters)
+        self._equations = DirectEquations(model, weights)
+        self._elimination = self._equations.eliminate(0.0)
+        inverse_pivots = np.einsum("eqkk->eqk", self._elimination.whitener) ** 2
+        if (inverse_pivots * self._equations.alpha_scale).max() > 1 / _NULL:
+            raise np.linalg.LinAlgError("the measured baselines do not determine α")
+        values, vectors = np.linalg.eigh(self._elimination.schur)
+        self.is_free = values < _NULL
+        self._reduced_modes = (vectors / np.sqrt(np.where(self.is_free, _PROBE, values))).T
+
+    @property
+    def extra_degeneracies(self) -> int:
+        """Free directions beyond those of the gauge."""
+        return int(self.is_free.sum())
+
+    @cached_property
+    def modes(self) -> Step:
+        """The modes of the whole instrument, 1σ long; those marked in `is_free` have no true length."""
+        return self._tangent.project(self._equations.expand(self._elimination, 0.0, self._reduced_modes))
+
+    def deviation(self, gradient: Step) -> float:
+        """σ of a function of the parameters that feels no null direction but the rotation."""
+        local, reduced = self._equations.reduce(self._elimination, self._tangent.unrotated(gradient))
+        power = (self._reduced_modes @ reduced) ** 2
+        variance = (local**2).sum() + power[~self.is_free].sum()
+        return math.inf if power[self.is_free].sum() > variance else math.sqrt(variance)
+
+    def sigma(self) -> Parameters:
+        """σ of every unknown. A complex entry holds that of the real part and that of the imaginary part."""
+        local_alpha, local_rows = self._local_variance()
+        position, pointing, plate, rows = self.modes.parts()
+
+        def total(modes: Real, local: Real | float = 0.0) -> Real:
+            variance = (modes[~self.is_free] ** 2).sum(axis=0) + local
+            return np.where((modes[self.is_free] ** 2).sum(axis=0) > variance, np.inf, np.sqrt(variance))
+
+        return Parameters(
+            alpha=as_complex(total(as_real(self.modes.alpha * self._parameters.alpha), local_alpha)),
+            horn_position=total(position),
+            pointing_direction=total(pointing),
+            horn_jones=as_complex(total(as_real(rows), local_rows)).swapaxes(0, 1),
+            hwp_jones=as_complex(total(as_real(plate))),
+        )
+
+    def _local_variance(self) -> tuple[Real, Real]:
+        """What the detectors' own scatter adds to α, and through 1 − g to the horns' rows."""
+        tangent = self._tangent
+
+        def alpha_variance(relative: Complex) -> Real:
+            return (as_real(tangent.without_phase(relative) * self._parameters.alpha) ** 2).sum(axis=0)
+
+        # (mode, plane, horn, detector); each detector and plane is excited independently.
+        scatter = as_complex(self._elimination.whitener).transpose(2, 0, 3, 1)
+        shares = tangent.gain_shares(scatter)
+        flat = as_real(shares.transpose(1, 0, 3, 2)).reshape(2, -1, len(scatter))
+        values, vectors = np.linalg.eigh(flat.mT @ flat)
+        gain = as_complex((vectors * np.sqrt(values.clip(0))[:, None]).mT).swapaxes(0, 1)[..., None]
+        # α loses to 1 − g the shares of all detectors, and only its own share is correlated with it.
+        alpha = alpha_variance(scatter - shares) + alpha_variance(gain) - alpha_variance(shares)
+        return alpha.clip(0), (as_real(gain * tangent.rows) ** 2).sum(axis=0)

@@ -1,0 +1,148 @@
+"""The conventions that pick one set of parameters among all those that give the same data.
+
+They fix the 2 n_q + 4 n_h + 7 directions that no datum sees, and nothing else.
+"""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fringecal.arrays import Complex, Real
+from fringecal.instrument.measurement import Parameters, jones_rows
+from fringecal.instrument.optics import Instrument, ideal_alpha, ideal_alpha_slope
+from fringecal.polarimetry.jones import diagonal, off_diagonal, rotation
+from fringecal.solver.step import Step
+
+GAUGE = (
+    "horns have no mean shift or rotation from nominal; the horns' mean complex polarisation angle is zero "
+    "(sum of e_x - e_y = 0 to first order); h_x = h_y; 1 - g is the factor that all detectors share in alpha "
+    "over its ideal value at the fitted horn position, with sum of g = 0 in each plane; that ratio has no "
+    "mean phase on any detector"
+)
+
+_TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])  # dR/dθ at θ = 0
+
+
+def fix_gauge(instrument: Instrument, parameters: Parameters) -> Parameters:
+    """The parameters that give the same fringes and keep the conventions of `GAUGE`."""
+    centre, nominal = instrument.horn_position.mean(axis=0), _centred(instrument.horn_position)
+    position = _centred(parameters.horn_position)
+    turn = rotation(np.arctan2(np.vdot(nominal, position @ _TURN), np.vdot(nominal, position))).real
+
+    angles = np.arctan(off_diagonal(parameters.horn_jones) / diagonal(parameters.horn_jones))
+    mixing = rotation((angles[:, 0] - angles[:, 1]).mean() / 2)
+    plate = mixing @ parameters.hwp_jones
+    scale = (plate[0, 0] - plate[1, 1]) / 2
+    aligned = Parameters(
+        alpha=parameters.alpha * abs(scale),
+        horn_position=position @ turn + centre,
+        pointing_direction=parameters.pointing_direction @ turn,
+        horn_jones=parameters.horn_jones @ mixing.T,
+        hwp_jones=plate / scale,
+    )
+    return _split_gains(instrument, aligned)
+
+
+def _centred(position: Real) -> Real:
+    return position - position.mean(axis=-2, keepdims=True)
+
+
+def _shares(instrument: Instrument) -> tuple[Real, Real]:
+    """Weights ∝ |ideal α|² for a mean over horns, and for a mean over detectors: each (horn, detector)."""
+    power = abs(instrument.nominal_alpha) ** 2
+    return power / power.sum(axis=0), power / power.sum(axis=1, keepdims=True)
+
+
+def _split_gains(instrument: Instrument, parameters: Parameters) -> Parameters:
+    """Move what all detectors share from α into 1 − g, and take each detector's mean phase out."""
+    over_horns, over_detectors = _shares(instrument)
+    old_gain = diagonal(parameters.horn_jones).T[..., None]
+    ratio = parameters.alpha * old_gain / ideal_alpha(instrument, parameters.horn_position)
+    # Each detector's arbitrary phase goes first, so that the logarithm meets no branch cut.
+    rough = np.exp(-1j * np.angle((over_horns * ratio).sum(axis=1, keepdims=True)))
+    logarithm = np.log(ratio * rough)
+    apart = logarithm - (over_horns * logarithm).sum(axis=1, keepdims=True)
+    gain = np.exp((over_detectors * apart).sum(axis=2, keepdims=True))
+    gain /= gain.mean(axis=1, keepdims=True)
+    phase = (over_horns * (logarithm - np.log(gain)).imag).sum(axis=1, keepdims=True)
+    return replace(
+        parameters,
+        alpha=parameters.alpha * (old_gain / gain) * (rough * np.exp(-1j * phase)),
+        horn_jones=parameters.horn_jones * (gain / old_gain).swapaxes(0, 1),
+    )
+
+
+def global_null_directions(parameters: Parameters) -> Real:
+    """The seven null directions that involve the whole instrument, in `Step.rest`: (7, ·).
+
+    A change of α alone completes each. The diagonal of every J_horn stays as it is.
+    """
+    rows, hwp = jones_rows(parameters), parameters.hwp_jones
+    position = np.zeros((7, *parameters.horn_position.shape))
+    pointing = np.zeros((7, *parameters.pointing_direction.shape))
+    plate, by_rows = np.zeros((7, 2, 2), complex), np.zeros((7, *rows.shape), complex)
+    position[:2] = np.eye(2)[:, None]
+    position[2], pointing[2] = parameters.horn_position @ _TURN, parameters.pointing_direction @ _TURN
+    plate[3:] = hwp, 1j * hwp, _TURN @ hwp, 1j * _TURN @ hwp
+    mixed = -rows @ _TURN
+    mixed -= rows * (_own(mixed) / _own(rows))[..., None]
+    by_rows[5:] = mixed, 1j * mixed
+    return Step.of(np.zeros((7, *rows.shape[:2], 0), complex), position, pointing, plate, by_rows).rest
+
+
+def _own(rows: Complex) -> Complex:
+    """The diagonal entry of each row: (..., plane, horn, 2) to (..., plane, horn)."""
+    return np.stack([rows[..., 0, :, 0], rows[..., 1, :, 1]], axis=-2)
+
+
+class GaugeTangent:
+    """The derivative of `fix_gauge`, at parameters that are already in the gauge."""
+
+    def __init__(self, instrument: Instrument, parameters: Parameters) -> None:
+        self.instrument, self.parameters = instrument, parameters
+        self.rows = jones_rows(parameters)
+        self.gain = _own(self.rows)
+        self.over_horns, self.over_detectors = _shares(instrument)
+        # Turning by `self.arm · δx` undoes the rotation in a change δx of the horns.
+        nominal = _centred(instrument.horn_position)
+        self.arm = nominal @ _TURN.T / np.vdot(nominal, parameters.horn_position)
+
+    def project(self, step: Step) -> Step:
+        """The same change of the fringes, made without leaving the gauge. Takes a batch."""
+        parameters = self.parameters
+        position, pointing, plate, rows = step.parts()
+        angle = (self.arm * position).sum(axis=(-2, -1), keepdims=True)
+        position = _centred(position + angle * (parameters.horn_position @ _TURN))
+        pointing = pointing + angle * (parameters.pointing_direction @ _TURN)
+
+        # Each port's polarisation angle is arctan(row_y / row_x), up to a constant.
+        turned = ((self.rows @ _TURN) * rows).sum(axis=-1) / (self.rows**2).sum(axis=-1)
+        mixing = turned.mean(axis=(-2, -1), keepdims=True)
+        rows = rows - mixing[..., None] * (self.rows @ _TURN)
+        plate = plate + mixing * (_TURN @ parameters.hwp_jones)
+        scale = (plate[..., :1, :1] - plate[..., 1:, 1:]) / 2
+        plate = plate - scale * parameters.hwp_jones
+
+        old_gain = (_own(rows) / self.gain)[..., None]
+        slope = ideal_alpha_slope(self.instrument, parameters.horn_position)
+        ideal = position[..., None, :, :1] * slope[..., 0] + position[..., None, :, 1:] * slope[..., 1]
+        ratio = step.alpha + scale.real[..., None] + old_gain - ideal
+        gain = self.gain_shares(ratio).sum(axis=-1, keepdims=True)
+        alpha = self.without_phase(ratio - gain) + ideal
+        return Step.of(alpha, position, pointing, plate, rows + self.rows * (gain - old_gain))
+
+    def gain_shares(self, ratio: Complex) -> Complex:
+        """What each detector adds to δ ln(1 − g), for a change of ln(α (1 − g) / ideal α)."""
+        shares = self.over_detectors * (ratio - (self.over_horns * ratio).sum(axis=-2, keepdims=True))
+        return shares - (self.gain[..., None] * shares).mean(axis=-2, keepdims=True)
+
+    def without_phase(self, ratio: Complex) -> Complex:
+        """Take each detector's mean phase out of such a change."""
+        return ratio - 1j * (self.over_horns * ratio.imag).sum(axis=-2, keepdims=True)
+
+    def unrotated(self, gradient: Step) -> Step:
+        """The gradient of f(fix_gauge(·)), for a function f that feels no null direction but the rotation."""
+        position, pointing, plate, rows = gradient.parts()
+        along = np.vdot(position, self.parameters.horn_position @ _TURN)
+        along += np.vdot(pointing, self.parameters.pointing_direction @ _TURN)
+        return Step.of(gradient.alpha, position + along * self.arm, pointing, plate, rows)

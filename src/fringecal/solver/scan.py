@@ -1,0 +1,135 @@
+"""Finding each pointing before the descent, which cannot cross a phase wrap.
+
+An error of 1° is 17 rad on QUBIC's longest baseline, and the horn lattice gives the same phases again
+every λ/spacing = 8.2°. So each pointing is looked for on a grid, with a compact group of horns. The best
+peaks are refined, and the one with the lowest χ² wins: the beam's amplitude tells the aliases apart.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+
+from fringecal.arrays import Complex, Index, Real, blocks
+from fringecal.instrument.measurement import Parameters
+from fringecal.instrument.optics import horn_response
+from fringecal.solver.data import Data
+from fringecal.solver.model import Model
+
+_HORNS = 16  # enough to place a pointing well within one fringe of the whole array
+_REFINEMENTS = 4
+_MOST_GRID_STEPS = 200  # on each side of the nominal pointing
+
+
+def scan_pointings(data: Data, parameters: Parameters, radius: float, gain_error: float) -> Parameters:
+    """`parameters` with each pointing moved to its best fit within about `radius` rad of nominal.
+
+    gain_error: how far the model's overall amplitude may be off. Between aliases whose amplitudes differ
+    by less, the one nearer to the nominal pointing wins.
+    """
+    fit = _PointingFit(data, Model(data.setup, parameters))
+    nominal = data.setup.pointing_direction
+    found = nominal.copy()
+    offsets = fit.grid(radius)
+    for block in blocks(len(nominal), len(offsets), budget=2**20):
+        candidates = nominal[block, None] + fit.peaks(block, offsets, radius)
+        for _ in range(_REFINEMENTS):
+            candidates = candidates + fit.improvement(block, candidates)
+        chi2, signal = fit.chi2(block, candidates)
+        best_signal = np.take_along_axis(signal, chi2.argmin(axis=1)[:, None], axis=1)
+        remoteness = ((candidates - nominal[block, None]) ** 2).sum(axis=-1) / (radius / 5) ** 2
+        best = (chi2 + gain_error**2 * best_signal * remoteness).argmin(axis=1)
+        found[block] = candidates[np.arange(len(best)), best]
+    # A pointing that none of these baselines saw is left as it was.
+    found = np.where(fit.measured.any(axis=0)[:, None], found, parameters.pointing_direction)
+    return replace(parameters, pointing_direction=found)
+
+
+def _compact_baselines(data: Data) -> tuple[Index, Index]:
+    """The measured baselines among the most central horns; more horns where few baselines were measured."""
+    position, measured = data.setup.instrument.horn_position, data.weights.measured
+    n_h, _, n_p = measured.shape
+    fraction = data.weights.visits / (n_p * n_h * (n_h - 1) / 2)
+    order = np.argsort(((position - position.mean(axis=0)) ** 2).sum(axis=1).round(12), kind="stable")
+    horns = np.sort(order[: math.ceil(_HORNS / math.sqrt(fraction))])
+    i, j = (horns[index] for index in np.triu_indices(len(horns), 1))
+    seen = measured[i, j].any(axis=1)
+    return (i[seen], j[seen]) if seen.any() else (i, j)
+
+
+class _PointingFit:
+    """χ² as a function of one pointing: Σ_b −4 Re(Y V) + 2 N |V|² + 2 Re(N' V²), plus a constant."""
+
+    def __init__(self, data: Data, model: Model) -> None:
+        self.model, self.instrument = model, data.setup.instrument
+        self.i, self.j = _compact_baselines(data)
+        position = model.parameters.horn_position
+        self.wave = self.instrument.wavenumber * (position[self.i] - position[self.j])
+        lengths = np.linalg.norm(self.wave, axis=1)
+        self.finest_fringe, self.widest_fringe = 2 * np.pi / lengths.max(), 2 * np.pi / lengths.min()
+        self.measured = data.weights.measured[self.i, self.j]
+        self.y = data.correlate(model.factors, self.i, self.j)
+        u, _, m = model.factors.on_baselines(self.i, self.j)
+        weight = data.weights.channel
+        self.n_plain = ((abs(u) ** 2).sum(axis=-1) * (abs(m) ** 2 @ weight))[..., None] * self.measured
+        self.n_twice = ((u**2).sum(axis=-1) * (m**2 @ weight))[..., None] * self.measured
+
+    def grid(self, radius: float) -> Real:
+        """Offsets (n, 2) that fill the disc of the search, four to the finest fringe."""
+        steps = min(math.ceil(4 * radius / self.finest_fringe), _MOST_GRID_STEPS)
+        line = np.linspace(-radius, radius, 2 * steps + 1)
+        square = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
+        return square[np.linalg.norm(square, axis=1) <= radius * (1 + 0.5 / steps)]
+
+    def peaks(self, block: slice, offsets: Real, radius: float) -> Real:
+        """The separate offsets at which the phases agree best, as many as there can be aliases and more."""
+        nominal = np.exp(1j * self.wave @ self.model.setup.pointing_direction[block].T)
+        match = (self.y[..., block].sum(axis=0) * nominal).T
+        twice = (self.n_twice[..., block].sum(axis=0) * nominal**2).T
+        plain = self.n_plain[..., block].sum(axis=(0, 1))[:, None]
+        score = np.empty((len(match), len(offsets)))
+        for part in blocks(len(offsets), len(self.wave)):
+            shift = np.exp(1j * self.wave @ offsets[part].T)
+            norm = np.maximum(plain + (twice @ shift**2).real, 1e-6 * plain + np.finfo(float).tiny)
+            score[:, part] = (match @ shift).real / np.sqrt(norm)
+        peaks = []
+        for _ in range(min(3 + math.ceil(np.pi * (radius / self.widest_fringe) ** 2), 64)):
+            peaks.append(offsets[score.argmax(axis=1)])
+            apart = ((offsets - peaks[-1][:, None]) ** 2).sum(axis=-1)
+            score[apart < (0.75 * self.finest_fringe) ** 2] = -np.inf
+        return np.stack(peaks, axis=1)
+
+    def _v(self, candidates: Real) -> Complex:
+        """(plane, baseline, pointing, candidate)."""
+        horns, pairs = np.unique([self.i, self.j], return_inverse=True)
+        beta = horn_response(
+            self.model.parameters.horn_position[horns],
+            candidates.reshape(-1, 2),
+            self.instrument.primary_fwhm[:, horns],
+            self.instrument.wavenumber,
+        ).reshape(2, len(horns), *candidates.shape[:2])
+        return beta[:, pairs[0]] * beta[:, pairs[1]].conj()
+
+    def _terms(self, block: slice, candidates: Real) -> tuple[Complex, Real, Complex]:
+        """Y V, N |V|² and N' V², summed over the planes: (baseline, pointing, candidate)."""
+        v = self._v(candidates)
+        return (
+            (self.y[..., block, None] * v).sum(axis=0),
+            (self.n_plain[..., block, None] * (v.real**2 + v.imag**2)).sum(axis=0),
+            (self.n_twice[..., block, None] * v**2).sum(axis=0),
+        )
+
+    def chi2(self, block: slice, candidates: Real) -> tuple[Real, Real]:
+        """χ² less its constant, and the model's own (signal/noise)²: each (pointing, candidate)."""
+        match, plain, twice = self._terms(block, candidates)
+        signal = 2 * (plain + twice.real).sum(axis=0)
+        return signal - 4 * match.real.sum(axis=0), signal
+
+    def improvement(self, block: slice, candidates: Real) -> Real:
+        """A Gauss–Newton step on the phases alone, kept within the peak."""
+        match, plain, twice = self._terms(block, candidates)
+        gradient = np.tensordot((twice - match).imag, self.wave, axes=(0, 0))
+        fisher = np.tensordot(plain - twice.real, self.wave[:, :, None] * self.wave[:, None], axes=(0, 0))
+        ridge = 1e-6 * np.trace(fisher, axis1=-2, axis2=-1) + 1e-100
+        step = np.linalg.solve(fisher + ridge[..., None, None] * np.eye(2), gradient[..., None])[..., 0]
+        return step.clip(-self.finest_fringe / 4, self.finest_fringe / 4)
