@@ -1,1 +1,32 @@
-"""Self-calibration for bolometric interferometry."""
+"""Self-calibration for bolometric interferometry. docs/api.md describes the public names."""
+
+from importlib import import_module
+from importlib.metadata import version
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fringecal.errors import InputError
+    from fringecal.files.config_file import load_config
+    from fringecal.files.results import open_result
+    from fringecal.simulation.observing import simulate
+    from fringecal.solver.gauge import fix_gauge
+    from fringecal.solver.solve import solve
+
+__version__ = version("fringecal")
+__all__ = ["InputError", "fix_gauge", "load_config", "open_result", "simulate", "solve"]
+
+# Imported on first use: reading a config should not wait for xarray.
+_HOMES = {
+    "InputError": "errors",
+    "fix_gauge": "solver.gauge",
+    "load_config": "files.config_file",
+    "open_result": "files.results",
+    "simulate": "simulation.observing",
+    "solve": "solver.solve",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'fringecal' has no attribute {name!r}")
+    return getattr(import_module(f"fringecal.{_HOMES[name]}"), name)

@@ -1,18 +1,28 @@
 """Every setting, with its type, default, limits and meaning. docs/configuration.md explains their use."""
 
-from typing import Annotated, Any, Literal, Self, TypeVar
+import re
+from typing import Annotated, Any, Literal, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
 
 CONFIG_FORMAT_VERSION = 1
 
 T = TypeVar("T")
 
 
-def _not_boolean(value: Any) -> Any:
+def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise ValueError("a number is needed")
+    if isinstance(value, str) and "," in value:
+        raise ValueError("a number is written with a decimal point and no comma, and a list in [brackets]")
     return value
+
+
+def _whole_number(value: Any) -> Any:
+    """Let 1e3 stand for 1000."""
+    if isinstance(value, str) and re.fullmatch(r"\d+\.?\d*[eE]\+?\d\d?", value):
+        return float(value)
+    return _number(value)
 
 
 def _folded(value: Any) -> Any:
@@ -28,6 +38,12 @@ def _listed(value: Any) -> Any:
 
 def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
     return tuple(sorted(set(values)))
+
+
+def _gives_slope(values: tuple[Any, ...]) -> tuple[Any, ...]:
+    if len(values) == 1:
+        raise ValueError("a slope needs two values; add one, or write [] to skip this sweep")
+    return values
 
 
 def _enough_horns(count: int) -> int:
@@ -54,8 +70,8 @@ def _folder_name(name: str) -> str:
     return name
 
 
-Number = Annotated[float, BeforeValidator(_not_boolean)]
-Whole = Annotated[int, BeforeValidator(_not_boolean)]
+Number = Annotated[float, BeforeValidator(_number)]
+Whole = Annotated[int, BeforeValidator(_whole_number)]
 Horns = Annotated[Whole, Field(le=2000), AfterValidator(_enough_horns)]
 Detectors = Annotated[Whole, Field(ge=1, le=10_000)]
 Pointings = Annotated[Whole, Field(le=10_000), AfterValidator(_enough_pointings)]
@@ -63,6 +79,7 @@ Fraction = Annotated[Number, Field(gt=0, le=1)]
 Seconds = Annotated[Number, Field(ge=1e-6, le=1e6)]
 Realisations = Annotated[Whole, Field(ge=2, le=100_000)]
 Values = Annotated[tuple[T, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
+Sweep = Annotated[Values[T], AfterValidator(_gives_slope)]
 Outline = Annotated[Literal["square", "round"], BeforeValidator(_folded)]
 
 
@@ -131,13 +148,13 @@ class GridPoint(Section):
 
 
 class SweepsConfig(Section):
-    n_h: Values[Horns] = Field((9, 16, 25, 36, 49, 64), description="Horns")
-    n_q: Values[Detectors] = Field((4, 9, 16, 25, 36, 64), description="Detectors in each focal plane")
-    n_p: Values[Pointings] = Field((10, 20, 40, 80, 160), description="Pointings")
-    baseline_fraction: Values[Fraction] = Field(
+    n_h: Sweep[Horns] = Field((9, 16, 25, 36, 49, 64), description="Horns")
+    n_q: Sweep[Detectors] = Field((4, 9, 16, 25, 36, 64), description="Detectors in each focal plane")
+    n_p: Sweep[Pointings] = Field((10, 20, 40, 80, 160), description="Pointings")
+    baseline_fraction: Sweep[Fraction] = Field(
         (0.25, 0.33, 0.5, 0.67, 0.83, 1.0), description="Shares of the baselines"
     )
-    t_b: Values[Seconds] = Field(
+    t_b: Sweep[Seconds] = Field(
         (1.0, 3.0, 10.0, 30.0, 100.0, 300.0, 1000.0, 3000.0, 10_000.0), description="Times, in s"
     )
 
@@ -205,12 +222,3 @@ class Config(Physics):
     target: TargetConfig = TargetConfig()
     leakage: LeakageConfig = LeakageConfig()
     cosmology: CosmologyConfig = CosmologyConfig()
-
-    @model_validator(mode="after")
-    def _sweeps_give_slopes(self) -> Self:
-        for variable, values in self.sweeps:
-            if len(values) == 1:
-                raise ValueError(
-                    f"sweeps.{variable} has one value, but a slope needs two; add one, or write [] to skip it"
-                )
-        return self

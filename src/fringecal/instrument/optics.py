@@ -82,7 +82,7 @@ def _half_band(instrument: Instrument) -> float:
 
 
 def _detector_samples(instrument: Instrument, horn_position: Real) -> Iterator[tuple[Real, Real, Complex]]:
-    """Gauss–Legendre samples of each detector's face: the direction d, the phase k x·d, the weighted field."""
+    """Gauss–Legendre samples of each detector's face: direction d, phase k x·d and weighted field."""
     reach = np.linalg.norm(instrument.horn_position, axis=1).max()
     phase_across = instrument.wavenumber * reach * instrument.detector_width / instrument.focal_length
     order = 4 + math.ceil(phase_across / 2) if instrument.detector_width else 1

@@ -7,6 +7,7 @@ from typing import Protocol
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Mask, Real, as_complex, blocks
+from fringecal.errors import InputError
 from fringecal.instrument.measurement import Factors, Setup, rank_two_factors
 from fringecal.instrument.observation import Observation
 
@@ -48,16 +49,16 @@ class StoredData:
         self._i = np.minimum(observation.horn_i, observation.horn_j)
         self._j = np.maximum(observation.horn_i, observation.horn_j)
         missing = np.isnan(observation.fringe)
-        self._measured = ~missing.all(axis=(1, 3, 4))
+        self._measured = ~np.asarray(missing.all(axis=(1, 3, 4)))
         if np.count_nonzero(missing) != np.count_nonzero(~self._measured) * missing[0, :, 0].size:
-            raise ValueError("fringe may be NaN only for a whole baseline at a pointing")
+            raise InputError("fringe may be NaN only for a whole baseline at a pointing")
         self._fringe = np.where(missing, 0.0, observation.fringe).swapaxes(0, 1)
 
         n_h = len(self.setup.instrument.horn_position)
         self._baseline = np.full((n_h, n_h), -1)
         self._baseline[self._i, self._j] = np.arange(len(self._i))
         if np.count_nonzero(self._baseline >= 0) < len(self._i):
-            raise ValueError("horn_i and horn_j list a baseline twice")
+            raise InputError("horn_i and horn_j list a baseline twice")
         measured = np.zeros((n_h, n_h, self._measured.shape[1]), bool)
         measured[self._i, self._j] = measured[self._j, self._i] = self._measured
         self.weights = Weights(measured, observation.sigma**-2.0)
@@ -98,16 +99,16 @@ def _check(observation: Observation) -> None:
     n_h, n_q = len(setup.instrument.horn_position), len(setup.instrument.detector_position)
     shape = (len(i), 2, len(setup.pointing_direction), len(setup.modulation.weight), n_q)
     if observation.fringe.shape != shape:
-        raise ValueError(
+        raise InputError(
             f"fringe has shape {observation.fringe.shape}, but (baseline, plane, pointing, channel, detector)"
             f" is {shape}"
         )
     if np.isinf(observation.fringe).any():
-        raise ValueError("fringe holds an infinite value")
+        raise InputError("fringe holds an infinite value")
     if np.isnan(observation.fringe).all():
-        raise ValueError("fringe holds no measured value")
+        raise InputError("fringe holds no measured value")
     sigma = observation.sigma
     if np.shape(sigma) != shape[3:4] or not np.all((sigma > 0) & np.isfinite(sigma)):
-        raise ValueError(f"sigma must hold one positive number for each of the {shape[3]} channels")
+        raise InputError(f"sigma must hold one positive number for each of the {shape[3]} channels")
     if i.shape != j.shape or np.any((i == j) | (np.minimum(i, j) < 0) | (np.maximum(i, j) >= n_h)):
-        raise ValueError(f"horn_i and horn_j must pair different horns, numbered from 0 to {n_h - 1}")
+        raise InputError(f"horn_i and horn_j must pair different horns, numbered from 0 to {n_h - 1}")

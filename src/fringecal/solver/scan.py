@@ -41,7 +41,7 @@ def scan_pointings(data: Data, parameters: Parameters, radius: float, gain_error
         best = (chi2 + gain_error**2 * best_signal * remoteness).argmin(axis=1)
         found[block] = candidates[np.arange(len(best)), best]
     # A pointing that none of these baselines saw is left as it was.
-    found = np.where(fit.measured.any(axis=0)[:, None], found, parameters.pointing_direction)
+    found = np.where(np.any(fit.measured.T, axis=1, keepdims=True), found, parameters.pointing_direction)
     return replace(parameters, pointing_direction=found)
 
 

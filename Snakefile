@@ -1,0 +1,19 @@
+"""The self-calibration study. `--configfile` and `--config` change what config.yaml says."""
+
+from snakemake.utils import min_version
+
+min_version("9.0")
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/simulate.smk"
+include: "workflow/rules/analyse.smk"
+include: "workflow/rules/report.smk"
+
+
+rule all:
+    default_target: True
+    input:
+        rules.tables.output,
+        expand(rules.figure.output, figure=FIGURES),
+        rules.page.output,

@@ -1,0 +1,82 @@
+# The study that `make study` runs. These are also the defaults; docs/configuration.md explains each key.
+format_version: 1
+name: paper                 # results go to results/<name>/
+seed: 1
+
+realisations: 40            # at each grid point
+base_realisations: 100      # at the base point, for Fig. 1
+scheme_realisations: 20     # for the report's comparison of the three schemes
+batch_size: 40              # realisations in one job
+threads: 1                  # BLAS threads of one job
+bootstrap_samples: 1000
+
+# Each sweep moves one variable away from the base point.
+base: {n_h: 9, n_q: 9, n_p: 10, baseline_fraction: 1.0, t_b: 1}
+sweeps:
+  n_h: [9, 16, 25, 36, 49, 64]
+  n_q: [4, 9, 16, 25, 36, 64]
+  n_p: [10, 20, 40, 80, 160]
+  baseline_fraction: [0.25, 0.33, 0.5, 0.67, 0.83, 1.0]
+  t_b: [1, 3, 10, 30, 100, 300, 1000, 3000, 10000]
+table_t_b: [1, 100]         # the first four sweeps run at each of these times, in s
+
+# The instrument of Table 3 and Fig. 4.
+target: {n_h: 400, n_q: 1024, n_p: 1000, baseline_fraction: 1.0, horn_layout: round}
+
+instrument:
+  frequency_ghz: 150
+  focal_length_m: 0.3
+  primary_fwhm_deg: 13
+  secondary_fwhm_deg: 13
+  horn_layout: square
+  horn_spacing_m: 0.014
+  horn_rotation_deg: 45
+  focal_plane_width_m: 0.1
+  detector_width_m: 0.0027
+  integrate_detector_area: false
+  relative_bandwidth: 0.25
+  integrate_bandwidth: false
+
+# Table 1: the standard deviation of each real number.
+errors:
+  pointing_deg: 1
+  horn_position_m: 1.0e-4
+  detector_position_m: 1.0e-6
+  detector_gain: 0.01
+  primary_beam: 0.01
+  secondary_beam: 0.01
+  g: 1.0e-4
+  e: 1.0e-4
+  h: 0.01
+  xi: 0.01
+
+observing:
+  scheme: elliptical        # or linear, or paper
+  pointing_radius_deg: 5
+  pointing_pattern: stratified
+  net_uk_sqrt_s: 300
+  source_temperature_k: 100
+  noise_formula: paper      # Eq. 39; or switching
+
+solver:
+  pointing_search_deg: 5.5
+  max_iterations: 100
+
+leakage:
+  t_b: [1, 10, 100, 1000, 10000]
+  r: [0.1, 0.01, 0.001]
+  l_max: 300
+  sky_directions: 256
+  sky_radius_deg: 6.5
+
+# Planck 2018, TT,TE,EE+lowE+lensing.
+cosmology:
+  h0_km_s_mpc: 67.36
+  omega_b_h2: 0.02237
+  omega_c_h2: 0.1200
+  tau: 0.0544
+  a_s: 2.1e-9
+  n_s: 0.9649
+  n_t: 0
+  pivot_per_mpc: 0.05
+  neutrino_mass_ev: 0.06

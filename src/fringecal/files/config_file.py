@@ -1,0 +1,134 @@
+"""Reading a config as people type and save it."""
+
+import codecs
+import difflib
+from collections.abc import Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import yaml
+from pydantic import BaseModel, ValidationError
+
+from fringecal.config import Config
+from fringecal.errors import InputError
+
+MOST_BYTES = 1_000_000
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NOTHING = ("", "~", "null", "Null", "NULL")
+# What word processors put in place of a space and a minus sign.
+_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-"})
+
+
+def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
+    """The defaults, changed by each YAML file in turn and then by `overrides`. Raises InputError."""
+    layers = [(str(path), _read(Path(path))) for path in paths] + [("overrides", overrides or {})]
+    merged: dict[str, Any] = {}
+    origin: dict[tuple[str, ...], str] = {}
+    for source, layer in layers:
+        for keys, value in _settings(layer, Config, source, ()):
+            section = merged.setdefault(keys[0], {}) if len(keys) == 2 else merged
+            section[keys[-1]], origin[keys] = value, source
+    try:
+        return Config.model_validate(merged)
+    except ValidationError as error:
+        problem = error.errors()[0]
+        keys = tuple(key for key in problem["loc"] if isinstance(key, str))
+        place = ".".join(keys) + "".join(f"[{key}]" for key in problem["loc"] if isinstance(key, int))
+        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
+        raise InputError(f"{origin[keys]}: {place} is {_shown(problem['input'])}, but {cause}") from None
+
+
+def _shown(value: Any) -> str:
+    text = " ".join(str(value).split()) if value is not None else "empty"
+    return text if len(text) <= 60 else text[:57] + "..."
+
+
+def _settings(
+    layer: Any, model: type[BaseModel], source: str, keys: tuple[str, ...]
+) -> list[tuple[tuple[str, ...], Any]]:
+    """Each setting in one layer, with its keys. Keys may be in any letter case."""
+    if layer is None:
+        return []
+    if not isinstance(layer, Mapping):
+        place = ".".join(keys) or "the file"
+        raise InputError(f"{source}: {place} is {_shown(layer)}, but it should hold lines of `key: value`")
+    found = []
+    for typed, value in layer.items():
+        key = str(typed).strip().lower()
+        if key not in model.model_fields:
+            raise InputError(f"{source}: {_unknown((*keys, _shown(key)), model)}")
+        section = _section(model, key)
+        found += _settings(value, section, source, (*keys, key)) if section else [((*keys, key), value)]
+    return found
+
+
+def _section(model: type[BaseModel], key: str) -> type[BaseModel] | None:
+    default = model.model_fields[key].default
+    return type(default) if isinstance(default, BaseModel) else None
+
+
+def _unknown(keys: tuple[str, ...], model: type[BaseModel]) -> str:
+    """Suggest a key that is spelt alike, or the same key in another section."""
+    meant = [
+        ".".join((*keys[:-1], near)) for near in difflib.get_close_matches(keys[-1], model.model_fields, 1)
+    ]
+    meant += [
+        f"{name}.{keys[-1]}"
+        for name in Config.model_fields
+        if (section := _section(Config, name)) and keys[-1] in section.model_fields
+    ]
+    mend = f"did you mean {' or '.join(meant)}?" if meant else f"choose from {', '.join(model.model_fields)}"
+    return f"{'.'.join(keys)} is not a setting; {mend}"
+
+
+def _read(path: Path) -> Any:
+    try:
+        with path.open("rb") as file:
+            raw = file.read(MOST_BYTES + 1)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    if len(raw) > MOST_BYTES:
+        raise InputError(f"{path}: a config may have at most {MOST_BYTES:,} bytes")
+    try:
+        return _plain(yaml.compose(_decode(raw).translate(_TYPOGRAPHY), yaml.BaseLoader), path, depth=0)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        mend = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        raise InputError(f"{path}{line}: not valid YAML: {error.problem}{mend}") from None
+    except (yaml.YAMLError, UnicodeError, RecursionError):
+        raise InputError(f"{path}: not a YAML text file; save it as UTF-8") from None
+
+
+def _decode(raw: bytes) -> str:
+    for mark, encoding in _MARKS.items():
+        if raw.startswith(mark):
+            return raw.decode(encoding)
+    if b"\0" in raw[:2]:
+        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
+    # In a legacy code page only comments and `name` can hold other than ASCII, and `name` refuses U+FFFD.
+    return raw.decode("utf-8-sig", errors="replace")
+
+
+def _plain(node: yaml.Node | None, path: Path, depth: int) -> Any:
+    """Values stay text until the schema types them: YAML's own rules read 010 as 8 and `no` as false."""
+    if node is None:
+        return None
+    if isinstance(node, yaml.ScalarNode):
+        return None if node.value in _NOTHING else node.value
+    if depth > 2:
+        raise InputError(f"{path}, line {node.start_mark.line + 1}: nested deeper than any setting")
+    if isinstance(node, yaml.SequenceNode):
+        return [_plain(item, path, depth + 1) for item in node.value]
+    mapping = {}
+    for key_node, value in node.value:
+        key = str(_plain(key_node, path, depth + 1)).strip().lower()
+        if key in mapping:
+            raise InputError(f"{path}, line {key_node.start_mark.line + 1}: {key} is set twice; keep one")
+        mapping[key] = _plain(value, path, depth + 1)
+    return mapping

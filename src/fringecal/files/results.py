@@ -1,0 +1,37 @@
+"""The netCDF files of a study."""
+
+import xarray as xr
+
+from fringecal.errors import InputError
+from fringecal.files.atomic import FilePath, replacing
+from fringecal.files.provenance import commit, versions
+
+FORMAT_VERSION = 1
+
+
+def write_result(result: xr.Dataset, path: FilePath, settings: str) -> None:
+    """Save a result with its format version and with what made it. settings: those it depends on, as JSON."""
+    stamped = result.drop_encoding().assign_attrs(
+        format_version=FORMAT_VERSION,
+        config=settings,
+        commit=commit(),
+        versions=versions(),
+    )
+    with replacing(path) as temporary:
+        stamped.to_netcdf(temporary, engine="netcdf4")
+
+
+def open_result(path: FilePath) -> xr.Dataset:
+    """Load study.nc, leakage.nc or another netCDF file of a study into memory. Raises InputError."""
+    try:
+        result = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read as netCDF: {error.strerror or error}") from None
+    if not {"format_version", "config"} <= result.attrs.keys():
+        raise InputError(f"{path}: not the result of a study, for it lacks format_version or config")
+    if result.attrs["format_version"] > FORMAT_VERSION:
+        raise InputError(
+            f"{path}: format_version is {result.attrs['format_version']}, but this fringecal reads up to "
+            f"{FORMAT_VERSION}; upgrade it"
+        )
+    return result

@@ -1,0 +1,104 @@
+"""The report's other tables: agreement with the bound, convergence, the schemes and the leakage."""
+
+import numpy as np
+import xarray as xr
+
+from fringecal.config import Config
+from fringecal.instrument.counts import campaign_seconds
+from fringecal.instrument.modulation import SCHEMES
+from fringecal.report.typeset import SECONDS, SYMBOLS, Table, fixed, scientific, words
+from fringecal.solver.solve import Status
+from fringecal.study.grid import VARIABLES, label
+from fringecal.study.target import rms_over_realisations
+
+
+def base_point_table(config: Config, study: xr.Dataset, scaling: xr.Dataset) -> Table:
+    base = scaling.sel(point=label(config.base))
+    rows = []
+    for quantity in scaling.quantity.values:
+        fit, bound = (base.sel(quantity=quantity, source=source) for source in ("monte_carlo", "bound"))
+        rows.append(
+            [
+                SYMBOLS[quantity],
+                words(str(fit.unit.item())),
+                scientific(float(fit.rms), float(fit.rms_error), 2),
+                scientific(float(bound.rms), decimals=2),
+                fixed(float(fit.rms / bound.rms.where(np.isfinite(bound.rms)))),
+            ]
+        )
+    fits = study.sel(point=label(config.base))
+    caption = (
+        f"Residuals at the base point ({config.base.n_h} horns, {config.base.n_q} detectors, "
+        f"{config.base.n_p} pointings, t_b = {config.base.t_b:g} s), over {int(fits.converged.sum())} "
+        f"converged fits. Their mean χ²/dof is {fixed(_reduced_chi2(fits), decimals=4).text}."
+    )
+    header = ("Quantity", "Unit", "Monte Carlo", "Cramér–Rao bound", "Ratio")
+    return Table(words(caption), list(map(words, header)), rows)
+
+
+def _reduced_chi2(fits: xr.Dataset) -> float:
+    return float((fits.chi2 / fits.dof).where(fits.converged == 1).mean())
+
+
+def convergence_table(study: xr.Dataset) -> Table:
+    rows = []
+    for name in study.point.values:
+        fits = study.sel(point=name)
+        counts = [int((fits.status == status.value).sum()) for status in Status]
+        values = [f"{float(fits[variable]):g}" for variable in VARIABLES]
+        rows.append([*map(words, values + list(map(str, counts))), fixed(_reduced_chi2(fits), decimals=4)])
+    header = [*(SYMBOLS[v] for v in VARIABLES[:-1]), SECONDS]
+    header += [*(words(status.value.replace("_", " ")) for status in Status), words("mean χ²/dof")]
+    return Table(words("How the fits ended at each grid point."), header, rows)
+
+
+def scheme_table(schemes: xr.Dataset) -> Table:
+    rows = []
+    for scheme, (stokes, harmonics) in SCHEMES.items():
+        fits = schemes.sel(scheme=scheme)
+        good = fits.where(fits.converged == 1)
+        # The lower median is one of the values, so an infinite σ stays infinite.
+        sigmas = np.quantile(fits.plate_sigma.values, 0.5, axis=0, method="lower")
+        residual = rms_over_realisations(good.residual).sel(parameter=["e", "h", "xi"])
+        rows.append(
+            [
+                words(scheme),
+                words("elliptical" if stokes[3] else "linear"),
+                words(", ".join(map(str, harmonics))),
+                *(scientific(sigma, decimals=0) if np.isfinite(sigma) else words("none") for sigma in sigmas),
+                *map(scientific, residual.values),
+                words(f"{int(fits.converged.sum())} of {fits.sizes['realisation']}"),
+            ]
+        )
+    header = ("Scheme", "Source", "Harmonics", "σ₁", "σ₂", "σ₃", "σ₄", "rms e", "rms h", "rms ξ", "Converged")
+    caption = (
+        "The plate at the base point. σ₁ to σ₄ are the median Cramér–Rao bounds on the principal "
+        "combinations of its four numbers beside its angle; the rms values are the residuals of the fits."
+    )
+    return Table(words(caption), list(map(words, header)), rows)
+
+
+def _duration(seconds: float) -> str:
+    for unit, length in (("years", 365.25 * 86400), ("days", 86400)):
+        if seconds >= 2 * length:
+            return f"{float(f'{seconds / length:.2g}'):,g} {unit}"
+    return f"{seconds / 3600:.2g} h"
+
+
+def leakage_table(config: Config, leakage: xr.Dataset) -> Table:
+    blank, target = scientific(np.nan), config.target
+    rows = [[words("none"), blank]]
+    for term in ("epsilon", "rho"):
+        rows[0] += [scientific(float(leakage[f"{term}_uncalibrated"])), blank]
+    for t_b in leakage.t_b.values:
+        at = leakage.sel(t_b=t_b)
+        seconds = campaign_seconds(target.n_h, target.n_p, t_b, target.baseline_fraction)
+        rows.append([words(f"{t_b:g}"), words(_duration(seconds))])
+        for term in ("epsilon", "rho"):
+            rows[-1] += [
+                scientific(float(at[term]), float(at[f"{term}_error"])),
+                scientific(float(at[f"{term}_bound"])),
+            ]
+    header = [SECONDS, words("Campaign"), SYMBOLS["epsilon"], words("bound"), SYMBOLS["rho"], words("bound")]
+    caption = "rms ε and ρ of the target instrument. The campaign lasts baselines × pointings × t_b."
+    return Table(words(caption), header, rows)

@@ -1,0 +1,1 @@
+"""The figures. Each function takes datasets and returns a matplotlib Figure."""

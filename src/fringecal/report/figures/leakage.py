@@ -1,0 +1,66 @@
+"""Fig. 4: the error on the B-mode spectrum, with and without self-calibration."""
+
+import matplotlib as mpl
+import numpy as np
+import xarray as xr
+from matplotlib.figure import Figure
+from matplotlib.lines import Line2D
+
+from fringecal.config import Config
+from fringecal.report.figures.style import GREY, PAGE, VERMILION
+
+
+def leakage_spectra(config: Config, leakage: xr.Dataset) -> Figure:
+    """On the left E-modes leaked into B, as in the paper. On the right all of Eq. 47."""
+    figure = Figure(figsize=(PAGE, 4.6))
+    left, right = figure.subplots(1, 2, sharey=True)
+    ell = leakage.l.values
+    to_d = ell * (ell + 1) / (2 * np.pi)
+    chosen = leakage.isel(r=leakage.sizes["r"] // 2)
+    colours = mpl.colormaps["viridis"](np.linspace(0.1, 0.85, leakage.sizes["t_b"]))
+
+    for axes, name in ((left, "leaked_ee"), (right, "delta_cl_bb")):
+        for r, style in zip(
+            leakage.r.values[::-1], ["-", "-.", (0, (4, 1, 1, 1, 1, 1))] * len(leakage.r), strict=False
+        ):
+            axes.plot(ell, r * leakage.cl_bb_tensor * to_d, color="k", ls=style, lw=0.9, label=f"$r$ = {r:g}")
+        axes.plot(
+            ell,
+            chosen[f"{name}_uncalibrated"] * to_d,
+            "--",
+            color=VERMILION,
+            lw=1.4,
+            label="no self-calibration",
+        )
+        for number, (t_b, colour) in enumerate(zip(leakage.t_b.values, colours, strict=True)):
+            at = chosen.sel(t_b=t_b)
+            if np.isnan(at.rho):
+                continue
+            from_rho = at.leaked_ee * 2 * at.rho_error / at.rho
+            from_epsilon = (at[name] - at.leaked_ee) * at.epsilon_error / at.epsilon
+            spread = np.exp(np.hypot(from_rho, from_epsilon) / at[name])
+            axes.plot(ell, at[name] * to_d, color=colour, label=f"$t_b$ = {t_b:g} s")
+            # The error is one factor at all l, so each curve carries one bar, clear of the others'.
+            index = round(len(ell) ** (0.3 + 0.6 * number / len(colours)))
+            value, factor = float(at[name][index] * to_d[index]), float(spread[index])
+            bar = [[value - value / factor], [value * factor - value]]
+            axes.errorbar(ell[index], value, bar, fmt="o", ms=2.5, color=colour, capsize=2, lw=0.9)
+            axes.plot(ell, at[f"{name}_bound"] * to_d, ":", color=colour)
+        axes.set(xscale="log", yscale="log", xlim=(ell[0], ell[-1]), xlabel=r"Multipole $\ell$")
+
+    left.set_ylabel(r"$\ell(\ell+1)\,C_\ell\,/\,2\pi$ ($\mu$K$^2$)")
+    left.set_title(r"E-modes leaked into B: $\rho^2 C_\ell^{EE}$")
+    right.set_title(
+        rf"$2|\epsilon| C_\ell^{{BB}} + \rho^2 C_\ell^{{EE}}$ (lensing and $r$ = {chosen.r.item():g})"
+    )
+    handles, _ = left.get_legend_handles_labels()
+    target = config.target
+    title = f"{target.n_h} horns, 2 × {target.n_q} detectors, {target.n_p} pointings; "
+    if np.isnan(leakage.rho).all():
+        title += "the sweeps do not allow an extrapolation"
+    else:
+        title += r"extrapolated with Eq. 40 (bars: 1$\sigma$)"
+        handles.append(Line2D([], [], ls=":", color=GREY, label="Cramér–Rao bound"))
+    figure.legend(handles=handles, loc="outside lower center", ncols=5)
+    figure.suptitle(title, fontsize="medium")
+    return figure

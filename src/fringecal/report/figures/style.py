@@ -1,0 +1,46 @@
+"""One look for all figures: journal column widths, and colours that colour-blind readers can tell apart."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import matplotlib as mpl
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from fringecal.files.atomic import FilePath, replacing
+
+COLUMN, PAGE = 3.5, 7.2  # inches
+# From the palette of Okabe and Ito.
+BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
+
+_STYLE: Any = {
+    "font.family": "STIXGeneral",
+    "mathtext.fontset": "stix",
+    "font.size": 9,
+    "axes.titlesize": 9,
+    "legend.fontsize": 8,
+    "legend.frameon": False,
+    "lines.linewidth": 1.1,
+    "lines.markersize": 3.5,
+    "xtick.direction": "in",
+    "ytick.direction": "in",
+    "xtick.top": True,
+    "ytick.right": True,
+    "figure.constrained_layout.use": True,
+    "savefig.dpi": 220,
+    "pdf.fonttype": 42,
+}
+
+
+def render(draw: Callable[[], Figure], paths: Iterable[FilePath]) -> None:
+    """Draw a figure in the project's style and save it under each name."""
+    with mpl.rc_context(_STYLE):
+        figure = draw()
+        for path in paths:
+            with replacing(path) as temporary:
+                figure.savefig(temporary)
+
+
+def say_empty(axes: Axes, why: str) -> None:
+    axes.text(0.5, 0.5, why, ha="center", va="center", color=GREY, transform=axes.transAxes)
+    axes.set_axis_off()

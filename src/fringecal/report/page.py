@@ -1,0 +1,45 @@
+"""report.html: one page that needs no network and no other file."""
+
+import base64
+import json
+from collections.abc import Mapping
+from pathlib import Path
+
+import jinja2
+import xarray as xr
+import yaml
+
+from fringecal.analysis.spectra import tolerable_rho
+from fringecal.config import Config
+from fringecal.files.atomic import FilePath
+from fringecal.report import checks, tables
+from fringecal.solver.gauge import GAUGE
+from fringecal.solver.solve import ADVICE, Status
+
+
+def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapping[str, FilePath]) -> str:
+    """results: study, scaling, uncalibrated, leakage and schemes. figures: PNG files, by their stems."""
+    study, scaling, leakage = results["study"], results["scaling"], results["leakage"]
+    environment = jinja2.Environment(
+        loader=jinja2.PackageLoader("fringecal", "report"), autoescape=True, undefined=jinja2.StrictUndefined
+    )
+    counts = {status: int((study.status == status.value).sum()) for status in Status}
+    return environment.get_template("page.html").render(
+        config=config,
+        config_text=yaml.safe_dump(
+            json.loads(config.model_dump_json()), sort_keys=False, default_flow_style=None, allow_unicode=True
+        ),
+        attributes=study.attrs,
+        gauge=GAUGE,
+        fits=sum(counts.values()),
+        converged=counts.pop(Status.CONVERGED),
+        failures=[(status.value, count, ADVICE[status]) for status, count in counts.items() if count],
+        figures={name: base64.b64encode(Path(path).read_bytes()).decode() for name, path in figures.items()},
+        base_point=checks.base_point_table(config, study, scaling),
+        table2=tables.typeset_table2(tables.table2(config, scaling)),
+        table3=tables.typeset_table3(tables.table3(config, scaling, results["uncalibrated"]), config.target),
+        leakage=checks.leakage_table(config, leakage),
+        tolerable_rho=tolerable_rho(leakage, r=0.01),
+        schemes=checks.scheme_table(results["schemes"]),
+        convergence=checks.convergence_table(study),
+    )

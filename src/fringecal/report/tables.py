@@ -1,0 +1,126 @@
+"""Tables 2 and 3, as data and for print."""
+
+import math
+from pathlib import Path
+
+import pandas as pd
+import xarray as xr
+
+from fringecal.analysis.residuals import PARAMETERS, UNITS
+from fringecal.config import Config, TargetConfig
+from fringecal.files.atomic import FilePath, write_text
+from fringecal.report.paper import paper_exponent, paper_residual
+from fringecal.report.typeset import SECONDS, SYMBOLS, Cell, Table, fixed, scientific, words
+from fringecal.study.grid import SIZE_VARIABLES
+from fringecal.study.target import rms_over_realisations
+
+
+def table2(config: Config, scaling: xr.Dataset) -> pd.DataFrame:
+    """One row for each parameter, swept variable and t_b."""
+    rows = []
+    for parameter in PARAMETERS:
+        fit, bound = (scaling.sel(quantity=parameter, source=source) for source in ("monte_carlo", "bound"))
+        for variable in (v for v in SIZE_VARIABLES if getattr(config.sweeps, v)):
+            for t_b in config.table_t_b:
+                at = {"variable": variable, "t_b": t_b}
+                ours = (fit.exponent.sel(at), fit.exponent_error.sel(at), bound.exponent.sel(at))
+                rows.append(
+                    (parameter, variable, t_b, *map(float, ours), paper_exponent(parameter, variable, t_b))
+                )
+        if config.sweeps.t_b:
+            ours = (fit.time_exponent, fit.time_exponent_error, bound.time_exponent)
+            rows.append((parameter, "t_b", math.nan, *map(float, ours), math.nan))
+    return pd.DataFrame(
+        rows, columns=["parameter", "variable", "t_b", "exponent", "error", "bound_exponent", "paper"]
+    )
+
+
+def table3(config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset) -> pd.DataFrame:
+    """One row for each parameter and t_b. The paper's residuals are given only for the paper's target."""
+    before = rms_over_realisations(uncalibrated.before)
+    comparable = config.target == TargetConfig(horn_layout=config.target.horn_layout)
+    rows = []
+    for parameter in PARAMETERS:
+        for t_b in config.table_t_b:
+            fit = scaling.sel(quantity=parameter, source="monte_carlo", t_b=t_b)
+            rows.append(
+                {
+                    "parameter": parameter,
+                    "t_b": t_b,
+                    "unit": UNITS[parameter],
+                    "before": float(before.sel(parameter=parameter)),
+                    "extrapolated": float(fit.extrapolated),
+                    "extrapolated_error": float(fit.extrapolated_error),
+                    "ratio": float(before.sel(parameter=parameter) / fit.extrapolated),
+                    "paper": paper_residual(parameter, t_b) if comparable else math.nan,
+                }
+            )
+    return pd.DataFrame(rows)
+
+
+def typeset_table2(frame: pd.DataFrame) -> list[Table]:
+    """The exponents of size as in the paper, and those of t_b in a table of their own."""
+    tables = []
+    sizes, times = frame[frame.variable != "t_b"], frame[frame.variable == "t_b"]
+    if len(sizes):
+        header = [words("Parameter"), SECONDS]
+        for variable in sizes.variable.unique():
+            header += [SYMBOLS[variable], words("bound"), words("paper")]
+        rows = []
+        for (parameter, t_b), group in sizes.groupby(["parameter", "t_b"], sort=False):
+            rows.append([SYMBOLS[parameter], words(f"{t_b:g}")])
+            for row in group.itertuples():
+                rows[-1] += [fixed(row.exponent, row.error), fixed(row.bound_exponent), fixed(row.paper)]
+        caption = Cell(
+            *(
+                f"Exponents of Eq. 40: from the Monte Carlo with bootstrap errors, from the {name} bound, "
+                "and as the paper gives them. A positive exponent means that the residual falls."
+                for name in ("Cramér–Rao", r"Cram\'er--Rao")
+            )
+        )
+        tables.append(Table(caption, header, rows))
+    if len(times):
+        rows = [
+            [SYMBOLS[row.parameter], fixed(row.exponent, row.error, 3), fixed(row.bound_exponent, decimals=3)]
+            for row in times.itertuples()
+        ]
+        caption = words("Exponents of the time per baseline in Eq. 40, at the base point.")
+        tables.append(Table(caption, [words("Parameter"), SYMBOLS["t_b"], words("bound")], rows))
+    return tables
+
+
+def typeset_table3(frame: pd.DataFrame, target: TargetConfig) -> list[Table]:
+    rows = [
+        [
+            SYMBOLS[row.parameter],
+            words(f"{row.t_b:g}"),
+            words(row.unit),
+            scientific(row.before),
+            scientific(row.extrapolated, row.extrapolated_error),
+            scientific(row.ratio),
+            scientific(row.paper, decimals=2),
+        ]
+        for row in frame.itertuples()
+    ]
+    header = [words("Parameter"), SECONDS, *map(words, ("Unit", "Before", "Extrapolated", "Ratio", "Paper"))]
+    caption = words(
+        f"Errors (rms of each real number) for {target.n_h} horns, {target.n_q} detectors in each plane and "
+        f"{target.n_p} pointings: before self-calibration, and after it by extrapolating Eq. 40. The "
+        "error is the statistical one of the logarithm times the value, and assumes that the power law "
+        "holds. The paper states no units."
+    )
+    return [Table(caption, header, rows)]
+
+
+def write_tables(config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset, folder: FilePath) -> None:
+    """table2 and table3, each as .csv, .md and .tex."""
+    second, third = table2(config, scaling), table3(config, scaling, uncalibrated)
+    for name, frame, tables in (
+        ("table2", second, typeset_table2(second)),
+        ("table3", third, typeset_table3(third, config.target)),
+    ):
+        write_text(
+            Path(folder, f"{name}.csv"), frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")
+        )
+        write_text(Path(folder, f"{name}.md"), "\n".join(table.markdown() for table in tables))
+        write_text(Path(folder, f"{name}.tex"), "\n".join(table.latex() for table in tables))

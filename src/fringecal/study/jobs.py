@@ -1,0 +1,33 @@
+"""What the workflow's scripts share: a job's settings and its log."""
+
+import logging
+import sys
+from typing import Any
+
+from threadpoolctl import threadpool_limits
+
+from fringecal.config import Config
+
+PHYSICS = {"instrument": True, "errors": True, "observing": True, "solver": True, "seed": True}
+SKY = {"leakage": {"sky_directions", "sky_radius_deg"}}
+
+
+def settings(config: Config, *selections: dict[str, Any]) -> str:
+    """The settings that a job depends on, as JSON: all of them if nothing is selected.
+
+    A job gets these as its Snakemake `params`, so it reruns when one of them changes and not otherwise.
+    """
+    include = {key: value for selection in selections for key, value in selection.items()}
+    return config.model_dump_json(include=include or None)
+
+
+def start_job(snakemake: Any) -> Config:
+    """Send messages and any traceback to the rule's log, and hold BLAS to the rule's threads."""
+    handler = logging.FileHandler(snakemake.log[0], mode="w", encoding="utf-8")
+    logging.basicConfig(handlers=[handler], format="%(asctime)s %(message)s")
+    logging.captureWarnings(True)
+    log = logging.getLogger("fringecal")
+    log.setLevel(logging.INFO)
+    sys.excepthook = lambda *error: log.error("the job failed", exc_info=error)
+    threadpool_limits(snakemake.threads)
+    return Config.model_validate_json(snakemake.params.settings)

@@ -1,0 +1,115 @@
+"""Simulate, solve and compare with the truth: one job's share of the Monte Carlo."""
+
+import logging
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fringecal.analysis.leakage import TERMS, leakage, leakage_gradients
+from fringecal.analysis.residuals import PARAMETERS, UNITS, class_rms, difference
+from fringecal.arrays import Real
+from fringecal.config import Config, GridPoint
+from fringecal.instrument.layouts import even_directions
+from fringecal.instrument.measurement import Parameters, Setup
+from fringecal.instrument.synthesis import synthesised_images
+from fringecal.simulation.observing import simulate
+from fringecal.solver.gauge import fix_gauge
+from fringecal.solver.solve import Solution, solve
+from fringecal.study.grid import derive_seed, label
+
+log = logging.getLogger(__name__)
+
+_PER_CLASS = {"units": "given by the coordinate `unit`"}
+# Each variable's dimensions after `realisation`, and its attributes.
+_VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, str]]] = {
+    "before": (("parameter",), {"long_name": "rms of true minus nominal", **_PER_CLASS}),
+    "residual": (("parameter",), {"long_name": "rms of fitted minus true", **_PER_CLASS}),
+    "bound": (("parameter",), {"long_name": "rms of the Cramer-Rao sigmas", **_PER_CLASS}),
+    "leakage_before": (("term",), {"long_name": "truth against the nominal model", "units": "1"}),
+    "leakage_residual": (("term",), {"long_name": "truth against the fitted model", "units": "1"}),
+    "leakage_bound": (("term",), {"long_name": "Cramer-Rao sigma of leakage_residual", "units": "1"}),
+    "chi2": ((), {"long_name": "chi-squared at the minimum", "units": "1"}),
+    "dof": ((), {"long_name": "data minus the unknowns that they constrain", "units": "1"}),
+    "converged": ((), {"long_name": "1 if status is converged, else 0", "units": "1"}),
+    "status": ((), {"long_name": "converged, poor_fit, unfinished or underdetermined"}),
+    "iterations": ((), {"long_name": "Levenberg-Marquardt steps", "units": "1"}),
+    "seed": ((), {"long_name": "seed of numpy.random.default_rng"}),
+    "image": (
+        ("model", "plane", "stokes", "detector", "pointing"),
+        {"long_name": "synthesised image of a unit source, in units of its power in one horn", "units": "1"},
+    ),
+}
+_LABELS = {
+    "parameter": PARAMETERS,
+    "term": TERMS,
+    "model": ("ideal", "true", "recovered"),
+    "plane": ("x", "y"),
+    "stokes": ("I", "Q", "U"),
+}
+
+
+def sky_directions(config: Config) -> Real:
+    return even_directions(config.leakage.sky_directions, math.radians(config.leakage.sky_radius_deg))
+
+
+def compare_nominal(setup: Setup, truth: Parameters, sky: Real) -> dict[str, Any]:
+    """The errors without self-calibration, for a truth that is in the gauge."""
+    nominal = setup.nominal()
+    return {
+        "before": class_rms(difference(truth, nominal)),
+        "leakage_before": leakage(setup.instrument, truth, nominal, sky),
+    }
+
+
+def _compare_solution(setup: Setup, truth: Parameters, solution: Solution, sky: Real) -> dict[str, Any]:
+    fitted, covariance = solution.parameters, solution.covariance
+    gradients = leakage_gradients(setup.instrument, fitted, sky)
+    return {
+        "residual": class_rms(difference(fitted, truth)),
+        "bound": class_rms(solution.sigma),
+        "leakage_residual": leakage(setup.instrument, truth, fitted, sky),
+        "leakage_bound": [covariance.deviation(g) if covariance else math.inf for g in gradients],
+        "chi2": solution.chi2,
+        "dof": solution.dof,
+        "converged": int(solution.converged),
+        "status": solution.status.value,
+        "iterations": solution.iterations,
+    }
+
+
+def run_realisations(config: Config, point: GridPoint, numbers: Iterable[int], images: bool) -> xr.Dataset:
+    """The results of some realisations of one grid point, with Fig. 1's images if asked."""
+    sky, records = sky_directions(config), {}
+    for number in numbers:
+        seed = derive_seed(config.seed, label(point), number)
+        observation, truth = simulate(config, point, np.random.default_rng(seed))
+        solution = solve(observation, config.solver)
+        log.info(
+            "%s #%d: %s, chi2 %.1f for %d dof",
+            label(point),
+            number,
+            solution.status,
+            solution.chi2,
+            solution.dof,
+        )
+        setup = observation.setup
+        truth = fix_gauge(setup.instrument, truth)
+        record = compare_nominal(setup, truth, sky) | _compare_solution(setup, truth, solution, sky)
+        if images:
+            models = (setup.nominal(), truth, solution.parameters)
+            record["image"] = [synthesised_images(setup.instrument, model) for model in models]
+        records[number] = record | {"seed": seed}
+    return tabulate(records).assign_coords(point=label(point))
+
+
+def tabulate(records: dict[int, dict[str, Any]]) -> xr.Dataset:
+    """One record for each realisation, as a labelled dataset."""
+    table = xr.Dataset(coords={"realisation": list(records)})
+    for name in next(iter(records.values())):
+        dims, attributes = _VARIABLES[name]
+        table[name] = (("realisation", *dims), np.array([r[name] for r in records.values()]), attributes)
+    table = table.assign_coords({dim: list(labels) for dim, labels in _LABELS.items() if dim in table.dims})
+    return table.assign_coords(unit=("parameter", list(UNITS.values())))

@@ -1,0 +1,59 @@
+"""What each scheme can measure of the half-wave plate, at the base point."""
+
+import numpy as np
+import xarray as xr
+
+from fringecal.analysis.residuals import PARAMETERS, UNITS, class_rms, difference
+from fringecal.arrays import Real, as_real
+from fringecal.config import Config
+from fringecal.instrument.modulation import SCHEMES
+from fringecal.simulation.observing import simulate
+from fringecal.solver.covariance import Covariance
+from fringecal.solver.gauge import fix_gauge
+from fringecal.solver.solve import solve
+from fringecal.study.grid import derive_seed, label
+
+
+def plate_sigmas(covariance: Covariance) -> Real:
+    """Principal σ's, smallest first, of the plate's four numbers beside its angle; inf for a free one.
+
+    They are the real and imaginary parts of h and of (ξ_x − ξ_y)/2.
+    """
+    _, _, plate, _ = covariance.modes.parts()
+    numbers = as_real(np.stack([plate[:, 0, 0], (plate[:, 0, 1] - plate[:, 1, 0]) / 2], axis=-1))
+    sigmas = np.linalg.svd(numbers, compute_uv=False)
+    sigmas[: covariance.extra_degeneracies] = np.inf
+    return sigmas[::-1]
+
+
+def compare_schemes(config: Config) -> xr.Dataset:
+    """The same instruments, observed and solved in each scheme."""
+    shape = (len(SCHEMES), config.scheme_realisations)
+    converged, sigmas = np.zeros(shape, int), np.full((*shape, 4), np.inf)
+    residual = np.zeros((*shape, len(PARAMETERS)))
+    for row, scheme in enumerate(SCHEMES):
+        physics = config.model_copy(
+            update={"observing": config.observing.model_copy(update={"scheme": scheme})}
+        )
+        for number in range(config.scheme_realisations):
+            rng = np.random.default_rng(derive_seed(config.seed, "schemes", label(config.base), number))
+            observation, truth = simulate(physics, config.base, rng)
+            solution = solve(observation, config.solver)
+            truth = fix_gauge(observation.setup.instrument, truth)
+            converged[row, number] = solution.converged
+            residual[row, number] = class_rms(difference(solution.parameters, truth))
+            if solution.covariance:
+                sigmas[row, number] = plate_sigmas(solution.covariance)
+    dims = ("scheme", "realisation")
+    return xr.Dataset(
+        {
+            "converged": (dims, converged),
+            "plate_sigma": ((*dims, "combination"), sigmas, {"units": "1"}),
+            "residual": ((*dims, "parameter"), residual),
+        },
+        coords={
+            "scheme": list(SCHEMES),
+            "parameter": list(PARAMETERS),
+            "unit": ("parameter", list(UNITS.values())),
+        },
+    )

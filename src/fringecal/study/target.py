@@ -1,0 +1,59 @@
+"""The target instrument: its errors without self-calibration, and its ΔC_l^BB with and without."""
+
+import numpy as np
+import xarray as xr
+
+from fringecal.analysis.leakage import TERMS
+from fringecal.analysis.spectra import delta_cl_bb
+from fringecal.config import Config, GridPoint
+from fringecal.simulation.systematics import draw_setup, draw_truth
+from fringecal.solver.gauge import fix_gauge
+from fringecal.study.grid import derive_seed
+from fringecal.study.realisations import compare_nominal, sky_directions, tabulate
+
+
+def uncalibrated_target(config: Config) -> xr.Dataset:
+    """`before` and `leakage_before` for instruments of the target's size. These need no solve."""
+    target = config.target
+    point = GridPoint(**target.model_dump(exclude={"horn_layout"}))
+    design = config.instrument.model_copy(update={"horn_layout": target.horn_layout})
+    physics = config.model_copy(update={"instrument": design})
+    records = {}
+    for number in range(config.realisations):
+        seed = derive_seed(config.seed, "target", number)
+        rng = np.random.default_rng(seed)
+        setup = draw_setup(physics, point, rng)
+        truth = fix_gauge(setup.instrument, draw_truth(setup, config.errors, rng))
+        records[number] = compare_nominal(setup, truth, sky_directions(config)) | {"seed": seed}
+    return tabulate(records)
+
+
+def rms_over_realisations(values: xr.DataArray) -> xr.DataArray:
+    return (values**2).mean("realisation") ** 0.5
+
+
+def target_leakage(
+    config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset, spectra: xr.Dataset
+) -> xr.Dataset:
+    """ε, ρ and Eq. 47 for the target. ε and ρ are rms values, so ΔC_l^BB is a typical size, not a bias."""
+    fits = scaling[["pooled", "pooled_error"]].rename(leakage_t_b="t_b").drop_vars("unit")
+    result = spectra.drop_attrs(deep=False).assign_coords(r=list(config.leakage.r))
+    for term in TERMS:
+        fit = fits.sel(quantity=term, drop=True)
+        result[term] = fit.pooled.sel(source="monte_carlo", drop=True)
+        result[f"{term}_error"] = fit.pooled_error.sel(source="monte_carlo", drop=True)
+        result[f"{term}_bound"] = fit.pooled.sel(source="bound", drop=True)
+        result[f"{term}_uncalibrated"] = rms_over_realisations(
+            uncalibrated.leakage_before.sel(term=term, drop=True)
+        )
+    for name in result.data_vars.keys() - spectra.data_vars.keys():
+        result[name].attrs = {"units": "1"}
+
+    cl_bb = result.r * result.cl_bb_tensor + result.cl_bb_lensing
+    for suffix in ("", "_bound", "_uncalibrated"):
+        epsilon, rho = (result[term + suffix] for term in TERMS)
+        result[f"leaked_ee{suffix}"] = rho**2 * result.cl_ee
+        result[f"leaked_ee{suffix}"].attrs = {"units": "uK2", "long_name": "rho^2 C_l^EE"}
+        result[f"delta_cl_bb{suffix}"] = delta_cl_bb(epsilon, rho, cl_bb, result.cl_ee)
+        result[f"delta_cl_bb{suffix}"].attrs = {"units": "uK2", "long_name": "2 eps C_l^BB + rho^2 C_l^EE"}
+    return result
