@@ -5,7 +5,7 @@ import numpy as np
 from fringecal.arrays import as_complex, as_real
 from fringecal.instrument.measurement import Parameters
 from fringecal.solver.fisher import plane_fisher
-from fringecal.solver.step import Step, plane_columns
+from fringecal.solver.step import Step, advance, plane_columns
 
 
 def turn(angle):
@@ -118,3 +118,24 @@ def assembled_fisher(model, weights):
 def numbers(parameters: Parameters):
     """Every real number of a set of parameters, in one vector."""
     return np.concatenate([np.ascontiguousarray(v).view(float).ravel() for v in vars(parameters).values()])
+
+
+def whitened_residual(observation, parameters):
+    model = fringes(observation.setup, parameters, observation.horn_i, observation.horn_j)
+    return ((observation.fringe - model) / observation.sigma[:, None])[~np.isnan(observation.fringe)]
+
+
+def covariance(observation, parameters):
+    """A generalised inverse of the dense Fisher matrix."""
+    jacobian = whitened_jacobian(observation, parameters)
+    norm = np.linalg.norm(jacobian, axis=0)
+    inverse = np.linalg.pinv(jacobian / norm, rcond=1e-9) / norm[:, None]
+    return inverse @ inverse.T
+
+
+def propagate(function, parameters, covariance):
+    """σ of each number that a function of the parameters returns, by finite differences."""
+    units = 1e-7 * np.eye(len(covariance))
+    up, down = ([function(advance(parameters, unflatten(s * u, parameters))) for u in units] for s in (1, -1))
+    slope = (np.array(up) - np.array(down)) / 2e-7
+    return np.sqrt(np.einsum("ka,kl,la->a", slope, covariance, slope, optimize=True))

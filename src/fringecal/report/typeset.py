@@ -40,6 +40,8 @@ SECONDS = Cell("t_b (s)", "$t_b$ (s)")
 def fixed(value: float, error: float = math.nan, decimals: int = 2) -> Cell:
     if not math.isfinite(value):
         return BLANK
+    if error > 0 and round(error, decimals) == 0:
+        decimals += 1
     # Adding zero turns a rounded −0.0 into 0.0.
     text = " ± ".join(f"{round(x, decimals) + 0.0:.{decimals}f}" for x in (value, error) if math.isfinite(x))
     return Cell(text.replace("-", "−"), f"${text}$".replace("±", r"\pm"))
@@ -51,8 +53,6 @@ def scientific(value: float, error: float = math.nan, decimals: int = 1) -> Cell
     if math.isnan(value) or value == 0:
         return fixed(value, decimals=0)
     power = int(f"{value:.{decimals}e}".split("e")[1])
-    if round(error / 10.0**power, decimals) == 0:
-        decimals += 1
     text, tex = fixed(value / 10.0**power, error / 10.0**power, decimals)
     tex = tex.strip("$")
     if math.isfinite(error):

@@ -1,0 +1,150 @@
+"""Our solver against scipy.optimize.least_squares, on the same 9 × 9 × 10 data, in one run.
+
+scipy gets an analytic Jacobian, a fixed gauge (61 unknowns held) and our starting point, and is stopped at
+the first evaluation that comes within 0.001 of our χ². Our time is that of the whole `solve`: it includes
+the pointing scan and the uncertainties, which scipy's does not.
+"""
+
+import argparse
+import statistics
+import time
+from dataclasses import replace
+
+import numpy as np
+from scipy.optimize import least_squares
+from threadpoolctl import threadpool_limits
+
+from fringecal import load_config, simulate, solve
+from fringecal.arrays import Complex, Real, as_complex
+from fringecal.instrument.measurement import Parameters, fringes
+from fringecal.instrument.observation import Observation
+from fringecal.solver.data import StoredData
+from fringecal.solver.model import Model
+from fringecal.solver.solve import starting_point
+from fringecal.solver.step import Step, advance
+
+
+class Reached(Exception):
+    """scipy has reached our χ²."""
+
+
+class DenseProblem:
+    """Residuals and a vectorised dense Jacobian, as someone who uses scipy well would write them."""
+
+    def __init__(self, observation: Observation, start: Parameters, goal: float) -> None:
+        self.observation, self.start, self.goal = observation, start, goal
+        self.chi2, self.jacobians, self.jacobian_seconds = np.inf, 0, 0.0
+        _, n_h, n_q = start.alpha.shape
+        alpha, rows = np.full((2, n_h, n_q), 1 + 1j), np.full((2, n_h, 2), 1 + 1j)
+        position, plate = np.ones((n_h, 2)), np.full((2, 2), 1 + 1j)
+        centre = n_h // 2
+        alpha[:, centre] = 1
+        rows[0, :, 0] = rows[1, :, 1] = rows[0, centre, 1] = plate[0, 0] = 0
+        position[centre] = position[0, 0] = 0
+        held = Step.of(alpha, position, np.ones_like(start.pointing_direction), plate, rows)
+        self.free = np.flatnonzero(np.concatenate([held.alpha.view(float).ravel(), held.rest]))
+        self.size = 2 * alpha.size + len(held.rest)
+
+    def parameters(self, x: Real) -> Parameters:
+        full = np.zeros(self.size)
+        full[self.free] = x
+        alpha, rest = np.split(full, [2 * self.start.alpha.size])
+        step = Step(as_complex(alpha).reshape(self.start.alpha.shape), rest)
+        return replace(advance(self.start, step), alpha=self.start.alpha * np.exp(step.alpha))
+
+    def residuals(self, x: Real) -> Real:
+        data = self.observation
+        model = fringes(data.setup, self.parameters(x), data.horn_i, data.horn_j)
+        residuals = ((model - data.fringe) / data.sigma[:, None]).ravel()
+        self.chi2 = min(self.chi2, float(residuals @ residuals))
+        if self.chi2 < self.goal + 1e-3:
+            raise Reached
+        return residuals
+
+    def jacobian(self, x: Real) -> Real:
+        began = time.perf_counter()
+        data, parameters = self.observation, self.parameters(x)
+        i, j, model = data.horn_i, data.horn_j, Model(data.setup, parameters)
+        u, v, m = model.factors.on_baselines(i, j)
+        (_, n_h, n_q), n_p, k = parameters.alpha.shape, v.shape[-1], data.setup.instrument.wavenumber
+        uv = 2 * np.einsum("ebq,ebp,c->bepcq", u, v, 1 / data.sigma)
+        z = uv * m.swapaxes(0, 1)[:, :, None, :, None]
+        b, e, p, c, q = np.indices(z.shape, sparse=True)
+        dense = np.zeros((self.size, *z.shape))
+
+        def put(column: Real, derivative: Complex) -> None:
+            dense[column, b, e, p, c, q] = derivative.real
+
+        n, position = parameters.pointing_direction, parameters.horn_position
+        first = 4 * n_h * n_q
+        plate = first + 2 * n_h + 2 * n_p
+        for own, other, sign in ((i[b], j[b], 1), (j[b], i[b], -1)):
+            for axis, part in enumerate((1, 1j * sign)):
+                put(2 * ((e * n_h + own) * n_q + q) + axis, z * part)
+                put(first + 2 * own + axis, z * (sign * 1j * k * n[p, axis]))
+                for entry in range(2):
+                    slope = model.row_slope[e, c, entry, other]
+                    column = plate + 8 + 4 * (e * n_h + own) + 2 * entry + axis
+                    put(column, uv * part * (slope if sign > 0 else slope.conj()))
+        for axis in range(2):
+            beam = -(model.curvature[e, i[b]] + model.curvature[e, j[b]]) * n[p, axis]
+            put(first + 2 * n_h + 2 * p + axis, z * (beam + 1j * k * (position[i] - position[j])[b, axis]))
+        dm = np.einsum("eba,kcad,ebd->kbec", model.rows[:, i], model.coherence_slope, model.rows[:, j].conj())
+        dense[plate : plate + 8] = (uv * dm[:, :, :, None, :, None]).real
+        result = dense.reshape(self.size, -1)[self.free].T
+        self.jacobians += 1
+        self.jacobian_seconds += time.perf_counter() - began
+        return result
+
+
+def run_scipy(problem: DenseProblem, method: str) -> float:
+    """Seconds to reach our χ², or infinity."""
+    began = time.perf_counter()
+    try:
+        # Unknowns are scaled by their Jacobian columns. Starting at x = 0 would make the first trust region
+        # tiny, so the origin is moved away and scipy can take full steps at once.
+        origin = np.full(len(problem.free), 0.1)
+        least_squares(
+            lambda x: problem.residuals(x - origin),
+            origin,
+            lambda x: problem.jacobian(x - origin),
+            method=method,
+            x_scale="jac",
+            ftol=1e-14,
+            xtol=1e-14,
+        )
+    except Reached:
+        return time.perf_counter() - began
+    return np.inf
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=2, help="BLAS threads, for all three solvers")
+    parser.add_argument("--seeds", type=int, default=3)
+    arguments = parser.parse_args()
+    threadpool_limits(arguments.threads)
+    config, ratios = load_config(), []
+    for seed in range(arguments.seeds):
+        observation, _ = simulate(config, config.base, np.random.default_rng(seed))
+        times = []
+        for _ in range(15):
+            began = time.perf_counter()
+            solution = solve(observation)
+            times.append(time.perf_counter() - began)
+        ours = statistics.median(times)
+        print(f"seed {seed}: ours {ours:7.4f} s, chi2 {solution.chi2:.4f}, {solution.iterations} iterations")
+        start, theirs = starting_point(StoredData(observation), config.solver), []
+        for method in ("lm", "trf"):
+            problem = DenseProblem(observation, start, solution.chi2)
+            theirs.append(run_scipy(problem, method))
+            print(
+                f"        {method:4} {theirs[-1]:7.2f} s, chi2 {problem.chi2:.4f}, {problem.jacobians} Jacobians "
+                f"({problem.jacobian_seconds:.2f} s): {theirs[-1] / ours:.0f} times ours"
+            )
+        ratios.append(min(theirs) / ours)
+    print(f"The faster scipy method takes {min(ratios):.0f} to {max(ratios):.0f} times as long as ours.")
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,20 @@
+import os
+from pathlib import Path
+
+import pytest
+from threadpoolctl import threadpool_limits
+
+
+@pytest.fixture(scope="session", autouse=True)
+def one_blas_thread():
+    """The test problems are too small for threads to pay."""
+    with threadpool_limits(1):
+        yield
+
+
+@pytest.fixture(scope="session")
+def reference():
+    folder = os.environ.get("FRINGECAL_REFERENCE_DATA")
+    if not folder:
+        pytest.skip("FRINGECAL_REFERENCE_DATA is not set, so the reference data are not at hand")
+    return Path(folder)

@@ -1,0 +1,107 @@
+import re
+
+import pytest
+from cases import ROOT
+from pydantic import BaseModel
+
+from fringecal import InputError, load_config
+from fringecal.config import Config
+from fringecal.study.limits import check_size
+
+TEXT = "# 100 µm\nname: trial\nerrors:\n  g: 2e-4\nsweeps:\n  t_b: [3, 3.0, 1e2]\n  n_h:\n"
+
+
+def loaded(tmp_path, content):
+    path = tmp_path / "my config.yaml"
+    path.write_bytes(content if isinstance(content, bytes) else content.encode())
+    return load_config(path)
+
+
+def test_config_yaml_spells_out_the_defaults():
+    assert load_config(ROOT / "config.yaml") == Config()
+
+
+def test_every_setting_is_in_the_manual_and_in_config_yaml():
+    manual, example = (ROOT / "docs/configuration.md").read_text(), (ROOT / "config.yaml").read_text()
+    for name, value in Config():
+        keys = [f"{name}.{key}" for key, _ in value] if isinstance(value, BaseModel) else [name]
+        for key in keys:
+            assert f"`{key}`" in manual
+            assert f"{key.split('.')[-1]}:" in example
+
+
+@pytest.mark.parametrize(
+    "content",
+    [
+        TEXT,
+        TEXT.replace("\n", "\r\n"),
+        TEXT.replace("errors", "Errors").replace("g:", "G:"),
+        TEXT.replace("  ", "\u00a0\u00a0"),
+        *(
+            TEXT.encode(code)
+            for code in ("utf-8-sig", "utf-16", "utf-16-be", "utf-16-le", "utf-32", "cp1252")
+        ),
+    ],
+)
+def test_a_file_means_the_same_however_it_is_saved(tmp_path, content):
+    config = loaded(tmp_path, content)
+    assert (config.name, config.errors.g, config.errors.e) == ("trial", 2e-4, 1e-4)
+    assert (config.sweeps.t_b, config.sweeps.n_h) == ((3.0, 100.0), ())
+
+
+def test_yaml_does_not_guess_types(tmp_path):
+    config = loaded(tmp_path, "name: no\nrealisations: 010\ntarget: {n_p: 1e3}\nobserving: {scheme: Linear}")
+    assert (config.name, config.realisations, config.target.n_p) == ("no", 10, 1000)
+    assert config.observing.scheme == "linear"
+
+
+def test_later_layers_change_only_what_they_name(tmp_path):
+    (tmp_path / "a.yaml").write_text("base: {n_h: 16, n_q: 4}")
+    base = load_config(tmp_path / "a.yaml", overrides={"base": {"n_q": "25"}}).base
+    assert (base.n_h, base.n_q, base.n_p) == (16, 25, 10)
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("sweeps: {n_h: [9, 16, 1]}", "sweeps.n_h[2] is 1, but self-calibration needs at least 4 horns"),
+        ("sweeps: {n_h: [9, 9.0]}", "a slope needs two values"),
+        ("base: {n_p: 5}", "at least 6 pointings"),
+        (
+            "base: {baseline_fraction: 50}",
+            "base.baseline_fraction is 50, but it should be less than or equal to 1",
+        ),
+        ("base: {t_b: nan}", "base.t_b is nan"),
+        ("errors:\n  h: 0,01", "decimal point"),
+        ("errors:\n  h:", "errors.h is empty"),
+        ("realizations: 3", "did you mean realisations?"),
+        ("scheme: paper", "observing.scheme"),
+        ("seed: 1\nSeed: 2", "line 2: seed is set twice"),
+        ("name: ../elsewhere", "a name starts with a letter or digit"),
+        ("name: café".encode("cp1252"), "a name starts with"),
+        ("errors:\n\tg: 1", "not tabs"),
+        ("errors: 3", "errors is 3, but it should hold lines of"),
+        ("- 1", "the file is"),
+        ("format_version: 99", "upgrade"),
+        (b"\x89PNG\x00\x01\x02", "not a YAML text file"),
+        ("seed: &a [*a]", "nested deeper"),
+        pytest.param("#" * 1_000_001, "at most 1,000,000 bytes", id="huge"),
+    ],
+)
+def test_a_mistake_gets_one_line_with_its_place_and_cause(tmp_path, content, message):
+    with pytest.raises(InputError, match=re.escape(message)) as caught:
+        loaded(tmp_path, content)
+    assert "my config.yaml" in str(caught.value)
+    assert "\n" not in str(caught.value)
+
+
+def test_a_missing_file_is_named(tmp_path):
+    with pytest.raises(InputError, match=r"absent\.yaml: cannot be read"):
+        load_config(tmp_path / "absent.yaml")
+
+
+@pytest.mark.parametrize("overrides", [{"realisations": 100_000}, {"base": {"n_h": 2000}}])
+def test_a_study_past_the_limits_is_refused(overrides):
+    check_size(load_config())
+    with pytest.raises(InputError, match="above the limit"):
+        check_size(load_config(overrides=overrides))

@@ -1,0 +1,113 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import twin
+from cases import case, small_case
+from numpy.testing import assert_allclose
+from scipy.spatial.distance import pdist
+
+from fringecal.instrument import counts
+from fringecal.instrument.layouts import horn_layout, independent_directions, stratified_directions
+from fringecal.instrument.measurement import fringes
+from fringecal.instrument.modulation import Modulation, scheme_modulation
+from fringecal.instrument.optics import horn_response, ideal_alpha, ideal_alpha_slope
+from fringecal.instrument.switches import switch_powers
+from fringecal.instrument.synthesis import synthesised_beam, synthesised_images
+
+
+@pytest.mark.parametrize("scheme", ["paper", "linear", "elliptical"])
+def test_fringes_match_the_twin(scheme):
+    observation, truth = small_case(observing={"scheme": scheme})
+    arguments = observation.setup, truth, observation.horn_i, observation.horn_j
+    assert_allclose(fringes(*arguments), twin.fringes(*arguments), atol=1e-13)
+
+
+def test_channels_are_the_harmonics_of_a_turning_plate():
+    _, truth = small_case()
+    angle = np.linspace(0, 2 * np.pi, 101, endpoint=False)
+    ours = scheme_modulation("elliptical")
+    stepped = Modulation(angle, np.eye(101), np.tile(ours.stokes[0], (101, 1))).coherence(truth.hwp_jones)
+    basis = np.array([angle**0, np.cos(2 * angle), np.sin(2 * angle), np.cos(4 * angle), np.sin(4 * angle)])
+    assert_allclose(np.tensordot(basis.T, ours.coherence(truth.hwp_jones), 1), stepped, atol=1e-13)
+
+
+def test_beam_is_half_power_at_half_its_width():
+    field = horn_response(np.array([[0.01, 0.0]]), np.array([[0.1, 0.0]]), np.full((2, 1), 0.2), 3000.0)
+    assert_allclose(field, np.sqrt(0.5) * np.exp(3j))
+
+
+def test_switch_identity_gives_the_fringe_and_equation_38_does_not():
+    observation, truth = small_case()
+    powers = switch_powers(observation.setup, truth, 1, 4)
+    expected = twin.fringes(observation.setup, truth, [1], [4])[0]
+    assert_allclose(powers.fringe(), expected, atol=1e-12)
+    assert abs(powers.i_closed + powers.j_closed - 2 * powers.both_closed - expected).max() > 1
+
+
+def test_ideal_synthesised_beam_and_images_of_a_square_array():
+    observation, _ = case(n_h=16, n_q=1, errors={"primary_beam": 0}, instrument={"horn_rotation_deg": 0})
+    setup = observation.setup
+    n = setup.pointing_direction
+    half = setup.instrument.wavenumber * 0.014 * n / 2
+    grating = ((np.sin(4 * half) / np.sin(half)) ** 2).prod(axis=1)
+    expected = grating * np.exp(-4 * np.log(2) * (n**2).sum(axis=1) / np.radians(13) ** 2)
+    assert_allclose(synthesised_beam(setup.instrument, setup.nominal(), n), np.tile(expected, (2, 1, 1)))
+    assert_allclose(
+        synthesised_images(setup.instrument, setup.nominal()), np.tile(expected / 2, (2, 3, 1, 1))
+    )
+
+
+INTEGRALS = {"integrate_detector_area": True, "integrate_bandwidth": True}
+
+
+def test_equation_28_integrals_match_a_brute_force_sum():
+    instrument = case(n_h=25, n_q=4, instrument=INTEGRALS)[0].setup.instrument
+    cells = (np.arange(24) + 0.5) / 24 - 0.5
+    plain = replace(instrument, detector_width=0.0, bandwidth=0.0)
+    spots = 0.0027 * np.stack(np.meshgrid(cells, cells), axis=-1).reshape(-1, 1, 2) + plain.detector_position
+    samples = [
+        replace(
+            plain, frequency=150e9 * (1 + 0.25 * offset), detector_position=spots.reshape(-1, 2)
+        ).nominal_alpha
+        for offset in (np.arange(100) + 0.5) / 100 - 0.5
+    ]
+    assert_allclose(
+        instrument.nominal_alpha, np.reshape(samples, (100, 25, -1, 4)).mean(axis=(0, 2)), atol=1e-4
+    )
+    assert abs(instrument.nominal_alpha - plain.nominal_alpha).max() > 0.1
+
+
+@pytest.mark.parametrize("options", [{}, INTEGRALS])
+def test_slope_of_the_ideal_alpha(options):
+    instrument = case(instrument=options)[0].setup.instrument
+    x = instrument.horn_position
+    for axis, shift in enumerate(1e-8 * np.eye(2)):
+        expected = np.log(ideal_alpha(instrument, x + shift) / ideal_alpha(instrument, x - shift)) / 2e-8
+        assert_allclose(ideal_alpha_slope(instrument, x)[..., axis], expected, atol=1e-5)
+
+
+@pytest.mark.parametrize("outline", ["square", "round"])
+@pytest.mark.parametrize("count", [4, 5, 9, 10, 37, 64, 400, 2000])
+def test_layouts_of_any_size(count, outline):
+    position = horn_layout(count, outline, 0.014, 0.3)
+    assert position.shape == (count, 2)
+    assert pdist(position).min() == pytest.approx(0.014)
+    if outline == "round":
+        assert np.linalg.norm(position, axis=1).max() < 0.014 * (np.sqrt(count / np.pi) + 0.71)
+
+
+@pytest.mark.parametrize("draw", [independent_directions, stratified_directions])
+def test_pointings_are_uniform_over_the_disc(draw):
+    rng = np.random.default_rng(0)
+    points = np.concatenate([draw(10, 0.1, rng) for _ in range(2000)]) / np.sin(0.1)
+    area, azimuth = (points**2).sum(axis=1), np.arctan2(*points.T)
+    assert area.max() <= 1
+    assert_allclose(np.histogram2d(area, azimuth, 4, [(0, 1), (-np.pi, np.pi)])[0], 1250, rtol=0.12)
+
+
+def test_counts_are_the_papers():
+    assert counts.unknown_count(9, 4, 10) == 262
+    assert counts.constraint_count(9, 4, 10) == 8648
+    assert counts.baseline_count(400) == 79800
+    assert counts.campaign_seconds(400, 1000, 1.0) / (365.25 * 86400) == pytest.approx(2.53, abs=0.01)

@@ -1,0 +1,97 @@
+"""The Snakemake workflow, run as users run it."""
+
+import re
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+import xarray as xr
+from cases import ROOT
+
+from fringecal import load_config, open_result
+from fringecal.study.aggregate import aggregate
+from fringecal.study.grid import grid_points
+from fringecal.study.realisations import run_realisations
+
+TINY = ROOT / "tests" / "samples" / "config-1.yaml"
+
+
+def snakemake(folder, *arguments):
+    command = [
+        sys.executable,
+        "-m",
+        "snakemake",
+        "-s",
+        ROOT / "Snakefile",
+        "--cores",
+        "2",
+        "--configfile",
+        TINY,
+    ]
+    return subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True, check=False)
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("a study")
+    run = snakemake(folder)
+    assert run.returncode == 0, run.stderr
+    return folder
+
+
+@pytest.fixture(scope="module")
+def results(folder):
+    return folder / "results" / "tiny"
+
+
+def test_tables_and_figures_are_as_promised(results):
+    second, third = (pd.read_csv(results / f"table{number}.csv") for number in (2, 3))
+    assert ",".join(second) == "parameter,variable,t_b,exponent,error,bound_exponent,paper"
+    assert ",".join(third) == "parameter,t_b,unit,before,extrapolated,extrapolated_error,ratio,paper"
+    assert len(second) == 7 * 5
+    assert (second.t_b.isna() == (second.variable == "t_b")).all()
+    assert second.set_index(["parameter", "variable"]).paper["e", "n_q"] == 1.18
+    assert list(third.parameter) == ["alpha", "pointing", "horn_position", "g", "e", "h", "xi"]
+    assert list(third.ratio) == pytest.approx(list(third.before / third.extrapolated), rel=1e-4)
+    for number in range(1, 5):
+        assert (results / f"figures/fig{number}.png").read_bytes().startswith(b"\x89PNG")
+        assert (results / f"figures/fig{number}.pdf").read_bytes().startswith(b"%PDF")
+
+
+def test_leakage_follows_equation_47(results):
+    at = open_result(results / "leakage.nc").sel(t_b=100, r=0.01, l=80)
+    expected = 2 * at.epsilon * (0.01 * at.cl_bb_tensor + at.cl_bb_lensing) + at.rho**2 * at.cl_ee
+    assert float(at.delta_cl_bb / expected) == pytest.approx(1)
+    assert at.delta_cl_bb < at.delta_cl_bb_uncalibrated
+
+
+def test_report_is_one_offline_page(results):
+    page = (results / "report.html").read_text(encoding="utf-8")
+    assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
+    assert page.count("<img") >= 4
+    assert "20 of 20 fits converged" in page
+    assert open_result(results / "study.nc").attrs["commit"] in page
+
+
+def test_batches_on_two_cores_give_what_one_process_does(results):
+    config = load_config(TINY)
+    parts = [run_realisations(config, p, range(n), p == config.base) for p, n in grid_points(config).items()]
+    xr.testing.assert_equal(open_result(results / "study.nc"), aggregate(config, parts))
+
+
+@pytest.mark.parametrize(
+    ("change", "solves"),
+    [("seed=1", 0), ("cosmology={tau: 0.06}", 0), ("sweeps={n_q: [2, 4, 9]}", 1), ("errors={h: 0.02}", 7)],
+)
+def test_an_edited_config_reruns_the_solves_that_it_touches(folder, change, solves):
+    run = snakemake(folder, "--dry-run", "--config", change)
+    assert run.returncode == 0, run.stderr
+    assert len(re.findall(r"rule solve:", run.stdout + run.stderr)) == solves
+
+
+def test_a_bad_config_stops_before_any_job(tmp_path):
+    run = snakemake(tmp_path, "--config", "base={n_h: 1}")
+    assert run.returncode == 2
+    assert run.stderr.strip().endswith("base.n_h is 1, but self-calibration needs at least 4 horns")
+    assert not (tmp_path / "results").exists()
