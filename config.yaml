@@ -66,8 +66,8 @@ leakage:
   t_b: [1, 10, 100, 1000, 10000]
   r: [0.1, 0.01, 0.001]
   l_max: 300
-  sky_directions: 256
-  sky_radius_deg: 6.5
+  sky_radius_deg: 13
+  sky_samples_per_fringe: 1
 
 # Planck 2018, TT,TE,EE+lowE+lensing.
 cosmology:

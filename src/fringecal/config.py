@@ -1,6 +1,7 @@
 """Every setting, with its type, default, limits and meaning. docs/configuration.md explains their use."""
 
 import re
+import unicodedata
 from typing import Annotated, Any, Literal, TypeVar
 
 from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
@@ -65,6 +66,9 @@ def _known_version(version: int) -> int:
 
 
 def _folder_name(name: str) -> str:
+    name = unicodedata.normalize("NFC", name)
+    if "\ufffd" in name:
+        raise ValueError("its letters are not in UTF-8; save the file in that encoding")
     if not (name[:1].isalnum() and all(c.isalnum() or c in "_-. " for c in name) and len(name) <= 100):
         raise ValueError("a name starts with a letter or digit and holds up to 100 of those, spaces or _ - .")
     return name
@@ -173,8 +177,8 @@ class LeakageConfig(Section):
         (0.001, 0.01, 0.1), min_length=1, description="Tensor-to-scalar ratios in Fig. 4"
     )
     l_max: Whole = Field(300, ge=100, le=2000, description="Highest multipole")
-    sky_directions: Whole = Field(256, ge=16, le=4096, description="Directions on which beams are compared")
-    sky_radius_deg: Number = Field(6.5, gt=0, le=45, description="Radius of the disc that they cover")
+    sky_radius_deg: Number = Field(13.0, gt=0, le=45, description="Beams are compared out to this angle")
+    sky_samples_per_fringe: Number = Field(1.0, ge=0.1, le=4, description="Directions per finest fringe")
 
 
 class CosmologyConfig(Section):

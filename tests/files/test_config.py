@@ -55,6 +55,10 @@ def test_yaml_does_not_guess_types(tmp_path):
     assert config.observing.scheme == "linear"
 
 
+def test_an_accented_name_is_one_folder_however_it_is_composed(tmp_path):
+    assert loaded(tmp_path, "name: cafe\u0301").name == "caf\u00e9"
+
+
 def test_later_layers_change_only_what_they_name(tmp_path):
     (tmp_path / "a.yaml").write_text("base: {n_h: 16, n_q: 4}")
     base = load_config(tmp_path / "a.yaml", overrides={"base": {"n_q": "25"}}).base
@@ -78,7 +82,7 @@ def test_later_layers_change_only_what_they_name(tmp_path):
         ("scheme: paper", "observing.scheme"),
         ("seed: 1\nSeed: 2", "line 2: seed is set twice"),
         ("name: ../elsewhere", "a name starts with a letter or digit"),
-        ("name: café".encode("cp1252"), "a name starts with"),
+        ("name: café".encode("cp1252"), "not in UTF-8"),
         ("errors:\n\tg: 1", "not tabs"),
         ("errors: 3", "errors is 3, but it should hold lines of"),
         ("- 1", "the file is"),

@@ -15,4 +15,4 @@ sweeps:
   t_b: [1, 100]
 table_t_b: [1]
 target: {n_h: 16, n_q: 16, n_p: 20}
-leakage: {l_max: 100, sky_directions: 32}
+leakage: {l_max: 100}

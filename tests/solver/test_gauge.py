@@ -7,7 +7,7 @@ from cases import case, complex_normal, small_case
 from numpy.testing import assert_allclose
 
 from fringecal.analysis.leakage import leakage, leakage_gradients
-from fringecal.instrument.layouts import even_directions
+from fringecal.instrument.layouts import disc_grid
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import ideal_alpha
 from fringecal.solver.covariance import Covariance
@@ -66,7 +66,7 @@ def test_g_is_the_factor_that_all_detectors_share():
 @pytest.mark.parametrize("options", [{}, {"integrate_detector_area": True, "integrate_bandwidth": True}])
 def test_uncertainties_are_the_dense_covariance_carried_into_the_gauge(options):
     observation, truth = small_case(instrument=options)
-    instrument, sky = observation.setup.instrument, even_directions(30, 0.1)
+    instrument, sky = observation.setup.instrument, disc_grid(0.1, 0.03)
     truth = fix_gauge(instrument, truth)
     ours = Covariance(Model(observation.setup, truth), StoredData(observation).weights)
     dense = twin.covariance(observation, truth)

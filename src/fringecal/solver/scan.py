@@ -11,6 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, blocks
+from fringecal.instrument.layouts import disc_grid
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import horn_response
 from fringecal.solver.data import Data
@@ -76,10 +77,8 @@ class _PointingFit:
 
     def grid(self, radius: float) -> Real:
         """Offsets (n, 2) that fill the disc of the search, four to the finest fringe."""
-        steps = min(math.ceil(4 * radius / self.finest_fringe), _MOST_GRID_STEPS)
-        line = np.linspace(-radius, radius, 2 * steps + 1)
-        square = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
-        return square[np.linalg.norm(square, axis=1) <= radius * (1 + 0.5 / steps)]
+        spacing = min(max(self.finest_fringe / 4, radius / _MOST_GRID_STEPS), radius)
+        return disc_grid(radius + spacing / 2, spacing)
 
     def peaks(self, block: slice, offsets: Real, radius: float) -> Real:
         """The separate offsets at which the phases agree best, as many as there can be aliases and more."""

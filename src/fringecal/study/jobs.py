@@ -9,7 +9,7 @@ from threadpoolctl import threadpool_limits
 from fringecal.config import Config
 
 PHYSICS = {"instrument": True, "errors": True, "observing": True, "solver": True, "seed": True}
-SKY = {"leakage": {"sky_directions", "sky_radius_deg"}}
+SKY = {"leakage": {"sky_samples_per_fringe", "sky_radius_deg"}}
 
 
 def settings(config: Config, *selections: dict[str, Any]) -> str:

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fringecal.analysis.leakage import TERMS, leakage, leakage_gradients
+from fringecal.analysis.leakage import TERMS, leakage, leakage_gradients, sky_grid
 from fringecal.analysis.residuals import PARAMETERS, UNITS, class_rms, difference
 from fringecal.arrays import Real
 from fringecal.config import Config, GridPoint
-from fringecal.instrument.layouts import even_directions
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.synthesis import synthesised_images
 from fringecal.simulation.observing import simulate
@@ -51,21 +50,24 @@ _LABELS = {
 }
 
 
-def sky_directions(config: Config) -> Real:
-    return even_directions(config.leakage.sky_directions, math.radians(config.leakage.sky_radius_deg))
+def _sky(config: Config, setup: Setup, most_steps: int) -> Real:
+    radius, samples = math.radians(config.leakage.sky_radius_deg), config.leakage.sky_samples_per_fringe
+    return sky_grid(setup.instrument, radius, samples, most_steps)
 
 
-def compare_nominal(setup: Setup, truth: Parameters, sky: Real) -> dict[str, Any]:
+def compare_nominal(config: Config, setup: Setup, truth: Parameters) -> dict[str, Any]:
     """The errors without self-calibration, for a truth that is in the gauge."""
     nominal = setup.nominal()
     return {
         "before": class_rms(difference(truth, nominal)),
-        "leakage_before": leakage(setup.instrument, truth, nominal, sky),
+        # The plate dominates these, and it is the same in all directions: a coarse grid serves.
+        "leakage_before": leakage(setup.instrument, truth, nominal, _sky(config, setup, most_steps=8)),
     }
 
 
-def _compare_solution(setup: Setup, truth: Parameters, solution: Solution, sky: Real) -> dict[str, Any]:
+def _compare_solution(config: Config, setup: Setup, truth: Parameters, solution: Solution) -> dict[str, Any]:
     fitted, covariance = solution.parameters, solution.covariance
+    sky = _sky(config, setup, most_steps=200)
     gradients = leakage_gradients(setup.instrument, fitted, sky)
     return {
         "residual": class_rms(difference(fitted, truth)),
@@ -82,7 +84,7 @@ def _compare_solution(setup: Setup, truth: Parameters, solution: Solution, sky: 
 
 def run_realisations(config: Config, point: GridPoint, numbers: Iterable[int], images: bool) -> xr.Dataset:
     """The results of some realisations of one grid point, with Fig. 1's images if asked."""
-    sky, records = sky_directions(config), {}
+    records = {}
     for number in numbers:
         seed = derive_seed(config.seed, label(point), number)
         observation, truth = simulate(config, point, np.random.default_rng(seed))
@@ -97,7 +99,7 @@ def run_realisations(config: Config, point: GridPoint, numbers: Iterable[int], i
         )
         setup = observation.setup
         truth = fix_gauge(setup.instrument, truth)
-        record = compare_nominal(setup, truth, sky) | _compare_solution(setup, truth, solution, sky)
+        record = compare_nominal(config, setup, truth) | _compare_solution(config, setup, truth, solution)
         if images:
             models = (setup.nominal(), truth, solution.parameters)
             record["image"] = [synthesised_images(setup.instrument, model) for model in models]

@@ -9,7 +9,7 @@ from fringecal.config import Config, GridPoint
 from fringecal.simulation.systematics import draw_setup, draw_truth
 from fringecal.solver.gauge import fix_gauge
 from fringecal.study.grid import derive_seed
-from fringecal.study.realisations import compare_nominal, sky_directions, tabulate
+from fringecal.study.realisations import compare_nominal, tabulate
 
 
 def uncalibrated_target(config: Config) -> xr.Dataset:
@@ -24,7 +24,7 @@ def uncalibrated_target(config: Config) -> xr.Dataset:
         rng = np.random.default_rng(seed)
         setup = draw_setup(physics, point, rng)
         truth = fix_gauge(setup.instrument, draw_truth(setup, config.errors, rng))
-        records[number] = compare_nominal(setup, truth, sky_directions(config)) | {"seed": seed}
+        records[number] = compare_nominal(config, setup, truth) | {"seed": seed}
     return tabulate(records)
 
 

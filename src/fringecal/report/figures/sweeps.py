@@ -4,11 +4,11 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import NullFormatter
+from matplotlib.ticker import LogLocator, NullFormatter
 
 from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, COLUMN, GREEN, PAGE, VERMILION, say_empty
-from fringecal.report.typeset import SYMBOLS, fixed
+from fringecal.report.typeset import SYMBOLS, fixed, scientific
 from fringecal.study.grid import VARIABLES, label, sweep
 from fringecal.study.scaling import abscissa
 from fringecal.study.target import rms_over_realisations
@@ -47,6 +47,14 @@ def _draw_sweep(axes: Axes, config: Config, scaling: xr.Dataset, quantity: str, 
     axes.plot(x, float(at_base) * ratio ** -float(exponent), color=VERMILION, label=law)
     axes.plot(x, bound.rms.where(np.isfinite(bound.rms)), "k--", label="Cramér–Rao bound")
     axes.set(xscale="log", yscale="log")
+    low, high = axes.get_ylim()
+    if high < 30 * low:
+        # A narrow range holds too few powers of ten to be read by them.
+        pad = max(1.0, 2.5 * low / high) ** 0.5
+        axes.set_ylim(low / pad, high * pad)
+        axes.yaxis.set_major_locator(LogLocator(subs=(1, 1.5, 2, 3, 5, 7) if high < 4 * low else (1, 2, 5)))
+        axes.yaxis.set_major_formatter(lambda value, _: scientific(value).tex.replace(".0 ", " "))
+    axes.yaxis.set_minor_formatter(NullFormatter())
     if variable != "t_b":
         axes.set_xticks(x, [f"{value:.0f}" if value > 3 else f"{value:.2g}" for value in x])
         axes.set_xticks([], minor=True)
@@ -68,7 +76,7 @@ def plate_residual(config: Config, study: xr.Dataset, scaling: xr.Dataset, varia
     )
     top.set_yticks([before], [f"{before:.2g}"])
     top.spines.bottom.set_visible(False)
-    top.tick_params(which="both", bottom=False)
+    top.tick_params(which="both", bottom=False, top=False)
     axes.spines.top.set_visible(False)
     axes.tick_params(which="both", top=False)
     for panel, edge in ((top, 0), (axes, 1)):
@@ -94,17 +102,14 @@ def plate_residual(config: Config, study: xr.Dataset, scaling: xr.Dataset, varia
 def all_sweeps(config: Config, scaling: xr.Dataset) -> Figure:
     """Every quantity against every swept variable."""
     variables = [variable for variable in VARIABLES if getattr(config.sweeps, variable)]
-    figure = Figure(figsize=(PAGE * 1.25, 10.5))
+    figure = Figure(figsize=(PAGE * 1.45, 11))
     if not variables:
         say_empty(figure.subplots(), "nothing was swept")
         return figure
-    panels = figure.subplots(
-        scaling.sizes["quantity"], len(variables), sharex="col", sharey="row", squeeze=False
-    )
+    panels = figure.subplots(scaling.sizes["quantity"], len(variables), sharex="col", squeeze=False)
     for row, quantity, unit in zip(panels, scaling.quantity.values, scaling.unit.values, strict=True):
         for axes, variable in zip(row, variables, strict=True):
             _draw_sweep(axes, config, scaling, quantity, variable)
-            axes.yaxis.set_minor_formatter(NullFormatter())
         row[0].set_ylabel(f"rms {SYMBOLS[quantity].tex}" + ("" if unit == "1" else f" ({unit})"))
     for axes, variable in zip(panels[-1], variables, strict=True):
         axes.set_xlabel(_AXIS[variable])
