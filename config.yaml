@@ -60,6 +60,7 @@ observing:
 
 solver:
   pointing_search_deg: 5.5
+  method: auto              # or direct, or iterative
   max_iterations: 100
 
 leakage:

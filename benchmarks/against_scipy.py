@@ -18,10 +18,10 @@ from fringecal import load_config, simulate, solve
 from fringecal.arrays import Complex, Real, as_complex
 from fringecal.instrument.measurement import Parameters, fringes
 from fringecal.instrument.observation import Observation
-from fringecal.solver.data import StoredData
 from fringecal.solver.model import Model
 from fringecal.solver.solve import starting_point
 from fringecal.solver.step import Step, advance
+from fringecal.solver.stored import StoredData
 
 
 class Reached(Exception):
@@ -77,7 +77,7 @@ class DenseProblem:
 
         n, position = parameters.pointing_direction, parameters.horn_position
         first = 4 * n_h * n_q
-        plate = first + 2 * n_h + 2 * n_p
+        plate = first + 2 * n_h
         for own, other, sign in ((i[b], j[b], 1), (j[b], i[b], -1)):
             for axis, part in enumerate((1, 1j * sign)):
                 put(2 * ((e * n_h + own) * n_q + q) + axis, z * part)
@@ -88,7 +88,9 @@ class DenseProblem:
                     put(column, uv * part * (slope if sign > 0 else slope.conj()))
         for axis in range(2):
             beam = -(model.curvature[e, i[b]] + model.curvature[e, j[b]]) * n[p, axis]
-            put(first + 2 * n_h + 2 * p + axis, z * (beam + 1j * k * (position[i] - position[j])[b, axis]))
+            put(
+                self.size - 2 * n_p + 2 * p + axis, z * (beam + 1j * k * (position[i] - position[j])[b, axis])
+            )
         dm = np.einsum("eba,kcad,ebd->kbec", model.rows[:, i], model.coherence_slope, model.rows[:, j].conj())
         dense[plate : plate + 8] = (uv * dm[:, :, :, None, :, None]).real
         result = dense.reshape(self.size, -1)[self.free].T

@@ -1,6 +1,7 @@
 """Slow, obvious twins of the fast code, written straight from the measurement equation."""
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fringecal.arrays import as_complex, as_real
 from fringecal.instrument.measurement import Parameters
@@ -106,7 +107,10 @@ def assembled_fisher(model, weights):
     for plane in range(2):
         blocks = plane_fisher(model, weights, plane)
         rest = 4 * n_h * n_q + plane_columns(n_h, len(model.parameters.pointing_direction), plane)
-        fisher[np.ix_(rest, rest)] += blocks.rest
+        horns, pointings = rest[: len(blocks.rest)], rest[len(blocks.rest) :]
+        fisher[np.ix_(horns, rest)] += blocks.rest
+        fisher[np.ix_(pointings, horns)] += blocks.rest[:, len(horns) :].T
+        fisher[np.ix_(pointings, pointings)] += block_diag(*blocks.pointing)
         for q in range(n_q):
             own = 2 * n_h * (plane * n_q + q) + np.arange(2 * n_h)
             fisher[np.ix_(own, own)] = blocks.alpha[q]

@@ -140,6 +140,9 @@ class SolverConfig(Section):
     pointing_search_deg: Number = Field(
         5.5, gt=0, le=45, description="How far from its nominal value each pointing is looked for"
     )
+    method: Annotated[Literal["auto", "direct", "iterative"], BeforeValidator(_folded)] = Field(
+        "auto", description="Linear solver: `direct`, `iterative`, or by size (`auto`)"
+    )
     max_iterations: Whole = Field(100, ge=1, le=10_000, description="Steps allowed in one descent")
 
 

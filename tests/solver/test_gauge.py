@@ -10,10 +10,10 @@ from fringecal.analysis.leakage import leakage, leakage_gradients
 from fringecal.instrument.layouts import disc_grid
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import ideal_alpha
-from fringecal.solver.covariance import Covariance
-from fringecal.solver.data import StoredData
+from fringecal.solver.covariance import ExactCovariance
 from fringecal.solver.gauge import fix_gauge
 from fringecal.solver.model import Model
+from fringecal.solver.stored import StoredData
 
 
 def regauged(parameters, rng):
@@ -68,7 +68,7 @@ def test_uncertainties_are_the_dense_covariance_carried_into_the_gauge(options):
     observation, truth = small_case(instrument=options)
     instrument, sky = observation.setup.instrument, disc_grid(0.1, 0.03)
     truth = fix_gauge(instrument, truth)
-    ours = Covariance(Model(observation.setup, truth), StoredData(observation).weights)
+    ours = ExactCovariance(Model(observation.setup, truth), StoredData(observation).weights)
     dense = twin.covariance(observation, truth)
     expected = twin.propagate(lambda p: twin.numbers(fix_gauge(instrument, p)), truth, dense)
     assert_allclose(twin.numbers(ours.sigma()), expected, rtol=1e-5)

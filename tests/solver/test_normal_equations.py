@@ -9,12 +9,12 @@ from numpy.testing import assert_allclose
 from fringecal.arrays import blocks
 from fringecal.instrument.counts import degeneracy_count
 from fringecal.instrument.measurement import fringes
-from fringecal.solver import data as data_module
 from fringecal.solver import fisher as fisher_module
-from fringecal.solver.data import StoredData
+from fringecal.solver import stored as data_module
 from fringecal.solver.direct import DirectEquations
 from fringecal.solver.model import Model
 from fringecal.solver.step import Step, advance
+from fringecal.solver.stored import StoredData
 
 
 @pytest.fixture(params=["whole", "in blocks"])

@@ -11,12 +11,12 @@ from fringecal import InputError, fix_gauge, solve
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.instrument.measurement import fringes
 from fringecal.simulation.observing import observe
-from fringecal.solver.data import StoredData
 from fringecal.solver.direct import DirectEquations
 from fringecal.solver.iteration import descend
 from fringecal.solver.plate import other_minima
 from fringecal.solver.solve import Status
 from fringecal.solver.step import advance
+from fringecal.solver.stored import StoredData
 
 
 def pulls(observation, truth, solution):
@@ -141,7 +141,7 @@ def test_with_a_linear_source_no_minimum_near_the_truth_is_deeper(seed):
     assert solution.converged
     assert (
         solution.chi2
-        < descend(StoredData(observation), truth, DirectEquations, solution.dof, 100).chi2 + 0.01
+        < descend(StoredData(observation), truth, DirectEquations, solution.dof, 100, print).chi2 + 0.01
     )
 
 

@@ -5,16 +5,19 @@ import numpy as np
 from fringecal.arrays import Mask
 from fringecal.config import GridPoint, Physics
 from fringecal.instrument.counts import baseline_count
-from fringecal.instrument.measurement import Parameters, Setup, fringes
+from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
 from fringecal.instrument.observation import Observation
+from fringecal.kernels.interface import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
+from fringecal.simulation.projected_noise import draw_projected_noise
 from fringecal.simulation.systematics import draw_setup, draw_truth
+from fringecal.simulation.unstored import UnstoredData
 
 
 def draw_schedule(point: GridPoint, rng: np.random.Generator) -> Mask:
     """Which baselines are measured, drawn anew at each pointing: (baseline, pointing)."""
     chosen = np.arange(baseline_count(point.n_h)) < baseline_count(point.n_h, point.baseline_fraction)
-    schedule = np.tile(chosen, (point.n_p, 1))
+    schedule = np.broadcast_to(chosen, (point.n_p, len(chosen)))
     return (schedule if chosen.all() else rng.permuted(schedule, axis=1)).T
 
 
@@ -29,6 +32,18 @@ def observe(
     fringe += sigma[:, None] * rng.standard_normal(fringe.shape)
     fringe[baselines, :, pointings] = np.nan
     return Observation(setup, horn_i, horn_j, fringe, sigma)
+
+
+def observe_unstored(
+    physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
+) -> UnstoredData:
+    """The same observation, in memory that does not grow with the number of data."""
+    measured = on_pairs(point.n_h, *np.triu_indices(point.n_h, 1), draw_schedule(point, rng))
+    weights = Weights(
+        measured, channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b) ** -2
+    )
+    signal = factorise(setup, truth)
+    return UnstoredData(setup, weights, signal, draw_projected_noise(signal, weights, rng))
 
 
 def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:

@@ -2,16 +2,18 @@
 
 import math
 from functools import cached_property
+from typing import Protocol
 
 import numpy as np
 
 from fringecal.arrays import Complex, Real, as_complex, as_real
 from fringecal.instrument.measurement import Parameters
-from fringecal.solver.data import Weights
-from fringecal.solver.direct import DirectEquations
+from fringecal.kernels.interface import Weights
+from fringecal.solver.direct import Elimination
 from fringecal.solver.gauge import GaugeTangent
 from fringecal.solver.model import Model
 from fringecal.solver.step import Step
+from fringecal.solver.system import System
 
 # An eigenvalue of the scaled Fisher matrix below this is rounding error: the data leave its direction free.
 _NULL = 1e-13
@@ -19,7 +21,25 @@ _NULL = 1e-13
 _PROBE = 1e-16
 
 
-class Covariance:
+class Covariance(Protocol):
+    """extra_degeneracies: free directions beyond those of the gauge.
+    sigma_samples: independent estimates whose mean square is `sigma()`; none if that is exact.
+    """
+
+    extra_degeneracies: int
+    sigma_samples: list[Parameters]
+
+    def sigma(self) -> Parameters:
+        """σ of every unknown. A complex entry holds that of the real part and that of the imaginary part."""
+
+    def deviation(self, gradient: Step) -> float:
+        """σ of a function of the parameters that feels no null direction but the rotation."""
+
+    def draw(self, rng: np.random.Generator) -> Step:
+        """An error, in the gauge, such as other noise could have left."""
+
+
+class ExactCovariance:
     """The exact covariance at a model that is in the gauge.
 
     It is a sum of independent parts: modes of the whole instrument, one for each eigenvector of the Schur
@@ -30,34 +50,34 @@ class Covariance:
     def __init__(self, model: Model, weights: Weights) -> None:
         self._parameters = model.parameters
         self._tangent = GaugeTangent(model.setup.instrument, model.parameters)
-        self._equations = DirectEquations(model, weights)
-        self._elimination = self._equations.eliminate(0.0)
+        system = System(model, weights)
+        self._elimination = Elimination(system, 0.0)
         inverse_pivots = np.einsum("eqkk->eqk", self._elimination.whitener) ** 2
-        if (inverse_pivots * self._equations.alpha_scale).max() > 1 / _NULL:
+        if (inverse_pivots * system.alpha_scale).max() > 1 / _NULL:
             raise np.linalg.LinAlgError("the measured baselines do not determine α")
         values, vectors = np.linalg.eigh(self._elimination.schur)
         self.is_free = values < _NULL
         self._reduced_modes = (vectors / np.sqrt(np.where(self.is_free, _PROBE, values))).T
-
-    @property
-    def extra_degeneracies(self) -> int:
-        """Free directions beyond those of the gauge."""
-        return int(self.is_free.sum())
+        self.extra_degeneracies = int(self.is_free.sum())
+        self.sigma_samples: list[Parameters] = []
 
     @cached_property
     def modes(self) -> Step:
         """The modes of the whole instrument, 1σ long; those marked in `is_free` have no true length."""
-        return self._tangent.project(self._equations.expand(self._elimination, 0.0, self._reduced_modes))
+        return self._tangent.project(self._elimination.expand(0.0, self._reduced_modes))
 
     def deviation(self, gradient: Step) -> float:
-        """σ of a function of the parameters that feels no null direction but the rotation."""
-        local, reduced = self._equations.reduce(self._elimination, self._tangent.unrotated(gradient))
+        local, reduced = self._elimination.reduce(self._tangent.unrotated(gradient))
         power = (self._reduced_modes @ reduced) ** 2
         variance = (local**2).sum() + power[~self.is_free].sum()
         return math.inf if power[self.is_free].sum() > variance else math.sqrt(variance)
 
+    def draw(self, rng: np.random.Generator) -> Step:
+        reduced = rng.standard_normal((1, len(self.is_free))) @ self._reduced_modes
+        local = rng.standard_normal(self._elimination.whitener.shape[:-1])
+        return self._tangent.project(self._elimination.expand(local, reduced)[0])
+
     def sigma(self) -> Parameters:
-        """σ of every unknown. A complex entry holds that of the real part and that of the imaginary part."""
         local_alpha, local_rows = self._local_variance()
         position, pointing, plate, rows = self.modes.parts()
 

@@ -1,9 +1,7 @@
 """The Fisher matrix JᵀWJ, assembled from factorised sums. No Jacobian is formed.
 
 A change of any one unknown changes a baseline's fringes by 2 Re(U'_q V'_p m'_c), and the scalar product of
-two such changes is
-
-    2 Re[(Σ_q U U'*)(Σ_p V V'*)(Σ_c m m'*) + (Σ_q U U')(Σ_p V V')(Σ_c m m')].
+two such changes has the two terms that `fringecal.kernels.pairs` describes.
 
 Arrays here carry the two terms on an axis `s`. They run over ordered pairs of horns, with axes
 (i, ..., s, j), and seen from horn i an unknown is its own, its partner j's, or shared by all horns.
@@ -15,7 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from fringecal.arrays import Complex, Real, as_real, blocks
-from fringecal.solver.data import Weights
+from fringecal.kernels.interface import Weights
+from fringecal.kernels.pairs import Pairs, square
 from fringecal.solver.model import Model
 
 _PARTS = np.array([1, 1j])  # a unit change of a real part, and of an imaginary part
@@ -26,29 +25,36 @@ class PlaneFisher:
     """One focal plane's share of the Fisher matrix. The α of different detectors do not couple.
 
     alpha: (detector, 2 n_h, 2 n_h), over the real and imaginary part of each horn's δα/α.
-    coupling: (detector, 2 n_h, n), between those and the n numbers of `plane_columns`. rest: (n, n).
+    coupling: (detector, 2 n_h, n), between those and the n numbers of `plane_columns`.
+    rest: (n − 2 n_p, n), the rows of all those but the pointings. pointing: (pointing, 2, 2).
     """
 
     alpha: Real
     coupling: Real
     rest: Real
+    pointing: Real
 
 
-def plane_fisher(model: Model, weights: Weights, plane: int) -> PlaneFisher:
-    _, n_h, n_q = model.factors.alpha.shape
-    n_p = model.factors.beta.shape[-1]
-    layout = _Layout(n_h, n_p)
-    alpha_rows = np.zeros((n_q, n_h, 2, 2 * n_h + layout.size))
-    rest = np.zeros((layout.size, layout.size))
+def plane_fisher(model: Model, weights: Weights, plane: int, pooled: bool = False) -> PlaneFisher:
+    """With `pooled`, all detectors change α alike, and the result has one detector."""
+    alpha, beta = model.factors.alpha[plane], model.factors.beta[plane]
+    n_h, n_p = beta.shape
+    n_q, layout = 1 if pooled else alpha.shape[1], _Layout(n_h, n_p)
+    if pooled:
+        summed = np.stack([Pairs().hermitian_gram(square(s, alpha)) for s in range(2)], axis=1)
+    alpha_squares, beta_squares = _squares(alpha), _squares(beta)
+    alpha_rows = np.zeros((n_q, n_h, 2, 2 * n_h + layout.pointing.stop))
+    rest, pointing = np.zeros((layout.rows.stop, layout.pointing.stop)), np.zeros((n_p, 2, 2))
     for horns in blocks(n_h, n_h * (2 * n_p + 16 * n_q + 160)):
-        sums = _PairSums(model, weights, plane, horns)
+        uu = summed[horns, None] if pooled else _pair_products(alpha_squares, horns)
+        sums = _PairSums(model, weights, plane, horns, uu, _pair_products(beta_squares, horns))
         alpha_rows[:, horns] = sums.alpha_rows()
         sums.add_position_rows(rest, layout)
-        sums.add_pointing_rows(rest, layout)
+        sums.add_pointing_columns(rest, pointing, layout)
         sums.add_jones_rows(rest, layout)
     alpha_rows = alpha_rows.reshape(n_q, 2 * n_h, -1)
-    rest = np.triu(rest) + np.triu(rest, 1).T
-    return PlaneFisher(alpha_rows[..., : 2 * n_h], alpha_rows[..., 2 * n_h :], rest)
+    rest[:, : len(rest)] = np.triu(rest[:, : len(rest)]) + np.triu(rest[:, : len(rest)], 1).T
+    return PlaneFisher(alpha_rows[..., : 2 * n_h], alpha_rows[..., 2 * n_h :], rest, pointing)
 
 
 class _Layout:
@@ -56,10 +62,9 @@ class _Layout:
 
     def __init__(self, n_h: int, n_p: int) -> None:
         self.position = slice(0, 2 * n_h)
-        self.pointing = slice(2 * n_h, 2 * n_h + 2 * n_p)
-        self.plate = slice(self.pointing.stop, self.pointing.stop + 8)
+        self.plate = slice(2 * n_h, 2 * n_h + 8)
         self.rows = slice(self.plate.stop, self.plate.stop + 4 * n_h)
-        self.size = self.rows.stop
+        self.pointing = slice(self.rows.stop, self.rows.stop + 2 * n_p)
 
 
 def _both(values: Complex) -> Complex:
@@ -67,10 +72,14 @@ def _both(values: Complex) -> Complex:
     return np.stack([values.conj(), values], axis=-2)
 
 
-def _pair_products(field: Complex, horns: slice) -> Complex:
-    """|U|² and U² from α (horn, detector), or the same of V from β: (i, ·, s, j)."""
-    squares = field.T[:, None] * _both(field.T)
-    return np.ascontiguousarray(np.moveaxis(squares[..., horns], -1, 0)[..., None] * squares.conj())
+def _squares(field: Complex) -> Complex:
+    """The conjugates of |α|² and α² from α (horn, detector), or the same from β: (·, s, horn)."""
+    return np.ascontiguousarray((field.T[:, None] * _both(field.T)).conj())
+
+
+def _pair_products(squares: Complex, horns: slice) -> Complex:
+    """|U|² and U², or the same of V: (i, ·, s, j)."""
+    return np.multiply(np.moveaxis(squares[..., horns], -1, 0)[..., None].conj(), squares, order="C")
 
 
 def _contract(left: Complex, right: Complex) -> Real:
@@ -88,17 +97,20 @@ def _contract_pairs(left: Complex, right: Complex) -> Real:
 class _PairSums:
     """The sums over q, p and c for the baselines that start at some horns, and the rows that they give."""
 
-    def __init__(self, model: Model, weights: Weights, plane: int, horns: slice) -> None:
+    def __init__(
+        self, model: Model, weights: Weights, plane: int, horns: slice, uu: Complex, vv: Complex
+    ) -> None:
         self.horns = horns
         factors, parameters = model.factors, model.parameters
         self.ik = 1j * model.setup.instrument.wavenumber
         self.directions = parameters.pointing_direction
         n_p = len(self.directions)
 
-        self.uu = _pair_products(factors.alpha[plane], horns)
-        self.su = self.uu.sum(axis=1)
-        self.vv = _pair_products(factors.beta[plane], horns)
-        self.vv *= weights.measured[horns].mT[:, :, None]
+        self.uu, self.su, self.vv = uu, uu.sum(axis=1), vv
+        if weights.fraction < 1:
+            vv *= weights.measured[horns].mT[:, :, None]
+        else:
+            vv[np.arange(len(vv)), :, :, np.arange(horns.start, horns.stop)] = 0
         # A horn's position changes ln V by i k n_p, so moments in (1, n_x, n_y) are all that it needs.
         powers = np.column_stack([np.ones(n_p), self.directions])
         outer = np.einsum("pa,pb->abp", powers, powers).reshape(9, n_p)
@@ -138,7 +150,7 @@ class _PairSums:
         left = (self.uu[:, :, None] * _PARTS[:, None, None]).reshape(count, 2 * n_q, 2, n_h)
         alpha, position, plate, rows = self._columns(left, 0)
         pointing = self._pointing_columns(left * self.sm[:, None]).reshape(count, 2 * n_q, -1)
-        joined = np.concatenate([alpha, position, pointing, plate, rows], axis=-1)
+        joined = np.concatenate([alpha, position, plate, rows, pointing], axis=-1)
         return joined.reshape(count, n_q, 2, -1).swapaxes(0, 1)
 
     def add_position_rows(self, rest: Real, layout: _Layout) -> None:
@@ -147,22 +159,20 @@ class _PairSums:
         for axis in range(2):
             _, position, plate, rows = self._columns(left, 1 + axis)
             moved = (pointing * self.directions[:, axis, None]).reshape(len(left), 1, -1)
-            joined = np.concatenate([position, moved, plate, rows], axis=-1)
+            joined = np.concatenate([position, plate, rows, moved], axis=-1)
             rest[layout.position][axis::2][self.horns] = joined[:, 0]
 
-    def add_pointing_rows(self, rest: Real, layout: _Layout) -> None:
+    def add_pointing_columns(self, rest: Real, pointing: Real, layout: _Layout) -> None:
         n_p = len(self.directions)
         left = (self.su * self.sm)[:, None] * self.features[:, :, None]
         # A shared unknown meets each baseline twice among the ordered pairs, hence the halves.
-        own = np.einsum("pfa,fpb->pab", self.lever, self._pointing_columns(left).sum(axis=0)) / 2
-        index = layout.pointing.start + np.arange(2 * n_p).reshape(n_p, 2)
-        rest[index[:, :, None], index[:, None]] += own
+        pointing += self.lever.mT @ self._pointing_columns(left).sum(axis=0).swapaxes(0, 1) / 2
 
         dm_m = self.m_dm[:, :12].copy()
         dm_m[:, :, 0] = dm_m[:, :, 0].conj()
         jones = self._pointing_columns(self.su[:, None] * dm_m).reshape(len(left), 12, 2 * n_p)
-        rest[layout.pointing, layout.plate] += jones[:, 4:].sum(axis=0).T / 2
-        rest[layout.pointing, self._own_rows(layout)] = jones[:, :4].reshape(-1, 2 * n_p).T
+        rest[layout.plate, layout.pointing] += jones[:, 4:].sum(axis=0) / 2
+        rest[self._own_rows(layout), layout.pointing] = jones[:, :4].reshape(-1, 2 * n_p)
 
     def add_jones_rows(self, rest: Real, layout: _Layout) -> None:
         scale = (self.su * self.moments[:, 0, 0])[:, None, :, None] * self.channel_weight

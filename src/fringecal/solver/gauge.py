@@ -3,6 +3,7 @@
 They fix the 2 n_q + 4 n_h + 7 directions that no datum sees, and nothing else.
 """
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -99,13 +100,39 @@ class GaugeTangent:
     """The derivative of `fix_gauge`, at parameters that are already in the gauge."""
 
     def __init__(self, instrument: Instrument, parameters: Parameters) -> None:
-        self.instrument, self.parameters = instrument, parameters
+        self.parameters = parameters
+        self.slope = ideal_alpha_slope(instrument, parameters.horn_position)
         self.rows = jones_rows(parameters)
         self.gain = _own(self.rows)
         self.over_horns, self.over_detectors = _shares(instrument)
         # Turning by `self.arm · δx` undoes the rotation in a change δx of the horns.
         nominal = _centred(instrument.horn_position)
         self.arm = nominal @ _TURN.T / np.vdot(nominal, parameters.horn_position)
+        # The mean change of the ports' polarisation angles, arctan(row_y / row_x), is `self.by_mixing · δrows`.
+        self.by_mixing = self.rows @ _TURN / (self.rows**2).sum(axis=-1, keepdims=True) / self.gain.size
+
+    def pooled(self) -> "GaugeTangent":
+        """The same for steps in which all detectors change α alike, and count as one."""
+        pooled = copy.copy(self)
+        pooled.slope = (self.over_detectors[..., None] * self.slope).sum(axis=1, keepdims=True)
+        pooled.over_horns = self.over_horns.mean(axis=1, keepdims=True)
+        pooled.over_detectors = np.ones_like(pooled.over_horns)
+        return pooled
+
+    def plate_gradients(self) -> list[Step]:
+        """The gradients of the real and imaginary parts of J_hwp's first three entries, in the gauge."""
+        parameters, gradients = self.parameters, []
+        alpha, position, pointing = (
+            np.zeros_like(x)
+            for x in (parameters.alpha, parameters.horn_position, parameters.pointing_direction)
+        )
+        for entry in np.eye(4)[:3].reshape(3, 2, 2):
+            plate = entry - (entry * parameters.hwp_jones).sum() * np.diag([0.5, -0.5])
+            rows = (plate * (_TURN @ parameters.hwp_jones)).sum() * self.by_mixing
+            gradients += [
+                Step.of(alpha, position, pointing, z * plate.conj(), z * rows.conj()) for z in (1, 1j)
+            ]
+        return gradients
 
     def project(self, step: Step) -> Step:
         """The same change of the fringes, made without leaving the gauge. Takes a batch."""
@@ -115,17 +142,15 @@ class GaugeTangent:
         position = _centred(position + angle * (parameters.horn_position @ _TURN))
         pointing = pointing + angle * (parameters.pointing_direction @ _TURN)
 
-        # Each port's polarisation angle is arctan(row_y / row_x), up to a constant.
-        turned = ((self.rows @ _TURN) * rows).sum(axis=-1) / (self.rows**2).sum(axis=-1)
-        mixing = turned.mean(axis=(-2, -1), keepdims=True)
+        mixing = (self.by_mixing * rows).sum(axis=(-3, -2, -1))[..., None, None]
         rows = rows - mixing[..., None] * (self.rows @ _TURN)
         plate = plate + mixing * (_TURN @ parameters.hwp_jones)
         scale = (plate[..., :1, :1] - plate[..., 1:, 1:]) / 2
         plate = plate - scale * parameters.hwp_jones
 
         old_gain = (_own(rows) / self.gain)[..., None]
-        slope = ideal_alpha_slope(self.instrument, parameters.horn_position)
-        ideal = position[..., None, :, :1] * slope[..., 0] + position[..., None, :, 1:] * slope[..., 1]
+        along_x, along_y = position[..., None, :, :1], position[..., None, :, 1:]
+        ideal = along_x * self.slope[..., 0] + along_y * self.slope[..., 1]
         ratio = step.alpha + scale.real[..., None] + old_gain - ideal
         gain = self.gain_shares(ratio).sum(axis=-1, keepdims=True)
         alpha = self.without_phase(ratio - gain) + ideal

@@ -7,12 +7,13 @@ from typing import Protocol
 import numpy as np
 
 from fringecal.instrument.measurement import Parameters
-from fringecal.solver.data import Data, Weights
+from fringecal.kernels.interface import Data, Weights
 from fringecal.solver.model import Model
+from fringecal.solver.progress import Progress
 from fringecal.solver.step import Step, advance
 
-# The descent ends when a step promises less χ² than this: no quantity is then off by 0.03 of its σ.
-TOLERANCE = 1e-3
+# The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
+_TOLERANCE = 1e-3
 # Damping is relative to the Fisher matrix's diagonal. The weakest measured directions are near 1e-6.
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-12
@@ -35,7 +36,9 @@ class Descent:
     at_minimum: bool
 
 
-def descend(data: Data, start: Parameters, linear_solver: LinearSolver, dof: int, limit: int) -> Descent:
+def descend(
+    data: Data, start: Parameters, linear_solver: LinearSolver, dof: int, limit: int, progress: Progress
+) -> Descent:
     """Go down χ² from `start` to the nearest minimum, in at most `limit` accepted steps."""
     model = Model(data.setup, start)
     chi2, slopes = data.compare(model.factors)
@@ -44,7 +47,7 @@ def descend(data: Data, start: Parameters, linear_solver: LinearSolver, dof: int
         gradient = model.pull_back(slopes)
         equations = linear_solver(model, data.weights)
         # Where the model does not fit, the misfit takes the place of the noise.
-        tolerance = TOLERANCE * max(1.0, chi2 / max(dof, 1))
+        tolerance = _TOLERANCE * max(1.0, start.alpha.size / 1e4) * max(1.0, chi2 / max(dof, 1))
         refused = False
         while True:
             if damping > _MOST_DAMPING:
@@ -63,7 +66,9 @@ def descend(data: Data, start: Parameters, linear_solver: LinearSolver, dof: int
             with np.errstate(over="ignore", invalid="ignore"):
                 trial_chi2, trial_slopes = data.compare(trial.factors)
             gained = chi2 - trial_chi2
-            if gained > 0:
+            progress(f"step {iteration}: chi2/dof = {trial_chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
+            # What the last step gains can be less than the rounding of χ².
+            if gained > (-tolerance if last else 0):
                 model, chi2, slopes = trial, trial_chi2, trial_slopes
             if last:
                 return Descent(model.parameters, chi2, iteration, at_minimum=True)

@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real
+from fringecal.arrays import Complex, Real, as_complex, as_real
 from fringecal.instrument.measurement import Factors, Parameters, Setup, factorise, jones_rows
 from fringecal.instrument.optics import beam_curvature
 from fringecal.solver.step import Step
@@ -30,30 +30,45 @@ class Model:
         return beam_curvature(self.setup.instrument.primary_fwhm)
 
     @cached_property
+    def coherence(self) -> Complex:
+        return self.setup.modulation.coherence(self.parameters.hwp_jones)
+
+    @cached_property
     def row_slope(self) -> Complex:
         """∂m_c[i, j] / ∂row_i = W_c row_j†, the same for every i: (plane, channel, 2, horn j)."""
-        return self.setup.modulation.coherence(self.parameters.hwp_jones) @ self.rows.conj().mT[:, None]
+        return self.coherence @ self.rows.conj().mT[:, None]
 
     @cached_property
     def coherence_slope(self) -> Complex:
         return self.setup.modulation.coherence_slope(self.parameters.hwp_jones)
 
-    def pull_back(self, slopes: Factors) -> Step:
-        """The chain rule, from a gradient with respect to the factors to one with respect to the unknowns.
+    def push_forward(self, step: Step) -> Factors:
+        """The first-order change of the factors, as δα/α, δβ/β and δm."""
+        position, pointing, plate, rows = step.parts()
+        x, n = self.parameters.horn_position, self.parameters.pointing_direction
+        beta = np.empty(self.factors.beta.shape, complex)
+        beta.real = -self.curvature[..., None] * (n * pointing).sum(axis=1)
+        beta.imag = np.hstack([position, x]) @ (self.setup.instrument.wavenumber * np.hstack([n, pointing]).T)
+        coherence = np.tensordot(as_real(plate).ravel(), self.coherence_slope, 1)
+        # δm = h row† + row h†, with h = δrow W + row δW / 2.
+        half = rows[:, None] @ self.coherence + self.rows[:, None] @ coherence / 2
+        own = np.broadcast_to(self.rows[:, None], half.shape)
+        m = np.concatenate([half, own], axis=-1) @ np.concatenate([own, half], axis=-1).conj().mT
+        return Factors(step.alpha, beta, m)
 
-        The function changes by Re Σ (slopes.alpha δα/α + slopes.beta δβ/β + slopes.m δm), where each
-        matrix of slopes.m is Hermitian.
-        """
+    def pull_back(self, slopes: Factors) -> Step:
+        """The chain rule, from slopes (see `Data.compare`) to a gradient: the adjoint of `push_forward`."""
         parameters, wavenumber = self.parameters, self.setup.instrument.wavenumber
         by_phase = -wavenumber * slopes.beta.imag.sum(axis=0)
         by_radius = -np.einsum("ei,eip->p", self.curvature, slopes.beta.real)
-        by_coherence = (self.rows.mT[:, None] @ slopes.m @ self.rows.conj()[:, None]).sum(axis=0)
+        gathered = slopes.m @ self.rows.conj()[:, None]
+        by_coherence = (self.rows.mT[:, None] @ gathered).sum(axis=0)
         plate = np.einsum("kcab,cab->k", self.coherence_slope, by_coherence).real
         return Step.of(
             alpha=slopes.alpha.conj(),
             position=by_phase @ parameters.pointing_direction,
             pointing=by_phase.T @ parameters.horn_position
             + by_radius[:, None] * parameters.pointing_direction,
-            plate=(plate[0::2] + 1j * plate[1::2]).reshape(2, 2),
-            rows=2 * (slopes.m @ self.row_slope.mT).sum(axis=1).conj(),
+            plate=as_complex(plate).reshape(2, 2),
+            rows=2 * (gathered @ self.coherence.mT).sum(axis=1).conj(),
         )

@@ -14,7 +14,7 @@ from fringecal.arrays import Complex, Index, Real, blocks
 from fringecal.instrument.layouts import disc_grid
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import horn_response
-from fringecal.solver.data import Data
+from fringecal.kernels.interface import Data
 from fringecal.solver.model import Model
 
 _HORNS = 16  # enough to place a pointing well within one fringe of the whole array
@@ -49,10 +49,8 @@ def scan_pointings(data: Data, parameters: Parameters, radius: float, gain_error
 def _compact_baselines(data: Data) -> tuple[Index, Index]:
     """The measured baselines among the most central horns; more horns where few baselines were measured."""
     position, measured = data.setup.instrument.horn_position, data.weights.measured
-    n_h, _, n_p = measured.shape
-    fraction = data.weights.visits / (n_p * n_h * (n_h - 1) / 2)
     order = np.argsort(((position - position.mean(axis=0)) ** 2).sum(axis=1).round(12), kind="stable")
-    horns = np.sort(order[: math.ceil(_HORNS / math.sqrt(fraction))])
+    horns = np.sort(order[: math.ceil(_HORNS / math.sqrt(data.weights.fraction))])
     i, j = (horns[index] for index in np.triu_indices(len(horns), 1))
     seen = measured[i, j].any(axis=1)
     return (i[seen], j[seen]) if seen.any() else (i, j)

@@ -3,6 +3,7 @@
 import math
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
+from typing import Literal
 
 import numpy as np
 
@@ -10,14 +11,18 @@ from fringecal.config import SolverConfig
 from fringecal.instrument.counts import degeneracy_count, unknown_count
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.observation import Observation
-from fringecal.solver.covariance import Covariance
-from fringecal.solver.data import Data, StoredData
+from fringecal.kernels.interface import Data
+from fringecal.solver.covariance import Covariance, ExactCovariance
 from fringecal.solver.direct import DirectEquations
+from fringecal.solver.estimated import EstimatedCovariance
 from fringecal.solver.gauge import GAUGE, fix_gauge
 from fringecal.solver.iteration import Descent, LinearSolver, descend
+from fringecal.solver.iterative import IterativeSolver
 from fringecal.solver.model import Model
 from fringecal.solver.plate import is_ambiguous, off_saddle, other_minima
+from fringecal.solver.progress import Progress
 from fringecal.solver.scan import scan_pointings
+from fringecal.solver.stored import StoredData
 
 _NOMINAL_GAIN_ERROR = 0.03  # about what the errors of Table 1 do to the nominal model's amplitude
 _RESCANS = 3
@@ -66,10 +71,31 @@ class Solution:
         return ADVICE[self.status]
 
 
+Method = Literal["direct", "iterative"]
+
+
 def solve(observation: Observation, options: SolverConfig | None = None) -> Solution:
     """Fit all the unknowns of Eq. 36 to an observation, starting from the nominal instrument."""
-    data, options = StoredData(observation), options or SolverConfig()
-    return _assess(data, find_minimum(data, options, DirectEquations))
+    return solve_data(StoredData(observation), options or SolverConfig())
+
+
+def solve_data(data: Data, options: SolverConfig) -> Solution:
+    """The same for any data, stored or not."""
+    progress = Progress()
+    method = (
+        options.method if options.method != "auto" else choose_method(*_size(data), data.weights.fraction)
+    )
+    descent = _find_minimum(
+        data, options, DirectEquations if method == "direct" else IterativeSolver(), progress
+    )
+    progress("working out the uncertainties")
+    solution = _assess(data, descent, method)
+    progress(solution.status)
+    return solution
+
+
+def choose_method(n_h: int, n_q: int, n_p: int, fraction: float) -> Method:
+    return "direct"
 
 
 def starting_point(data: Data, options: SolverConfig) -> Parameters:
@@ -80,13 +106,15 @@ def starting_point(data: Data, options: SolverConfig) -> Parameters:
     return scan_pointings(data, start, math.radians(options.pointing_search_deg), _NOMINAL_GAIN_ERROR)
 
 
-def find_minimum(data: Data, options: SolverConfig, linear_solver: LinearSolver) -> Descent:
+def _find_minimum(
+    data: Data, options: SolverConfig, linear_solver: LinearSolver, progress: Progress
+) -> Descent:
     """Descend from the start, and again from wherever a better minimum may be."""
     dof, instrument = _degrees_of_freedom(data), data.setup.instrument
-    best = descend(data, starting_point(data, options), linear_solver, dof, options.max_iterations)
+    best = descend(data, starting_point(data, options), linear_solver, dof, options.max_iterations, progress)
 
     def better_of(descent: Descent, start: Parameters) -> Descent:
-        other = descend(data, start, linear_solver, dof, options.max_iterations)
+        other = descend(data, start, linear_solver, dof, options.max_iterations, progress)
         winner = other if other.chi2 < descent.chi2 else descent
         return replace(winner, iterations=descent.iterations + other.iterations)
 
@@ -106,10 +134,14 @@ def find_minimum(data: Data, options: SolverConfig, linear_solver: LinearSolver)
     return best
 
 
+def _size(data: Data) -> tuple[int, int, int]:
+    n_h, _, n_p = data.weights.measured.shape
+    return n_h, len(data.setup.instrument.detector_position), n_p
+
+
 def _degrees_of_freedom(data: Data) -> int:
-    (n_h, _, n_p), n_q = data.weights.measured.shape, len(data.setup.instrument.detector_position)
-    count = data.weights.visits * 2 * len(data.weights.channel) * n_q
-    return count - unknown_count(n_h, n_q, n_p) + degeneracy_count(n_h, n_q)
+    n_h, n_q, n_p = _size(data)
+    return data.weights.data_count(n_q) - unknown_count(n_h, n_q, n_p) + degeneracy_count(n_h, n_q)
 
 
 def _fits(chi2: float, dof: int) -> bool:
@@ -117,12 +149,13 @@ def _fits(chi2: float, dof: int) -> bool:
     return chi2 < max(dof, 0) + 2 * math.sqrt(21 * max(dof, 0)) + 42
 
 
-def _assess(data: Data, descent: Descent) -> Solution:
+def _assess(data: Data, descent: Descent, method: Method) -> Solution:
     parameters = fix_gauge(data.setup.instrument, descent.parameters)
     dof = _degrees_of_freedom(data)
     covariance: Covariance | None
     try:
-        covariance = Covariance(Model(data.setup, parameters), data.weights)
+        kind = ExactCovariance if method == "direct" else EstimatedCovariance
+        covariance = kind(Model(data.setup, parameters), data.weights)
     except np.linalg.LinAlgError:
         covariance, sigma = None, _unconstrained(parameters)
     else:

@@ -8,13 +8,13 @@ from fringecal.arrays import Real, as_real
 from fringecal.config import Config
 from fringecal.instrument.modulation import SCHEMES
 from fringecal.simulation.observing import simulate
-from fringecal.solver.covariance import Covariance
+from fringecal.solver.covariance import ExactCovariance
 from fringecal.solver.gauge import fix_gauge
 from fringecal.solver.solve import solve
 from fringecal.study.grid import derive_seed, label
 
 
-def plate_sigmas(covariance: Covariance) -> Real:
+def plate_sigmas(covariance: ExactCovariance) -> Real:
     """Principal σ's, smallest first, of the plate's four numbers beside its angle; inf for a free one.
 
     They are the real and imaginary parts of h and of (ξ_x − ξ_y)/2.
@@ -38,11 +38,11 @@ def compare_schemes(config: Config) -> xr.Dataset:
         for number in range(config.scheme_realisations):
             rng = np.random.default_rng(derive_seed(config.seed, "schemes", label(config.base), number))
             observation, truth = simulate(physics, config.base, rng)
-            solution = solve(observation, config.solver)
+            solution = solve(observation, config.solver.model_copy(update={"method": "direct"}))
             truth = fix_gauge(observation.setup.instrument, truth)
             converged[row, number] = solution.converged
             residual[row, number] = class_rms(difference(solution.parameters, truth))
-            if solution.covariance:
+            if isinstance(solution.covariance, ExactCovariance):
                 sigmas[row, number] = plate_sigmas(solution.covariance)
     dims = ("scheme", "realisation")
     return xr.Dataset(

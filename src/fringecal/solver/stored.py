@@ -1,42 +1,12 @@
-"""How the solver sees data: only as projections on a model that it supplies."""
-
-from dataclasses import dataclass
-from functools import cached_property
-from typing import Protocol
+"""Fringes held in memory, behind the interface that the solver takes."""
 
 import numpy as np
 
-from fringecal.arrays import Complex, Index, Mask, Real, as_complex, blocks
+from fringecal.arrays import Complex, Index, as_complex, blocks
 from fringecal.errors import InputError
-from fringecal.instrument.measurement import Factors, Setup, rank_two_factors
+from fringecal.instrument.measurement import Factors, rank_two_factors
 from fringecal.instrument.observation import Observation
-
-
-@dataclass(frozen=True)
-class Weights:
-    """The weight of a datum is measured[i, j, p] × channel[c].
-
-    measured: (horn, horn, pointing), symmetric, and false where i = j. channel: 1/σ².
-    """
-
-    measured: Mask
-    channel: Real
-
-    @cached_property
-    def visits(self) -> int:
-        """How many pairs of a baseline and a pointing were measured."""
-        return int(np.count_nonzero(self.measured)) // 2
-
-
-class Data(Protocol):
-    setup: Setup
-    weights: Weights
-
-    def compare(self, model: Factors) -> tuple[float, Factors]:
-        """χ², and the slopes of −χ²/2 in the form that `Model.pull_back` takes."""
-
-    def correlate(self, model: Factors, i: Index, j: Index) -> Complex:
-        """Σ_qc weight × datum × U_q m_c on the baselines (i, j), i < j: (plane, baseline, pointing)."""
+from fringecal.kernels.interface import Weights, on_pairs
 
 
 class StoredData:
@@ -59,9 +29,7 @@ class StoredData:
         self._baseline[self._i, self._j] = np.arange(len(self._i))
         if np.count_nonzero(self._baseline >= 0) < len(self._i):
             raise InputError("horn_i and horn_j list a baseline twice")
-        measured = np.zeros((n_h, n_h, self._measured.shape[1]), bool)
-        measured[self._i, self._j] = measured[self._j, self._i] = self._measured
-        self.weights = Weights(measured, observation.sigma**-2.0)
+        self.weights = Weights(on_pairs(n_h, self._i, self._j, self._measured), observation.sigma**-2.0)
 
     def compare(self, model: Factors) -> tuple[float, Factors]:
         """One pass over the data. Residuals are formed first, so that χ² suffers no cancellation."""

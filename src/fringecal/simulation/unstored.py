@@ -1,0 +1,64 @@
+"""A simulated observation that is never stored. docs/full-size.md says what is exact in it."""
+
+import numpy as np
+
+from fringecal.arrays import Complex, Index
+from fringecal.instrument.measurement import Factors, Setup
+from fringecal.kernels.interface import Weights
+from fringecal.kernels.misfit import misfit
+from fringecal.simulation.projected_noise import ProjectedNoise
+
+
+class UnstoredData:
+    """The signal as its factors and the noise as its projections, behind the interface of stored data."""
+
+    def __init__(self, setup: Setup, weights: Weights, signal: Factors, noise: ProjectedNoise) -> None:
+        self.setup, self.weights = setup, weights
+        self._signal, self._noise = signal, noise
+
+    def compare(self, model: Factors) -> tuple[float, Factors]:
+        """|signal − model|² exactly, and the noise's overlap with that difference to first order."""
+        signal, pair_gain = _aligned(self._signal, model)
+        chi2, slopes = misfit(model, signal, self.weights)
+        noise = self._noise.slopes
+        by_alpha, by_beta, by_m = noise.alpha / signal.alpha, noise.beta / signal.beta, noise.m * pair_gain
+        overlap = sum(
+            (by * (ours - theirs)).real.sum()
+            for by, ours, theirs in (
+                (by_alpha, model.alpha, signal.alpha),
+                (by_beta, model.beta, signal.beta),
+                (by_m, model.m, signal.m),
+            )
+        )
+        return self._noise.chi2 + (chi2 - 2 * float(overlap)), Factors(
+            slopes.alpha + by_alpha * model.alpha, slopes.beta + by_beta * model.beta, slopes.m + by_m
+        )
+
+    def correlate(self, model: Factors, i: Index, j: Index) -> Complex:
+        """Of the signal alone: this only chooses where a descent starts."""
+        u, _, m = model.on_baselines(i, j)
+        true_u, true_v, true_m = self._signal.on_baselines(i, j)
+        m = m * self.weights.channel
+        twice = (u * true_u).sum(axis=-1) * (m * true_m).sum(axis=-1)
+        plain = np.vecdot(true_u, u) * np.vecdot(true_m, m)
+        return (twice[..., None] * true_v + plain[..., None] * true_v.conj()) * self.weights.measured[i, j]
+
+
+def _unit(values: Complex) -> Complex:
+    return np.exp(1j * np.angle(values))
+
+
+def _aligned(signal: Factors, model: Factors) -> tuple[Factors, Complex]:
+    """Factors of the same signal that are as near as can be to the model's, and what m was divided by.
+
+    A phase for each detector and for each pointing is free, and so is a factor between a horn's α and m.
+    """
+    overlap = model.alpha * signal.alpha.conj()
+    brightest = overlap[..., abs(overlap).min(axis=(0, 1)).argmax(), None]
+    phase = _unit((overlap * brightest.conj()).sum(axis=1, keepdims=True))
+    gain = (overlap * phase.conj()).sum(axis=2, keepdims=True) / (abs(signal.alpha) ** 2).sum(
+        axis=2, keepdims=True
+    )
+    pair_gain = (gain * gain.conj().mT)[:, None]
+    beta = signal.beta * _unit((model.beta * signal.beta.conj()).sum(axis=1, keepdims=True))
+    return Factors(signal.alpha * phase * gain, beta, signal.m / pair_gain), pair_gain

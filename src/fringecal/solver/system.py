@@ -1,0 +1,84 @@
+"""The Fisher matrix of both planes, scaled and made regular, as both linear solvers use it."""
+
+import numpy as np
+
+from fringecal.arrays import Index, Real
+from fringecal.kernels.interface import Weights
+from fringecal.solver.fisher import plane_fisher
+from fringecal.solver.gauge import global_null_directions
+from fringecal.solver.model import Model
+from fringecal.solver.step import plane_columns
+
+
+class System:
+    """F's null directions are taken out in ways that change no fringe: α stands in for the diagonal of
+    J_horn, which is held, and the others are given a stiffness that a gradient never meets.
+
+    The free numbers of `Step.rest` are at `free`, in units of `unit`: first the `horn_size` that belong to
+    the horns and the plate, then the pointings. `columns[plane]` picks those that a plane sees.
+
+    alpha: (plane, detector, 2 n_h, 2 n_h). coupling: (plane, detector, 2 n_h, columns).
+    horn_rows: (horn_size, free). pointing: (pointing, 2, 2). null: (horn_size, 7), the stiffened directions.
+    With `pooled`, all detectors change α alike and count as one.
+    """
+
+    def __init__(self, model: Model, weights: Weights, pooled: bool = False) -> None:
+        n_h, n_p = model.factors.beta.shape[1:]
+        shared = 2 * n_h + 8
+        self.horn_size = shared + 4 * n_h
+        size, self.rest_size = self.horn_size + 2 * n_p, shared + 8 * n_h + 2 * n_p
+        self.columns: Index = np.array(
+            [
+                np.r_[:shared, shared + 2 * n_h * plane + np.arange(2 * n_h), self.horn_size : size]
+                for plane in (0, 1)
+            ]
+        )
+        self.free: Index = np.zeros(size, int)
+        self.horn_rows, self.pointing = np.zeros((self.horn_size, size)), np.zeros((n_p, 2, 2))
+        alpha, coupling = [], []
+        for plane, columns in enumerate(self.columns):
+            fisher = plane_fisher(model, weights, plane, pooled)
+            off_diagonal = np.arange(4 * n_h).reshape(n_h, 2, 2)[:, 1 - plane].ravel()
+            kept = np.r_[:shared, shared + off_diagonal, shared + 4 * n_h + np.arange(2 * n_p)]
+            self.free[columns] = plane_columns(n_h, n_p, plane)[kept]
+            self.horn_rows[np.ix_(columns[: -2 * n_p], columns)] += fisher.rest[
+                np.ix_(kept[: -2 * n_p], kept)
+            ]
+            self.pointing += fisher.pointing
+            alpha.append(fisher.alpha)
+            coupling.append(fisher.coupling[..., kept])
+
+        # Each class has one unit. An entry's own diagonal can vanish: the plate's do, for a linear source.
+        classes = [
+            *np.split(self.horn_rows.diagonal(), [2 * n_h, shared]),
+            np.einsum("paa->pa", self.pointing),
+        ]
+        self.unit = np.concatenate([np.full(part.size, (part.mean() or 1.0) ** -0.5) for part in classes])
+        self.horn_rows *= np.outer(self.unit[: self.horn_size], self.unit)
+        self.pointing *= self.unit[-1] ** 2
+        self.coupling = np.stack(coupling)
+        self.coupling *= self.unit[self.columns][:, None, None]
+        null = global_null_directions(model.parameters)[:, self.free] / self.unit
+        self.null = np.linalg.qr(null[:, : self.horn_size].T)[0]
+        self.horn_rows[:, : self.horn_size] += self.null @ self.null.T
+
+        self.alpha = np.stack(alpha)
+        diagonal = np.einsum("eqkk->eqk", self.alpha).reshape(2, -1, n_h, 2).mean(axis=-1)
+        self.alpha_scale = np.repeat(positive(diagonal), 2, axis=-1)
+        phase = self.alpha_scale * np.tile([0, 1], n_h)
+        self.alpha += phase[..., :, None] * (phase / phase.sum(axis=-1, keepdims=True))[..., None, :]
+
+    def scaled(self, gradient: Real) -> Real:
+        """From a gradient's `Step.rest` to the free unknowns."""
+        return gradient[..., self.free] * self.unit
+
+    def unscaled(self, solution: Real) -> Real:
+        """From the free unknowns to a step's `Step.rest`."""
+        rest = np.zeros((*solution.shape[:-1], self.rest_size))
+        rest[..., self.free] = solution * self.unit
+        return rest
+
+
+def positive(diagonal: Real) -> Real:
+    """A horn that was never measured has zeros on the diagonal; damping must still hold it."""
+    return np.where(diagonal > 0, diagonal, diagonal.max())
