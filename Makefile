@@ -1,17 +1,20 @@
-# make study | quick | test | lint | benchmark. Each sets up .venv first if it has to.
+# make study | quick | qubic | test | lint | benchmark. Each sets up .venv first if it has to.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
 READY := $(VENV)/.installed
 SNAKEMAKE := $(VENV)/bin/snakemake --cores $(CORES) --rerun-incomplete --show-failed-logs
 
-.PHONY: study quick test lint benchmark install
+.PHONY: study quick qubic test lint benchmark install
 
 study: $(READY)
 	$(SNAKEMAKE)
 
 quick: $(READY)
 	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml
+
+qubic: $(READY)
+	$(SNAKEMAKE) --configfile workflow/configs/qubic.yaml
 
 test: $(READY)
 	$(VENV)/bin/python -m pytest
@@ -23,6 +26,7 @@ lint: $(READY)
 
 benchmark: $(READY)
 	$(VENV)/bin/python benchmarks/against_scipy.py
+	$(VENV)/bin/python benchmarks/full_size.py
 
 install: $(READY)
 

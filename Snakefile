@@ -7,6 +7,7 @@ min_version("9.0")
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/simulate.smk"
+include: "workflow/rules/ladder.smk"
 include: "workflow/rules/analyse.smk"
 include: "workflow/rules/report.smk"
 

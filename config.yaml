@@ -23,6 +23,18 @@ table_t_b: [1, 100]         # the first four sweeps run at each of these times, 
 # The instrument of Table 3 and Fig. 4.
 target: {n_h: 400, n_q: 1024, n_p: 1000, baseline_fraction: 1.0, horn_layout: round}
 
+# Direct solves up to the target. `make qubic` turns them on.
+ladder:
+  enabled: false
+  rungs:
+    - {n_h: 9, n_q: 9, n_p: 10, realisations: 40}
+    - {n_h: 16, n_q: 25, n_p: 20, realisations: 40}
+    - {n_h: 36, n_q: 100, n_p: 50, realisations: 20}
+    - {n_h: 64, n_q: 248, n_p: 100, realisations: 10}       # the demonstrator
+    - {n_h: 144, n_q: 512, n_p: 250, horn_layout: round, realisations: 5}
+    - {n_h: 256, n_q: 784, n_p: 500, horn_layout: round, realisations: 3}
+  target_realisations: 5
+
 instrument:
   frequency_ghz: 150
   focal_length_m: 0.3

@@ -142,7 +142,8 @@ def main() -> None:
             theirs.append(run_scipy(problem, method))
             print(
                 f"        {method:4} {theirs[-1]:7.2f} s, chi2 {problem.chi2:.4f}, "
-                f"{problem.jacobians} Jacobians ({problem.jacobian_seconds:.2f} s): {theirs[-1] / ours:.0f} times ours"
+                f"{problem.jacobians} Jacobians ({problem.jacobian_seconds:.2f} s): "
+                f"{theirs[-1] / ours:.0f} times ours"
             )
         ratios.append(min(theirs) / ours)
     print(f"The faster scipy method takes {min(ratios):.0f} to {max(ratios):.0f} times as long as ours.")

@@ -15,6 +15,7 @@ from fringecal.study.grid import grid_points
 from fringecal.study.realisations import run_realisations
 
 TINY = ROOT / "tests" / "samples" / "config-1.yaml"
+ONLY_TIME = "sweeps={n_h: [], n_q: [], n_p: [], baseline_fraction: []}"
 
 
 def snakemake(folder, *arguments):
@@ -48,7 +49,10 @@ def results(folder):
 def test_tables_and_figures_are_as_promised(results):
     second, third = (pd.read_csv(results / f"table{number}.csv") for number in (2, 3))
     assert ",".join(second) == "parameter,variable,t_b,exponent,error,bound_exponent,paper"
-    assert ",".join(third) == "parameter,t_b,unit,before,extrapolated,extrapolated_error,ratio,paper"
+    assert (
+        ",".join(third)
+        == "parameter,t_b,unit,before,extrapolated,extrapolated_error,ratio,paper,direct,bound"
+    )
     assert len(second) == 7 * 5
     assert (second.t_b.isna() == (second.variable == "t_b")).all()
     assert second.set_index(["parameter", "variable"]).paper["e", "n_q"] == 1.18
@@ -66,23 +70,53 @@ def test_leakage_follows_equation_47(results):
     assert at.delta_cl_bb < at.delta_cl_bb_uncalibrated
 
 
+def test_direct_solves_reach_table_3_and_figure_4(results):
+    target = open_result(results / "ladder.nc").sel(point="nh16_nq16_np20_f1_tb1")
+    third = pd.read_csv(results / "table3.csv", index_col="parameter")
+    residual, bound, rho = (
+        (values**2).mean("realisation") ** 0.5
+        for values in (target.residual, target.bound, target.leakage_bound.sel(term="rho"))
+    )
+    assert list(third.bound) == pytest.approx(list(bound.values), rel=1e-5)
+    assert list(third.direct) == pytest.approx([*residual.values[:5], *bound.values[5:]], rel=1e-5)
+    assert float(open_result(results / "leakage.nc").rho_direct.sel(t_b=100) / rho) == pytest.approx(0.1)
+    assert (results / "figures/ladder.pdf").exists()
+
+
+def test_without_the_ladder_table_3_has_no_direct_columns(folder):
+    run = snakemake(folder, "--config", "name=plain", "ladder={enabled: false}", "table_t_b=[100]", ONLY_TIME)
+    assert run.returncode == 0, run.stderr
+    third = pd.read_csv(folder / "results/plain/table3.csv")
+    assert list(third)[-2:] == ["ratio", "paper"]
+    assert third.extrapolated.isna().all()  # the sizes were not swept
+
+
 def test_report_is_one_offline_page(results):
     page = (results / "report.html").read_text(encoding="utf-8")
     assert all(source.startswith("data:") for source in re.findall(r'(?:src|href)="([^"]*)', page))
     assert page.count("<img") >= 4
-    assert "20 of 20 fits converged" in page
+    assert "25 of 25 fits converged" in page
     assert open_result(results / "study.nc").attrs["commit"] in page
 
 
 def test_batches_on_two_cores_give_what_one_process_does(results):
     config = load_config(TINY)
-    parts = [run_realisations(config, p, range(n), p == config.base) for p, n in grid_points(config).items()]
+    parts = [
+        run_realisations(config, p, range(n), ["image"] * (p == config.base))
+        for p, n in grid_points(config).items()
+    ]
     xr.testing.assert_equal(open_result(results / "study.nc"), aggregate(config, parts))
 
 
 @pytest.mark.parametrize(
     ("change", "solves"),
-    [("seed=1", 0), ("cosmology={tau: 0.06}", 0), ("sweeps={n_q: [2, 4, 9]}", 1), ("errors={h: 0.02}", 7)],
+    [
+        ("seed=1", 0),
+        ("cosmology={tau: 0.06}", 0),
+        ("sweeps={n_q: [2, 4, 9]}", 1),
+        ("errors={h: 0.02}", 7),
+        ("ladder={enabled: false}", 0),
+    ],
 )
 def test_an_edited_config_reruns_the_solves_that_it_touches(folder, change, solves):
     run = snakemake(folder, "--dry-run", "--config", change)

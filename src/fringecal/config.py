@@ -174,6 +174,33 @@ class TargetConfig(Section):
     horn_layout: Outline = Field("round", description="Outline of its horn array")
 
 
+class Rung(Section):
+    n_h: Horns
+    n_q: Detectors
+    n_p: Pointings
+    baseline_fraction: Fraction = 1.0
+    horn_layout: Outline = "square"
+    realisations: Whole = Field(5, ge=1, le=100_000)
+
+
+class LadderConfig(Section):
+    enabled: bool = Field(False, description="Solve the rungs and the target directly, as `make qubic` does")
+    rungs: Annotated[tuple[Rung, ...], BeforeValidator(_listed)] = Field(
+        (
+            Rung(n_h=9, n_q=9, n_p=10, realisations=40),
+            Rung(n_h=16, n_q=25, n_p=20, realisations=40),
+            Rung(n_h=36, n_q=100, n_p=50, realisations=20),
+            Rung(n_h=64, n_q=248, n_p=100, realisations=10),
+            Rung(n_h=144, n_q=512, n_p=250, horn_layout="round"),
+            Rung(n_h=256, n_q=784, n_p=500, horn_layout="round", realisations=3),
+        ),
+        description="Sizes below the target: the keys of `target`, and `realisations` (5 if not given)",
+    )
+    target_realisations: Whole = Field(
+        5, ge=1, le=100_000, description="Solves of the target at each `table_t_b`"
+    )
+
+
 class LeakageConfig(Section):
     t_b: Values[Seconds] = Field((1.0, 10.0, 100.0, 1000.0, 10_000.0), description="Times in Fig. 4, in s")
     r: Values[Annotated[Number, Field(gt=0, le=10)]] = Field(
@@ -227,5 +254,6 @@ class Config(Physics):
     base: GridPoint = GridPoint()
     sweeps: SweepsConfig = SweepsConfig()
     target: TargetConfig = TargetConfig()
+    ladder: LadderConfig = LadderConfig()
     leakage: LeakageConfig = LeakageConfig()
     cosmology: CosmologyConfig = CosmologyConfig()

@@ -70,6 +70,9 @@ def test_later_layers_change_only_what_they_name(tmp_path):
     [
         ("sweeps: {n_h: [9, 16, 1]}", "sweeps.n_h[2] is 1, but self-calibration needs at least 4 horns"),
         ("sweeps: {n_h: [9, 9.0]}", "a slope needs two values"),
+        ("ladder: {rungs: [{n_h: 9, n_q: 9}]}", "ladder.rungs[0].n_p is missing"),
+        ("ladder: {rungs: [[9, 9, 10]]}", "ladder.rungs[0] should be written as"),
+        ("ladder: {rungs: [{n_h: 9, n_q: 9, n_p: 9, n: 1}]}", "ladder.rungs[0].n is not a setting"),
         ("base: {n_p: 5}", "at least 6 pointings"),
         (
             "base: {baseline_fraction: 50}",
@@ -106,6 +109,6 @@ def test_a_missing_file_is_named(tmp_path):
 
 @pytest.mark.parametrize("overrides", [{"realisations": 100_000}, {"base": {"n_h": 2000}}])
 def test_a_study_past_the_limits_is_refused(overrides):
-    check_size(load_config())
+    check_size(load_config(ROOT / "workflow/configs/qubic.yaml"))
     with pytest.raises(InputError, match="above the limit"):
         check_size(load_config(overrides=overrides))

@@ -6,6 +6,7 @@ from cases import ROOT
 
 from fringecal import InputError, load_config, open_result
 from fringecal.files.atomic import replacing
+from fringecal.study.ladder import summarise_ladder
 from fringecal.study.scaling import fit_scaling
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -21,6 +22,11 @@ def test_a_study_and_config_of_format_1_still_open_and_can_be_analysed():
     assert fit_scaling(config, study).time_exponent.sel(source="bound", quantity="e") == pytest.approx(
         0.5, abs=0.05
     )
+
+
+def test_the_other_results_of_format_1_still_open():
+    assert open_result(SAMPLES / "leakage-1.nc").delta_cl_bb.sel(t_b=1, r=0.01, l=80) > 0
+    assert summarise_ladder(open_result(SAMPLES / "ladder-1.nc")).fits.values.tolist() == [2, 3]
 
 
 def test_unusable_files_are_refused(tmp_path):

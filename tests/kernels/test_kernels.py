@@ -49,6 +49,9 @@ def test_misfit_is_exact_between_unrelated_instruments(problem):
 def test_pooled_blocks_are_the_sums_over_detectors(problem):
     _, model, weights = problem
     full, pooled = plane_fisher(model, weights, 1), plane_fisher(model, weights, 1, pooled=True)
-    for ours, theirs in ((pooled.alpha[0], full.alpha.sum(axis=0)), (pooled.coupling[0], full.coupling.sum(axis=0))):
+    for ours, theirs in (
+        (pooled.alpha[0], full.alpha.sum(axis=0)),
+        (pooled.coupling[0], full.coupling.sum(axis=0)),
+    ):
         assert_allclose(ours, theirs, atol=1e-13 * abs(theirs).max())
     assert_allclose(pooled.rest, full.rest, atol=1e-13 * abs(full.rest).max())

@@ -1,4 +1,4 @@
-# A tiny study. study-1.nc is its result in format 1; both stay as they are.
+# A tiny study. The files ending in -1.nc are its results in format 1; all stay as they are.
 format_version: 1
 name: tiny
 realisations: 3
@@ -15,4 +15,8 @@ sweeps:
   t_b: [1, 100]
 table_t_b: [1]
 target: {n_h: 16, n_q: 16, n_p: 20}
+ladder:
+  enabled: true
+  rungs: [{n_h: 9, n_q: 4, n_p: 10, realisations: 2}]
+  target_realisations: 3
 leakage: {l_max: 100}

@@ -33,11 +33,18 @@ def test_same_solution_and_uncertainties(changes):
     observation, _ = case(**changes)
     exact, ours = solve(observation, DIRECT), solve(observation, ITERATIVE)
     assert ours.converged
-    assert abs((twin.numbers(ours.parameters) - twin.numbers(exact.parameters)) / twin.numbers(exact.sigma)).max() < 0.01
+    assert (
+        abs(
+            (twin.numbers(ours.parameters) - twin.numbers(exact.parameters)) / twin.numbers(exact.sigma)
+        ).max()
+        < 0.01
+    )
 
     assert_allclose(ours.sigma.hwp_jones.view(float), exact.sigma.hwp_jones.view(float), rtol=1e-4)
     for gradient in leakage_gradients(observation.setup.instrument, exact.parameters, disc_grid(0.2, 0.02)):
-        assert ours.covariance.deviation(gradient) == pytest.approx(exact.covariance.deviation(gradient), rel=1e-4)
+        assert ours.covariance.deviation(gradient) == pytest.approx(
+            exact.covariance.deviation(gradient), rel=1e-4
+        )
     assert_allclose(class_rms(ours.sigma), class_rms(exact.sigma), rtol=0.03)
     assert_allclose(ours.sigma.pointing_direction, exact.sigma.pointing_direction, rtol=0.1)
 
@@ -62,7 +69,9 @@ def test_the_preconditioner_gains_six_digits_in_a_few_products():
     data, model = StoredData(observation), Model(observation.setup, truth)
     system = System(model, data.weights, pooled=True)
     operator = Operator(model, data.weights, system)
-    operator.solve(CoarseFactor(system, 0.0), model.pull_back(data.compare(model.factors)[1]), 0.0, 1e-12, 0.0)
+    operator.solve(
+        CoarseFactor(system, 0.0), model.pull_back(data.compare(model.factors)[1]), 0.0, 1e-12, 0.0
+    )
     assert operator.products <= 7
 
 

@@ -7,15 +7,16 @@ from numpy.testing import assert_allclose
 
 from fringecal import load_config
 from fringecal.config import GridPoint
+from fringecal.simulation.unstored import UnstoredData
 from fringecal.study.grid import label
-from fringecal.study.realisations import run_realisations
+from fringecal.study.realisations import draw_realisation, run_realisations
 from fringecal.study.target import rms_over_realisations as rms
 
 CONFIG = load_config()
 
 
 def test_base_point_reaches_the_bound():
-    fits = run_realisations(CONFIG, CONFIG.base, range(100), images=True)
+    fits = run_realisations(CONFIG, CONFIG.base, range(100), extras=["image"])
     assert fits.converged.all()
     assert (fits.chi2 / fits.dof).mean() == pytest.approx(1, abs=0.01)
     assert_allclose(rms(fits.residual) / rms(fits.bound), 1, atol=0.15)
@@ -25,19 +26,34 @@ def test_base_point_reaches_the_bound():
 
 
 def test_half_of_the_baselines_are_enough_to_converge():
-    fits = run_realisations(CONFIG, GridPoint(baseline_fraction=0.5, t_b=100), range(200), images=False)
+    fits = run_realisations(CONFIG, GridPoint(baseline_fraction=0.5, t_b=100), range(200))
     assert fits.converged.mean() >= 0.995
 
 
 def test_results_depend_on_the_point_and_number_but_not_on_the_batch():
-    whole = run_realisations(CONFIG, GridPoint(t_b=3), range(3), images=False)
+    whole = run_realisations(CONFIG, GridPoint(t_b=3), range(3))
     other_grid = load_config(overrides={"sweeps": {"n_h": [4, 5]}, "batch_size": 1})
-    alone = run_realisations(other_grid, GridPoint(t_b="3.0"), [2], images=False)
+    alone = run_realisations(other_grid, GridPoint(t_b="3.0"), [2])
     xr.testing.assert_identical(whole.sel(realisation=[2]), alone)
-    reseeded = run_realisations(load_config(overrides={"seed": 2}), GridPoint(t_b=3), [2], images=False)
-    elsewhere = run_realisations(CONFIG, GridPoint(t_b=4), [2], images=False)
+    reseeded = run_realisations(load_config(overrides={"seed": 2}), GridPoint(t_b=3), [2])
+    elsewhere = run_realisations(CONFIG, GridPoint(t_b=4), [2])
     assert len(np.unique([*whole.seed, *reseeded.seed, *elsewhere.seed])) == 5
 
 
 def test_close_values_have_different_labels():
     assert label(GridPoint(t_b=1.0000001)) != label(GridPoint(t_b=1)) == "nh9_nq9_np10_f1_tb1"
+
+
+def test_unstored_realisations_scatter_about_the_bound_as_their_effective_modes_predict():
+    point = GridPoint(n_h=16, n_q=16, n_p=30)
+    config = load_config(
+        overrides={"solver": {"method": "iterative"}, "leakage": {"sky_samples_per_fringe": 0.3}}
+    )
+    assert isinstance(draw_realisation(config, point, np.random.default_rng(0))[0], UnstoredData)
+    fits = run_realisations(config, point, range(60), extras=["scatter"])
+    assert fits.converged.all()
+    assert ((fits.chi2 - fits.dof) / np.sqrt(2 * fits.dof)).std() == pytest.approx(1, abs=0.3)
+    excess = ((fits.residual / fits.bound) ** 2 - 1) / rms(fits.scatter)
+    assert abs(excess.mean("realisation")).max() < 3.5 / np.sqrt(60)
+    # The plate has so few modes that 60 realisations do not measure the scatter of its variance.
+    assert_allclose(excess.drop_sel(parameter=["h", "xi"]).std("realisation"), 1, atol=0.35)

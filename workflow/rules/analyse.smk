@@ -32,6 +32,7 @@ rule leakage:
         scaling=rules.scaling.output[0],
         uncalibrated=rules.uncalibrated.output[0],
         spectra=rules.spectra.output[0],
+        **LADDER,
     output:
         f"{OUT}/leakage.nc",
     log:

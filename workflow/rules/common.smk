@@ -7,8 +7,8 @@ from pathlib import Path
 from fringecal.errors import InputError
 from fringecal.files.config_file import load_config
 from fringecal.files.provenance import code_digest
-from fringecal.study.grid import batches
-from fringecal.study.jobs import PHYSICS, SKY, settings
+from fringecal.study.grid import batches, ladder_batches, with_layout
+from fringecal.study.jobs import PHYSICS, SKY, describe, settings
 from fringecal.study.limits import check_size
 
 try:
@@ -24,13 +24,16 @@ except InputError as error:
 
 OUT = f"results/{STUDY.name}"
 BATCHES = {batch.name: batch for batch in batches(STUDY)}
-FIGURES = ["fig1", "fig2", "fig3", "fig4", "sweeps"]
+RUNGS = {batch.name: batch for batch in ladder_batches(STUDY)}
+LADDER = {"ladder": f"{OUT}/ladder.nc"} if RUNGS else {}
+FIGURES = ["fig1", "fig2", "fig3", "fig4", "sweeps", *LADDER]
 
 # A rule reruns when the library code that it calls has changed.
 SOLVE_CODE = code_digest(
     "arrays.py",
     "polarimetry",
     "instrument",
+    "kernels",
     "simulation",
     "solver",
     "analysis/leakage.py",
@@ -40,13 +43,3 @@ SOLVE_CODE = code_digest(
 )
 ANALYSIS_CODE = code_digest("analysis", "study")
 REPORT_CODE = code_digest("report")
-
-
-def batch_settings(wildcards):
-    """Only the base point's jobs depend on which point is the base: they keep Fig. 1's images."""
-    batch = BATCHES[wildcards.batch]
-    return {
-        "point": batch.point.model_dump(),
-        "range": [batch.realisations.start, batch.realisations.stop],
-        "images": batch.point == STUDY.base,
-    }

@@ -5,6 +5,7 @@ rule tables:
     input:
         scaling=rules.scaling.output[0],
         uncalibrated=rules.uncalibrated.output[0],
+        **LADDER,
     output:
         expand(f"{OUT}/table{{number}}.{{kind}}", number=[2, 3], kind=["csv", "md", "tex"]),
     log:
@@ -21,11 +22,12 @@ rule figure:
         study=rules.aggregate.output[0],
         scaling=rules.scaling.output[0],
         leakage=rules.leakage.output[0],
+        **LADDER,
     output:
         png=f"{OUT}/figures/{{figure}}.png",
         pdf=f"{OUT}/figures/{{figure}}.pdf",
     log:
-        f"{OUT}/logs/{{figure}}.log",
+        f"{OUT}/logs/figures/{{figure}}.log",
     params:
         settings=settings(STUDY),
         code=REPORT_CODE,
@@ -41,6 +43,7 @@ rule page:
         leakage=rules.leakage.output[0],
         schemes=rules.schemes.output[0],
         figures=expand(rules.figure.output.png, figure=FIGURES),
+        **LADDER,
     output:
         f"{OUT}/report.html",
     log:

@@ -9,7 +9,7 @@ rule solve:
     threads: STUDY.threads
     params:
         settings=settings(STUDY, PHYSICS, SKY),
-        batch=batch_settings,
+        batch=lambda wildcards: describe(BATCHES[wildcards.batch]),
         code=SOLVE_CODE,
     script:
         "../scripts/solve.py"

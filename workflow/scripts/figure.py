@@ -1,5 +1,6 @@
 from fringecal.files.results import open_result
 from fringecal.report.figures.images import image_scatter
+from fringecal.report.figures.ladder import extrapolation_test
 from fringecal.report.figures.leakage import leakage_spectra
 from fringecal.report.figures.style import render
 from fringecal.report.figures.sweeps import all_sweeps, plate_residual
@@ -13,5 +14,6 @@ figures = {
     "fig3": lambda: plate_residual(config, study, scaling, "t_b"),
     "fig4": lambda: leakage_spectra(config, leakage),
     "sweeps": lambda: all_sweeps(config, scaling),
+    "ladder": lambda: extrapolation_test(config, scaling, open_result(snakemake.input.ladder)),
 }
 render(figures[snakemake.wildcards.figure], snakemake.output)

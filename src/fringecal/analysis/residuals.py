@@ -1,12 +1,14 @@
 """One number for each of the seven classes of parameter in Tables 2 and 3."""
 
 import math
+from collections.abc import Iterable, Sequence
 
 import numpy as np
 
 from fringecal.arrays import Real, as_real
 from fringecal.instrument.measurement import Parameters
 from fringecal.polarimetry.jones import diagonal, off_diagonal
+from fringecal.solver.step import Step
 
 UNITS = {"alpha": "1", "pointing": "deg", "horn_position": "m", "g": "1", "e": "1", "h": "1", "xi": "1"}
 PARAMETERS = tuple(UNITS)
@@ -24,6 +26,29 @@ def class_rms(values: Parameters) -> Real:
         as_real(off_diagonal(values.hwp_jones)),
     )
     return np.array([math.sqrt(np.mean(numbers**2)) for numbers in classes])
+
+
+def class_error(samples: Sequence[Parameters]) -> Real:
+    """The standard error of a `class_rms` that was estimated from independent samples; 0 with none."""
+    if not samples:
+        return np.zeros(len(PARAMETERS))
+    rms = np.array([class_rms(sample) for sample in samples])
+    return np.where(np.isfinite(rms), rms, np.nan).std(axis=0, ddof=1) / math.sqrt(len(samples))
+
+
+def class_scatter(parameters: Parameters, errors: Iterable[Step]) -> Real:
+    """The relative standard deviation of each class's mean square over some draws of the errors.
+
+    It is √(2/n) for a class with n effective independent modes.
+    """
+    squares = []
+    for error in errors:
+        position, pointing, plate, rows = error.parts()
+        change = Parameters(error.alpha * parameters.alpha, position, pointing, rows.swapaxes(0, 1), plate)
+        squares.append(class_rms(change) ** 2)
+    if len(squares) < 2:
+        return np.full(len(PARAMETERS), np.nan)
+    return np.std(squares, axis=0, ddof=1) / np.mean(squares, axis=0)
 
 
 def difference(first: Parameters, second: Parameters) -> Parameters:

@@ -10,7 +10,7 @@ from typing import Any
 import yaml
 from pydantic import BaseModel, ValidationError
 
-from fringecal.config import Config
+from fringecal.config import Config, Rung
 from fringecal.errors import InputError
 
 MOST_BYTES = 1_000_000
@@ -19,6 +19,11 @@ _MARKS = {
     codecs.BOM_UTF32_BE: "utf-32",
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
+}
+_ABOUT_KEYS = {
+    "missing": "is missing",
+    "extra_forbidden": f"is not a setting; choose from {', '.join(Rung.model_fields)}",
+    "model_type": "should be written as {n_h: 16, n_q: 25, n_p: 20}",
 }
 _NOTHING = ("", "~", "null", "Null", "NULL")
 # What word processors put in place of a space and a minus sign.
@@ -39,9 +44,12 @@ def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None
     except ValidationError as error:
         problem = error.errors()[0]
         keys = tuple(key for key in problem["loc"] if isinstance(key, str))
-        place = ".".join(keys) + "".join(f"[{key}]" for key in problem["loc"] if isinstance(key, int))
+        source = origin.get(keys[:2]) or origin[keys[:1]]
+        place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in problem["loc"])[1:]
+        if problem["type"] in _ABOUT_KEYS:
+            raise InputError(f"{source}: {place} {_ABOUT_KEYS[problem['type']]}") from None
         cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        raise InputError(f"{origin[keys]}: {place} is {_shown(problem['input'])}, but {cause}") from None
+        raise InputError(f"{source}: {place} is {_shown(problem['input'])}, but {cause}") from None
 
 
 def _shown(value: Any) -> str:
@@ -121,7 +129,7 @@ def _plain(node: yaml.Node | None, path: Path, depth: int) -> Any:
         return None
     if isinstance(node, yaml.ScalarNode):
         return None if node.value in _NOTHING else node.value
-    if depth > 2:
+    if depth > 3:
         raise InputError(f"{path}, line {node.start_mark.line + 1}: nested deeper than any setting")
     if isinstance(node, yaml.SequenceNode):
         return [_plain(item, path, depth + 1) for item in node.value]

@@ -61,7 +61,7 @@ class _Field:
 
 
 def misfit(model: Factors, data: Factors, weights: Weights) -> tuple[float, Factors]:
-    """`Data.compare` for noise-free data. It is accurate in proportion as the factors themselves are close."""
+    """`Data.compare` for noise-free data. The closer the factors are, the more accurate it is."""
     chi2 = 0.0
     slopes = Factors(np.zeros_like(model.alpha), np.zeros_like(model.beta), np.zeros_like(model.m))
     for plane, s in np.ndindex(2, 2):

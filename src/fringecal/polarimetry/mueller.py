@@ -15,7 +15,7 @@ _A_INVERSE = _A.conj().T / 2
 
 def coherence(stokes: ArrayLike) -> Complex:
     """⟨E E†⟩ = ½ [[I + Q, U − iV], [U + iV, I − Q]] (Eq. 1)."""
-    flat: Complex = np.asarray(stokes, complex) @ _A_INVERSE.T
+    flat = np.matmul(stokes, _A_INVERSE.T)
     return flat.reshape(*flat.shape[:-1], 2, 2)
 
 

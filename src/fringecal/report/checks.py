@@ -3,13 +3,15 @@
 import numpy as np
 import xarray as xr
 
+from fringecal.analysis.leakage import TERMS
+from fringecal.analysis.residuals import UNITS
 from fringecal.config import Config
 from fringecal.instrument.counts import campaign_seconds
 from fringecal.instrument.modulation import SCHEMES
 from fringecal.report.typeset import SECONDS, SYMBOLS, Table, fixed, scientific, words
 from fringecal.solver.solve import Status
 from fringecal.study.grid import VARIABLES, label
-from fringecal.study.target import rms_over_realisations
+from fringecal.study.target import rms_over_realisations, target_solves
 
 
 def base_point_table(config: Config, study: xr.Dataset, scaling: xr.Dataset) -> Table:
@@ -34,6 +36,32 @@ def base_point_table(config: Config, study: xr.Dataset, scaling: xr.Dataset) -> 
     )
     header = ("Quantity", "Unit", "Monte Carlo", "Cramér–Rao bound", "Ratio")
     return Table(words(caption), list(map(words, header)), rows)
+
+
+def target_table(config: Config, ladder: xr.Dataset) -> Table:
+    solves, rows = target_solves(config, ladder), []
+    for quantity in solves.quantity.values:
+        for t_b in solves.t_b.values:
+            at = solves.sel(quantity=quantity, t_b=t_b)
+            bound = at.bound.where(np.isfinite(at.bound))
+            rows.append(
+                [
+                    SYMBOLS[quantity],
+                    words(f"{t_b:g}"),
+                    words(UNITS.get(quantity, "1")),
+                    scientific(float(at.direct), decimals=2),
+                    scientific(float(at.bound), decimals=2),
+                    fixed(float(100 * at.bound_error / bound)),
+                    scientific(float(at.modes), decimals=0),
+                    fixed(float(at.direct / bound), float(at.direct_error / bound)),
+                ]
+            )
+    header = ("Unit", "Measured", "Bound", "Its error (%)", "Effective modes", "Measured / bound")
+    caption = (
+        "The direct solves of the target against their Cramér–Rao bound. The error of the ratio is the "
+        "scatter that the bound predicts for this many solves of so many independent modes."
+    )
+    return Table(words(caption), [words("Quantity"), SECONDS, *map(words, header)], rows)
 
 
 def _reduced_chi2(fits: xr.Dataset) -> float:
@@ -86,19 +114,23 @@ def _duration(seconds: float) -> str:
 
 
 def leakage_table(config: Config, leakage: xr.Dataset) -> Table:
-    blank, target = scientific(np.nan), config.target
-    rows = [[words("none"), blank]]
-    for term in ("epsilon", "rho"):
-        rows[0] += [scientific(float(leakage[f"{term}_uncalibrated"])), blank]
+    columns = {"": "extrapolated", "_bound": "bound, extrapolated"}
+    if "rho_direct" in leakage:
+        columns = {"": "extrapolated", "_measured": "measured", "_direct": "bound"}
+    names = {
+        term + suffix: f"{SYMBOLS[term].text} {title}" for term in TERMS for suffix, title in columns.items()
+    }
+    rows, target = [], config.target
     for t_b in leakage.t_b.values:
-        at = leakage.sel(t_b=t_b)
-        seconds = campaign_seconds(target.n_h, target.n_p, t_b, target.baseline_fraction)
-        rows.append([words(f"{t_b:g}"), words(_duration(seconds))])
-        for term in ("epsilon", "rho"):
-            rows[-1] += [
-                scientific(float(at[term]), float(at[f"{term}_error"])),
-                scientific(float(at[f"{term}_bound"])),
-            ]
-    header = [SECONDS, words("Campaign"), SYMBOLS["epsilon"], words("bound"), SYMBOLS["rho"], words("bound")]
-    caption = "rms ε and ρ of the target instrument. The campaign lasts baselines × pointings × t_b."
-    return Table(words(caption), header, rows)
+        at, seconds = (
+            leakage.sel(t_b=t_b),
+            campaign_seconds(target.n_h, target.n_p, t_b, target.baseline_fraction),
+        )
+        values = [scientific(float(at[name]), float(at.get(f"{name}_error", np.nan))) for name in names]
+        rows.append([words(f"{t_b:g}"), words(_duration(seconds)), *values])
+    before = (scientific(float(leakage[f"{term}_uncalibrated"])).text for term in TERMS)
+    caption = (
+        "rms ε and ρ of the target instrument, which are {} and {} without self-calibration. The campaign "
+        "lasts baselines × pointings × t_b."
+    ).format(*before)
+    return Table(words(caption), [SECONDS, words("Campaign"), *map(words, names.values())], rows)

@@ -18,12 +18,14 @@ from fringecal.solver.solve import ADVICE, Status
 
 
 def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapping[str, FilePath]) -> str:
-    """results: study, scaling, uncalibrated, leakage and schemes. figures: PNG files, by their stems."""
+    """results: the study's netCDF files, and figures: its PNG files, each by the stem of its name."""
     study, scaling, leakage = results["study"], results["scaling"], results["leakage"]
     environment = jinja2.Environment(
         loader=jinja2.PackageLoader("fringecal", "report"), autoescape=True, undefined=jinja2.StrictUndefined
     )
-    counts = {status: int((study.status == status.value).sum()) for status in Status}
+    ladder = results.get("ladder")
+    solved = [study] if ladder is None else [study, ladder]
+    counts = {status: sum(int((fits.status == status.value).sum()) for fits in solved) for status in Status}
     return environment.get_template("page.html").render(
         config=config,
         config_text=yaml.safe_dump(
@@ -37,9 +39,12 @@ def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapp
         figures={name: base64.b64encode(Path(path).read_bytes()).decode() for name, path in figures.items()},
         base_point=checks.base_point_table(config, study, scaling),
         table2=tables.typeset_table2(tables.table2(config, scaling)),
-        table3=tables.typeset_table3(tables.table3(config, scaling, results["uncalibrated"]), config.target),
+        table3=tables.typeset_table3(
+            tables.table3(config, scaling, results["uncalibrated"], ladder), config.target
+        ),
         leakage=checks.leakage_table(config, leakage),
         tolerable_rho=tolerable_rho(leakage, r=0.01),
         schemes=checks.scheme_table(results["schemes"]),
-        convergence=checks.convergence_table(study),
+        target=None if ladder is None else checks.target_table(config, ladder),
+        convergence=[checks.convergence_table(fits) for fits in solved],
     )

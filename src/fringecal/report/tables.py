@@ -12,7 +12,10 @@ from fringecal.files.atomic import FilePath, write_text
 from fringecal.report.paper import paper_exponent, paper_residual
 from fringecal.report.typeset import SECONDS, SYMBOLS, Cell, Table, fixed, scientific, words
 from fringecal.study.grid import SIZE_VARIABLES
-from fringecal.study.target import rms_over_realisations
+from fringecal.study.target import rms_over_realisations, target_solves
+
+# A few solves say little about the plate's few numbers, so `direct` holds their exact bound.
+_FEW_NUMBERS = ("h", "xi")
 
 
 def table2(config: Config, scaling: xr.Dataset) -> pd.DataFrame:
@@ -35,9 +38,12 @@ def table2(config: Config, scaling: xr.Dataset) -> pd.DataFrame:
     )
 
 
-def table3(config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset) -> pd.DataFrame:
+def table3(
+    config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset, ladder: xr.Dataset | None
+) -> pd.DataFrame:
     """One row for each parameter and t_b. The paper's residuals are given only for the paper's target."""
     before = rms_over_realisations(uncalibrated.before)
+    solves = None if ladder is None else target_solves(config, ladder)
     comparable = config.target == TargetConfig(horn_layout=config.target.horn_layout)
     rows = []
     for parameter in PARAMETERS:
@@ -55,6 +61,10 @@ def table3(config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset) -> pd.
                     "paper": paper_residual(parameter, t_b) if comparable else math.nan,
                 }
             )
+            if solves is not None:
+                solved = solves.sel(quantity=parameter, t_b=t_b)
+                direct = solved.bound if parameter in _FEW_NUMBERS else solved.direct
+                rows[-1] |= {"direct": float(direct), "bound": float(solved.bound)}
     return pd.DataFrame(rows)
 
 
@@ -103,18 +113,33 @@ def typeset_table3(frame: pd.DataFrame, target: TargetConfig) -> list[Table]:
         for row in frame.itertuples()
     ]
     header = [words("Parameter"), SECONDS, *map(words, ("Unit", "Before", "Extrapolated", "Ratio", "Paper"))]
-    caption = words(
+    caption = (
         f"Errors (rms of each real number) for {target.n_h} horns, {target.n_q} detectors in each plane and "
         f"{target.n_p} pointings: before self-calibration, and after it by extrapolating Eq. 40. The "
         "error is the statistical one of the logarithm times the value, and assumes that the power law "
         "holds. The paper states no units."
     )
-    return [Table(caption, header, rows)]
+    if "direct" in frame:
+        header += [words("Direct"), words("Bound")]
+        for cells, row in zip(rows, frame.itertuples(), strict=True):
+            mark = "*" if row.parameter in _FEW_NUMBERS else ""
+            cells += [Cell(*(form + mark for form in scientific(row.direct))), scientific(row.bound)]
+        caption += (
+            " Direct is measured on solves at this size, and Bound comes from their Fisher matrix. For the "
+            "plate's few numbers (*) the exact bound stands in for the measured scatter."
+        )
+    return [Table(words(caption), header, rows)]
 
 
-def write_tables(config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset, folder: FilePath) -> None:
+def write_tables(
+    config: Config,
+    scaling: xr.Dataset,
+    uncalibrated: xr.Dataset,
+    folder: FilePath,
+    ladder: xr.Dataset | None = None,
+) -> None:
     """table2 and table3, each as .csv, .md and .tex."""
-    second, third = table2(config, scaling), table3(config, scaling, uncalibrated)
+    second, third = table2(config, scaling), table3(config, scaling, uncalibrated, ladder)
     for name, frame, tables in (
         ("table2", second, typeset_table2(second)),
         ("table3", third, typeset_table3(third, config.target)),

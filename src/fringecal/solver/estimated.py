@@ -46,8 +46,8 @@ class EstimatedCovariance:
         plate = as_complex(np.array([self._deviation(g) for g in self._tangent.plate_gradients()]))
         self._plate = plate[[0, 1, 2, 0]].reshape(2, 2)  # h_y = h_x in the gauge
         self.sigma_samples = [self._sigma(*sample) for sample in samples]
-        scale, rest = (np.mean(part, axis=0) for part in zip(*samples, strict=True))
-        self._mean_sigma = self._sigma(scale, rest)
+        alpha, rest = zip(*samples, strict=True)
+        self._mean_sigma = self._sigma(float(np.mean(alpha)), np.mean(rest, axis=0))
 
     def sigma(self) -> Parameters:
         return self._mean_sigma
@@ -90,14 +90,16 @@ class EstimatedCovariance:
         pushed = operator.over_detectors * dual.alpha + operator.diagonal * local
         return Step(coarse.alpha + local, coarse.rest), Step(pushed, dual.rest), coarse
 
-    def _probe(self, rng: np.random.Generator) -> tuple[Real, Real]:
+    def _probe(self, rng: np.random.Generator) -> tuple[float, Real]:
         """One unbiased estimate of the mean variance of α, and of the variance of each number of `rest`."""
         step, pushed, coarse = self._draw(rng)
         x, y = self._tangent.project(self._solve(pushed)), self._tangent.project(step)
         alpha = np.mean(abs(self._parameters.alpha) ** 2 * (x.alpha * y.alpha.conj()).real) / 2
-        return alpha, self._coarse_variance + x.rest * y.rest - self._pooled_tangent.project(coarse).rest ** 2
+        return float(alpha), self._coarse_variance + x.rest * y.rest - self._pooled_tangent.project(
+            coarse
+        ).rest ** 2
 
-    def _sigma(self, alpha_variance: Real, rest_variance: Real) -> Parameters:
+    def _sigma(self, alpha_variance: float, rest_variance: Real) -> Parameters:
         """Each α gets its share of the mean variance in inverse proportion to the Fisher diagonal."""
         # The coarse problem has fewer unknowns, so it can only understate a variance.
         rest_variance = np.maximum(rest_variance, self._coarse_variance / 2)

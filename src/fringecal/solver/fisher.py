@@ -142,37 +142,32 @@ class _PairSums:
         self.features = np.empty((count, 3, n_h), complex)
         self.features[:, 0] = -(curvature[horns, None] + curvature)
         self.features[:, 1:] = self.ik * (position[horns, :, None] - position.T)
+        self.alpha_left = (uu[:, :, None] * _PARTS[:, None, None]).reshape(count, -1, 2, n_h)
+        self.by_pointing = self._pointing_columns()
         self.lever = np.concatenate([self.directions[:, None], np.tile(np.eye(2), (n_p, 1, 1))], axis=1)
 
     def alpha_rows(self) -> Real:
         """(detector, i, 2, column), the columns being that detector's α and then `plane_columns`."""
-        count, n_q, _, n_h = self.uu.shape
-        left = (self.uu[:, :, None] * _PARTS[:, None, None]).reshape(count, 2 * n_q, 2, n_h)
-        alpha, position, plate, rows = self._columns(left, 0)
-        pointing = self._pointing_columns(left * self.sm[:, None]).reshape(count, 2 * n_q, -1)
+        count, n_q = self.uu.shape[:2]
+        alpha, position, plate, rows = self._columns(self.alpha_left, 0)
+        pointing = self.by_pointing["alpha"].reshape(count, 2 * n_q, -1)
         joined = np.concatenate([alpha, position, plate, rows, pointing], axis=-1)
         return joined.reshape(count, n_q, 2, -1).swapaxes(0, 1)
 
     def add_position_rows(self, rest: Real, layout: _Layout) -> None:
         left = self.ik * self.su[:, None]
-        pointing = self._pointing_columns(left * self.sm[:, None])
         for axis in range(2):
             _, position, plate, rows = self._columns(left, 1 + axis)
-            moved = (pointing * self.directions[:, axis, None]).reshape(len(left), 1, -1)
+            moved = (self.by_pointing["position"] * self.directions[:, axis, None]).reshape(len(left), 1, -1)
             joined = np.concatenate([position, plate, rows, moved], axis=-1)
             rest[layout.position][axis::2][self.horns] = joined[:, 0]
 
     def add_pointing_columns(self, rest: Real, pointing: Real, layout: _Layout) -> None:
-        n_p = len(self.directions)
-        left = (self.su * self.sm)[:, None] * self.features[:, :, None]
         # A shared unknown meets each baseline twice among the ordered pairs, hence the halves.
-        pointing += self.lever.mT @ self._pointing_columns(left).sum(axis=0).swapaxes(0, 1) / 2
-
-        dm_m = self.m_dm[:, :12].copy()
-        dm_m[:, :, 0] = dm_m[:, :, 0].conj()
-        jones = self._pointing_columns(self.su[:, None] * dm_m).reshape(len(left), 12, 2 * n_p)
+        pointing += self.lever.mT @ self.by_pointing["pointing"].sum(axis=0).swapaxes(0, 1) / 2
+        jones = self.by_pointing["jones"].reshape(len(self.su), 12, -1)
         rest[layout.plate, layout.pointing] += jones[:, 4:].sum(axis=0) / 2
-        rest[self._own_rows(layout), layout.pointing] = jones[:, :4].reshape(-1, 2 * n_p)
+        rest[self._own_rows(layout), layout.pointing] = jones[:, :4].reshape(4 * len(jones), -1)
 
     def add_jones_rows(self, rest: Real, layout: _Layout) -> None:
         scale = (self.su * self.moments[:, 0, 0])[:, None, :, None] * self.channel_weight
@@ -213,9 +208,20 @@ class _PairSums:
             pairs[..., 4:].reshape(flat),
         )
 
-    def _pointing_columns(self, left: Complex) -> Real:
-        """Columns (i, k, pointing, axis), given the products over q and c of the unknowns k."""
+    def _pointing_columns(self) -> dict[str, Real]:
+        """Columns (i, k, pointing, axis) for each class of unknowns k, in one pass over the pointings."""
+        plain = (self.su * self.sm)[:, None]
+        dm_m = np.stack([self.m_dm[:, :12, 0].conj(), self.m_dm[:, :12, 1]], axis=2)
+        products_over_q_and_c = {
+            "alpha": self.alpha_left * self.sm[:, None],
+            "position": self.ik * plain,
+            "pointing": plain * self.features[:, :, None],
+            "jones": self.su[:, None] * dm_m,
+        }
+        left = np.concatenate(list(products_over_q_and_c.values()), axis=1)
         count, size, _, n_h = left.shape
         by_feature = (left[:, :, None] * _both(self.features)[:, None]).reshape(count, 3 * size, 2, n_h)
         summed = _contract(by_feature, self.vv).reshape(count, size, 3, -1)
-        return summed[:, :, 0, :, None] * self.directions + summed[:, :, 1:].mT
+        columns = summed[:, :, 0, :, None] * self.directions + summed[:, :, 1:].mT
+        ends = np.cumsum([part.shape[1] for part in products_over_q_and_c.values()])
+        return dict(zip(products_over_q_and_c, np.split(columns, ends[:-1], axis=1), strict=True))

@@ -108,7 +108,7 @@ class GaugeTangent:
         # Turning by `self.arm · δx` undoes the rotation in a change δx of the horns.
         nominal = _centred(instrument.horn_position)
         self.arm = nominal @ _TURN.T / np.vdot(nominal, parameters.horn_position)
-        # The mean change of the ports' polarisation angles, arctan(row_y / row_x), is `self.by_mixing · δrows`.
+        # The ports' mean polarisation angle, arctan(row_y / row_x), changes by `self.by_mixing · δrows`.
         self.by_mixing = self.rows @ _TURN / (self.rows**2).sum(axis=-1, keepdims=True) / self.gain.size
 
     def pooled(self) -> "GaugeTangent":
@@ -122,10 +122,8 @@ class GaugeTangent:
     def plate_gradients(self) -> list[Step]:
         """The gradients of the real and imaginary parts of J_hwp's first three entries, in the gauge."""
         parameters, gradients = self.parameters, []
-        alpha, position, pointing = (
-            np.zeros_like(x)
-            for x in (parameters.alpha, parameters.horn_position, parameters.pointing_direction)
-        )
+        alpha, position = np.zeros_like(parameters.alpha), np.zeros_like(parameters.horn_position)
+        pointing = np.zeros_like(parameters.pointing_direction)
         for entry in np.eye(4)[:3].reshape(3, 2, 2):
             plate = entry - (entry * parameters.hwp_jones).sum() * np.diag([0.5, -0.5])
             rows = (plate * (_TURN @ parameters.hwp_jones)).sum() * self.by_mixing

@@ -1,23 +1,21 @@
 """Self-calibration, from an observation to parameters with uncertainties."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from enum import StrEnum
-from typing import Literal
 
 import numpy as np
 
 from fringecal.config import SolverConfig
-from fringecal.instrument.counts import degeneracy_count, unknown_count
+from fringecal.instrument.counts import degeneracy_count, direct_size, unknown_count
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.observation import Observation
-from fringecal.kernels.interface import Data
-from fringecal.solver.covariance import Covariance, ExactCovariance
-from fringecal.solver.direct import DirectEquations
-from fringecal.solver.estimated import EstimatedCovariance
+from fringecal.kernels.interface import Data, Weights
+from fringecal.solver.covariance import Covariance
 from fringecal.solver.gauge import GAUGE, fix_gauge
 from fringecal.solver.iteration import Descent, LinearSolver, descend
-from fringecal.solver.iterative import IterativeSolver
+from fringecal.solver.methods import choose_methods
 from fringecal.solver.model import Model
 from fringecal.solver.plate import is_ambiguous, off_saddle, other_minima
 from fringecal.solver.progress import Progress
@@ -71,9 +69,6 @@ class Solution:
         return ADVICE[self.status]
 
 
-Method = Literal["direct", "iterative"]
-
-
 def solve(observation: Observation, options: SolverConfig | None = None) -> Solution:
     """Fit all the unknowns of Eq. 36 to an observation, starting from the nominal instrument."""
     return solve_data(StoredData(observation), options or SolverConfig())
@@ -82,20 +77,14 @@ def solve(observation: Observation, options: SolverConfig | None = None) -> Solu
 def solve_data(data: Data, options: SolverConfig) -> Solution:
     """The same for any data, stored or not."""
     progress = Progress()
-    method = (
-        options.method if options.method != "auto" else choose_method(*_size(data), data.weights.fraction)
+    linear_solver, covariance = choose_methods(
+        options.method, direct_size(*_size(data)), data.weights.fraction
     )
-    descent = _find_minimum(
-        data, options, DirectEquations if method == "direct" else IterativeSolver(), progress
-    )
+    descent = _find_minimum(data, options, linear_solver, progress)
     progress("working out the uncertainties")
-    solution = _assess(data, descent, method)
+    solution = _assess(data, descent, covariance)
     progress(solution.status)
     return solution
-
-
-def choose_method(n_h: int, n_q: int, n_p: int, fraction: float) -> Method:
-    return "direct"
 
 
 def starting_point(data: Data, options: SolverConfig) -> Parameters:
@@ -149,12 +138,11 @@ def _fits(chi2: float, dof: int) -> bool:
     return chi2 < max(dof, 0) + 2 * math.sqrt(21 * max(dof, 0)) + 42
 
 
-def _assess(data: Data, descent: Descent, method: Method) -> Solution:
+def _assess(data: Data, descent: Descent, kind: Callable[[Model, Weights], Covariance]) -> Solution:
     parameters = fix_gauge(data.setup.instrument, descent.parameters)
     dof = _degrees_of_freedom(data)
     covariance: Covariance | None
     try:
-        kind = ExactCovariance if method == "direct" else EstimatedCovariance
         covariance = kind(Model(data.setup, parameters), data.weights)
     except np.linalg.LinAlgError:
         covariance, sigma = None, _unconstrained(parameters)

@@ -1,4 +1,4 @@
-"""Joining the jobs' results into study.nc."""
+"""Joining the jobs' results into study.nc and ladder.nc."""
 
 from collections import defaultdict
 from collections.abc import Iterable
@@ -6,23 +6,32 @@ from collections.abc import Iterable
 import numpy as np
 import xarray as xr
 
-from fringecal.config import Config
+from fringecal.config import Config, GridPoint
 from fringecal.errors import InputError
-from fringecal.study.grid import VARIABLES, grid_points, label
+from fringecal.study.grid import VARIABLES, grid_points, label, ladder_points
 
 NOT_RUN = "not_run"
 
 
 def aggregate(config: Config, parts: Iterable[xr.Dataset]) -> xr.Dataset:
-    """All realisations, on (point, realisation). Refuses parts that are not exactly the config's grid.
+    """All realisations of the sweeps, and the base point's images."""
+    points = grid_points(config)
+    rows = _rows(points, parts)
+    image = rows[0].image.sortby("realisation").drop_vars("point")
+    rows[0] = rows[0].drop_vars(["image", "model", "plane", "stokes"])
+    return _stack(points, rows).assign(image=image)
 
-    The base point may have more realisations than the others, which are then padded with NaN, a seed of −1
-    and the status `not_run`.
-    """
+
+def aggregate_ladder(config: Config, parts: Iterable[xr.Dataset]) -> xr.Dataset:
+    points = {point: rung.realisations for point, rung in ladder_points(config).items()}
+    return _stack(points, _rows(points, parts))
+
+
+def _rows(points: dict[GridPoint, int], parts: Iterable[xr.Dataset]) -> list[xr.Dataset]:
+    """One dataset for each point. Refuses parts that are not exactly the points' realisations."""
     by_point = defaultdict(list)
     for part in parts:
         by_point[str(part.point.item())].append(part)
-    points = grid_points(config)
     if strangers := by_point.keys() - set(map(label, points)):
         raise InputError(f"the results of {min(strangers)} do not belong to this study's grid")
 
@@ -32,15 +41,14 @@ def aggregate(config: Config, parts: Iterable[xr.Dataset]) -> xr.Dataset:
         if sorted(number for part in own for number in part.realisation.values) != list(range(count)):
             raise InputError(f"{label(point)} needs each of the realisations 0 to {count - 1} exactly once")
         rows.append(xr.concat(own, "realisation", coords="minimal", compat="equals", join="exact"))
+    return rows
 
-    image = rows[0].image.sortby("realisation").drop_vars("point")
-    padded = [
-        row.drop_vars(["image", "model", "plane", "stokes"], errors="ignore").reindex(
-            realisation=image.realisation, fill_value={"seed": -1, "status": NOT_RUN}
-        )
-        for row in rows
-    ]
-    study = xr.concat(padded, "point", coords="minimal", compat="equals", join="exact").assign(image=image)
+
+def _stack(points: dict[GridPoint, int], rows: list[xr.Dataset]) -> xr.Dataset:
+    """On (point, realisation). Shorter rows are padded with NaN, a seed of −1 and the status `not_run`."""
+    numbers = np.arange(max(points.values()))
+    padded = [row.reindex(realisation=numbers, fill_value={"seed": -1, "status": NOT_RUN}) for row in rows]
+    study = xr.concat(padded, "point", coords="minimal", compat="equals", join="exact")
     for name in ("dof", "converged", "iterations"):
         study[name] = study[name].astype(float)  # one type, whether or not there is padding
     for variable in VARIABLES:

@@ -3,8 +3,9 @@
 import hashlib
 from dataclasses import dataclass
 
-from fringecal.config import Config, GridPoint
+from fringecal.config import Config, GridPoint, Outline, Rung
 
+_HEAVY = 10_000_000  # n_h² (n_q + n_p) above which one solve is a job
 SIZE_VARIABLES = ("n_h", "n_q", "n_p", "baseline_fraction")
 VARIABLES = (*SIZE_VARIABLES, "t_b")
 
@@ -38,21 +39,58 @@ def grid_points(config: Config) -> dict[GridPoint, int]:
     return counts
 
 
+def target_point(config: Config, t_b: float) -> GridPoint:
+    return GridPoint(**config.target.model_dump(exclude={"horn_layout"}), t_b=t_b)
+
+
+def ladder_points(config: Config) -> dict[GridPoint, Rung]:
+    """The rungs at the first of the tables' times, and then the target at each; none unless enabled."""
+    if not config.ladder.enabled:
+        return {}
+    points = {
+        GridPoint(**rung.model_dump(include=set(SIZE_VARIABLES)), t_b=config.table_t_b[0]): rung
+        for rung in config.ladder.rungs
+    }
+    top = Rung(**config.target.model_dump(), realisations=config.ladder.target_realisations)
+    return points | {target_point(config, t_b): top for t_b in config.table_t_b}
+
+
+def with_layout(config: Config, horn_layout: Outline) -> Config:
+    return config.model_copy(
+        update={"instrument": config.instrument.model_copy(update={"horn_layout": horn_layout})}
+    )
+
+
 @dataclass(frozen=True)
 class Batch:
-    """The realisations of one job."""
+    """The realisations of one job. `extras` are the variables that it records beyond the usual ones."""
 
     point: GridPoint
     realisations: range
+    horn_layout: Outline
+    extras: tuple[str, ...]
 
     @property
     def name(self) -> str:
         return f"{label(self.point)}/{self.realisations.start}-{self.realisations.stop - 1}"
 
 
+def _cut(config: Config, point: GridPoint, count: int) -> list[range]:
+    size = 1 if point.n_h**2 * (point.n_q + point.n_p) > _HEAVY else config.batch_size
+    return [range(start, min(start + size, count)) for start in range(0, count, size)]
+
+
 def batches(config: Config) -> list[Batch]:
     return [
-        Batch(point, range(start, min(start + config.batch_size, count)))
+        Batch(point, numbers, config.instrument.horn_layout, ("image",) if point == config.base else ())
         for point, count in grid_points(config).items()
-        for start in range(0, count, config.batch_size)
+        for numbers in _cut(config, point, count)
+    ]
+
+
+def ladder_batches(config: Config) -> list[Batch]:
+    return [
+        Batch(point, numbers, rung.horn_layout, ("scatter",))
+        for point, rung in ladder_points(config).items()
+        for numbers in _cut(config, point, rung.realisations)
     ]

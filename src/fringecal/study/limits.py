@@ -1,26 +1,39 @@
 """Refusing a study that is too large, before any job starts."""
 
-from fringecal.config import Config
+from fringecal.config import Config, GridPoint
 from fringecal.errors import InputError
-from fringecal.instrument.counts import baseline_count
-from fringecal.study.grid import grid_points, label
+from fringecal.instrument.counts import data_count, direct_size
+from fringecal.study.grid import grid_points, label, ladder_points
 
 MOST_SOLVES = 1_000_000
-MOST_NUMBERS = 200_000_000  # in the fringes of one realisation, and in its normal equations
+MOST_NUMBERS = 200_000_000  # of 8 bytes each, in any one array of a job
+
+
+def _largest_array(config: Config, point: GridPoint) -> int:
+    n_h, n_q, n_p = point.n_h, point.n_q, point.n_p
+    sizes = [10 * n_h * (10 * n_h + 2 * n_p)]  # the coarse problem
+    if point.baseline_fraction < 1:
+        sizes.append(n_h**2 * n_p // 8)  # the schedule
+    if config.solver.method == "direct" or point == config.base:
+        sizes.append(direct_size(n_h, n_q, n_p))
+    if point == config.base:  # it keeps its images, and the schemes are compared on its stored data
+        sizes += [18 * n_q * n_p * grid_points(config)[point], data_count(n_h, n_q, n_p)]
+    return max(sizes)
 
 
 def check_size(config: Config) -> None:
-    points = grid_points(config)
-    if (solves := sum(points.values())) > MOST_SOLVES:
+    points = [
+        *grid_points(config).items(),
+        *((p, rung.realisations) for p, rung in ladder_points(config).items()),
+    ]
+    if (solves := sum(count for _, count in points) + 3 * config.scheme_realisations) > MOST_SOLVES:
         raise InputError(
             f"the study has {solves:,} solves, above the limit of {MOST_SOLVES:,}; "
             "use fewer realisations or grid values"
         )
-    for point in points:
-        fringes = 10 * baseline_count(point.n_h) * point.n_q * point.n_p
-        rest = 10 * point.n_h + 2 * point.n_p
-        if (numbers := max(fringes, (4 * point.n_h * point.n_q + rest) * rest)) > MOST_NUMBERS:
+    for point, _ in points:
+        if (numbers := _largest_array(config, point)) > MOST_NUMBERS:
             raise InputError(
-                f"grid point {label(point)} needs arrays of {numbers:,} numbers, above the limit of "
+                f"grid point {label(point)} needs an array of {numbers:,} numbers, above the limit of "
                 f"{MOST_NUMBERS:,}; lower n_h, n_q or n_p"
             )

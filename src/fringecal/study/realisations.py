@@ -2,31 +2,39 @@
 
 import logging
 import math
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from fringecal.analysis.leakage import TERMS, leakage, leakage_gradients, sky_grid
-from fringecal.analysis.residuals import PARAMETERS, UNITS, class_rms, difference
+from fringecal.analysis.residuals import PARAMETERS, UNITS, class_error, class_rms, class_scatter, difference
 from fringecal.arrays import Real
 from fringecal.config import Config, GridPoint
+from fringecal.instrument.counts import data_count
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.synthesis import synthesised_images
-from fringecal.simulation.observing import simulate
+from fringecal.kernels.interface import Data
+from fringecal.simulation.observing import observe, observe_unstored
+from fringecal.simulation.systematics import draw_setup, draw_truth
 from fringecal.solver.gauge import fix_gauge
-from fringecal.solver.solve import Solution, solve
+from fringecal.solver.solve import Solution, solve_data
+from fringecal.solver.stored import StoredData
 from fringecal.study.grid import derive_seed, label
 
 log = logging.getLogger(__name__)
 
+_STORE_UP_TO = 500_000  # fringes; beyond this an unstored observation is the faster
+_SCATTER_DRAWS = 32
 _PER_CLASS = {"units": "given by the coordinate `unit`"}
 # Each variable's dimensions after `realisation`, and its attributes.
 _VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, str]]] = {
     "before": (("parameter",), {"long_name": "rms of true minus nominal", **_PER_CLASS}),
     "residual": (("parameter",), {"long_name": "rms of fitted minus true", **_PER_CLASS}),
     "bound": (("parameter",), {"long_name": "rms of the Cramer-Rao sigmas", **_PER_CLASS}),
+    "bound_error": (("parameter",), {"long_name": "standard error of bound; 0 if exact", **_PER_CLASS}),
+    "scatter": (("parameter",), {"long_name": "predicted relative scatter of residual^2", "units": "1"}),
     "leakage_before": (("term",), {"long_name": "truth against the nominal model", "units": "1"}),
     "leakage_residual": (("term",), {"long_name": "truth against the fitted model", "units": "1"}),
     "leakage_bound": (("term",), {"long_name": "Cramer-Rao sigma of leakage_residual", "units": "1"}),
@@ -72,6 +80,7 @@ def _compare_solution(config: Config, setup: Setup, truth: Parameters, solution:
     return {
         "residual": class_rms(difference(fitted, truth)),
         "bound": class_rms(solution.sigma),
+        "bound_error": class_error(covariance.sigma_samples if covariance else []),
         "leakage_residual": leakage(setup.instrument, truth, fitted, sky),
         "leakage_bound": [covariance.deviation(g) if covariance else math.inf for g in gradients],
         "chi2": solution.chi2,
@@ -82,13 +91,25 @@ def _compare_solution(config: Config, setup: Setup, truth: Parameters, solution:
     }
 
 
-def run_realisations(config: Config, point: GridPoint, numbers: Iterable[int], images: bool) -> xr.Dataset:
-    """The results of some realisations of one grid point, with Fig. 1's images if asked."""
+def draw_realisation(config: Config, point: GridPoint, rng: np.random.Generator) -> tuple[Data, Parameters]:
+    """Data for the solver, stored or not as is faster, and the truth."""
+    setup = draw_setup(config, point, rng)
+    truth = draw_truth(setup, config.errors, rng)
+    if data_count(point.n_h, point.n_q, point.n_p) > _STORE_UP_TO:
+        return observe_unstored(config, point, setup, truth, rng), truth
+    return StoredData(observe(config, point, setup, truth, rng)), truth
+
+
+def run_realisations(
+    config: Config, point: GridPoint, numbers: Iterable[int], extras: Collection[str] = ()
+) -> xr.Dataset:
+    """The results of some realisations of one grid point. extras: `image` and `scatter`, if wanted."""
     records = {}
     for number in numbers:
         seed = derive_seed(config.seed, label(point), number)
-        observation, truth = simulate(config, point, np.random.default_rng(seed))
-        solution = solve(observation, config.solver)
+        rng = np.random.default_rng(seed)
+        data, truth = draw_realisation(config, point, rng)
+        solution = solve_data(data, config.solver)
         log.info(
             "%s #%d: %s, chi2 %.1f for %d dof",
             label(point),
@@ -97,12 +118,16 @@ def run_realisations(config: Config, point: GridPoint, numbers: Iterable[int], i
             solution.chi2,
             solution.dof,
         )
-        setup = observation.setup
+        setup = data.setup
         truth = fix_gauge(setup.instrument, truth)
         record = compare_nominal(config, setup, truth) | _compare_solution(config, setup, truth, solution)
-        if images:
+        if "image" in extras:
             models = (setup.nominal(), truth, solution.parameters)
             record["image"] = [synthesised_images(setup.instrument, model) for model in models]
+        if "scatter" in extras:
+            covariance = solution.covariance
+            draws = (covariance.draw(rng) for _ in range(_SCATTER_DRAWS)) if covariance else ()
+            record["scatter"] = class_scatter(solution.parameters, draws)
         records[number] = record | {"seed": seed}
     return tabulate(records).assign_coords(point=label(point))
 

@@ -2,6 +2,7 @@
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from fringecal.analysis.leakage import TERMS
 from fringecal.analysis.power_law import Line, extrapolate, fit_line, logarithm, rms_samples
@@ -9,7 +10,7 @@ from fringecal.analysis.residuals import PARAMETERS, UNITS
 from fringecal.arrays import Real
 from fringecal.config import Config, GridPoint, TargetConfig
 from fringecal.instrument.counts import baseline_count
-from fringecal.study.grid import SIZE_VARIABLES, derive_seed, label, sweep
+from fringecal.study.grid import SIZE_VARIABLES, derive_seed, label, ladder_points, sweep
 
 QUANTITIES = (*PARAMETERS, *TERMS)
 SOURCES = ("monte_carlo", "bound")
@@ -48,10 +49,14 @@ def fit_scaling(config: Config, study: xr.Dataset) -> xr.Dataset:
         ratio = np.array([abscissa(p, variable) / abscissa(config.base, variable) for p in points])
         return fit_line(ratio, np.array([rms[label(p)] for p in points]).reshape(-1, *blank.shape))
 
-    ratios = {v: abscissa(config.target, v) / abscissa(config.base, v) for v in SIZE_VARIABLES}
+    def predict(row: dict[str, Line], point: GridPoint | TargetConfig) -> Real:
+        ratios = {v: abscissa(point, v) / abscissa(config.base, v) for v in SIZE_VARIABLES}
+        return np.broadcast_to(extrapolate(row, ratios), blank.shape)
+
     lines = [{v: line(v, t_b) for v in SIZE_VARIABLES} for t_b in config.table_t_b]
     fitted = [{v: fit for v, fit in row.items() if not np.isnan(fit.exponent).all()} for row in lines]
-    target = np.array([np.broadcast_to(extrapolate(row, ratios), blank.shape) for row in fitted])
+    target = np.array([predict(row, config.target) for row in fitted])
+    rungs = {label(p): predict(fitted[config.table_t_b.index(p.t_b)], p) for p in ladder_points(config)}
     time = line("t_b", config.base.t_b)
 
     # For other times, the extrapolations are pooled along the t_b law. The noise fixes it at ½ if unswept.
@@ -59,7 +64,7 @@ def fit_scaling(config: Config, study: xr.Dataset) -> xr.Dataset:
     at_one_second = np.mean(np.log(target) + np.multiply.outer(np.log(config.table_t_b), exponent), axis=0)
     curve = np.exp(at_one_second - np.multiply.outer(np.log(config.leakage.t_b), exponent))
 
-    results = {
+    results: dict[str, tuple[tuple[str, ...], ArrayLike]] = {
         "rms": (("point",), list(rms.values())),
         "exponent": (("t_b", "variable"), [[fit.exponent for fit in row.values()] for row in lines]),
         "at_base": (("t_b", "variable"), [[fit.at_base for fit in row.values()] for row in lines]),
@@ -68,6 +73,8 @@ def fit_scaling(config: Config, study: xr.Dataset) -> xr.Dataset:
         "extrapolated": (("t_b",), target),
         "pooled": (("leakage_t_b",), curve),
     }
+    if rungs:
+        results["at_rung"] = (("rung",), list(rungs.values()))
     scaling = xr.Dataset(
         coords={
             "point": list(rms),
@@ -87,4 +94,4 @@ def fit_scaling(config: Config, study: xr.Dataset) -> xr.Dataset:
         else:
             spread = samples[0] * logarithm(samples[1:]).std(axis=0, ddof=1)
         scaling[f"{name}_error"] = ((*dims, "source", "quantity"), spread)
-    return scaling
+    return scaling.assign_coords(rung=list(rungs)) if rungs else scaling

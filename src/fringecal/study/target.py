@@ -5,19 +5,17 @@ import xarray as xr
 
 from fringecal.analysis.leakage import TERMS
 from fringecal.analysis.spectra import delta_cl_bb
-from fringecal.config import Config, GridPoint
+from fringecal.config import Config
 from fringecal.simulation.systematics import draw_setup, draw_truth
 from fringecal.solver.gauge import fix_gauge
-from fringecal.study.grid import derive_seed
+from fringecal.study.grid import derive_seed, label, target_point, with_layout
+from fringecal.study.ladder import summarise_ladder
 from fringecal.study.realisations import compare_nominal, tabulate
 
 
 def uncalibrated_target(config: Config) -> xr.Dataset:
     """`before` and `leakage_before` for instruments of the target's size. These need no solve."""
-    target = config.target
-    point = GridPoint(**target.model_dump(exclude={"horn_layout"}))
-    design = config.instrument.model_copy(update={"horn_layout": target.horn_layout})
-    physics = config.model_copy(update={"instrument": design})
+    point, physics = target_point(config, config.base.t_b), with_layout(config, config.target.horn_layout)
     records = {}
     for number in range(config.realisations):
         seed = derive_seed(config.seed, "target", number)
@@ -32,8 +30,34 @@ def rms_over_realisations(values: xr.DataArray) -> xr.DataArray:
     return (values**2).mean("realisation") ** 0.5
 
 
+def target_solves(config: Config, ladder: xr.Dataset) -> xr.Dataset:
+    """`summarise_ladder` for the target, on (t_b, quantity)."""
+    points = [label(target_point(config, t_b)) for t_b in config.table_t_b]
+    return summarise_ladder(ladder).sel(point=points).swap_dims(point="t_b")
+
+
+def _direct_terms(config: Config, ladder: xr.Dataset, times: xr.DataArray) -> dict[str, xr.DataArray]:
+    """ε and ρ at full size: `_direct` is the exact bound, `_measured` the rms over all solves.
+
+    The Fisher matrix is proportional to t_b, so solves at any time are pooled and carried to any other.
+    """
+    solves, terms = target_solves(config, ladder), {}
+    count = solves.fits.sum()
+    for term in TERMS:
+        at = solves.sel(quantity=term, drop=True)
+        for suffix, values in (("direct", at.bound), ("measured", at.direct)):
+            at_one_second = (values**2 * solves.t_b * solves.fits).sum(min_count=1) / count
+            terms[f"{term}_{suffix}"] = (at_one_second / times) ** 0.5
+        terms[f"{term}_measured_error"] = terms[f"{term}_measured"] / (2 * count) ** 0.5
+    return terms
+
+
 def target_leakage(
-    config: Config, scaling: xr.Dataset, uncalibrated: xr.Dataset, spectra: xr.Dataset
+    config: Config,
+    scaling: xr.Dataset,
+    uncalibrated: xr.Dataset,
+    spectra: xr.Dataset,
+    ladder: xr.Dataset | None = None,
 ) -> xr.Dataset:
     """ε, ρ and Eq. 47 for the target. ε and ρ are rms values, so ΔC_l^BB is a typical size, not a bias."""
     fits = scaling[["pooled", "pooled_error"]].rename(leakage_t_b="t_b").drop_vars("unit")
@@ -46,11 +70,13 @@ def target_leakage(
         result[f"{term}_uncalibrated"] = rms_over_realisations(
             uncalibrated.leakage_before.sel(term=term, drop=True)
         )
+    if ladder is not None:
+        result = result.assign(_direct_terms(config, ladder, result.t_b))
     for name in result.data_vars.keys() - spectra.data_vars.keys():
         result[name].attrs = {"units": "1"}
 
     cl_bb = result.r * result.cl_bb_tensor + result.cl_bb_lensing
-    for suffix in ("", "_bound", "_uncalibrated"):
+    for suffix in ("", "_bound", "_uncalibrated", *(() if ladder is None else ("_direct", "_measured"))):
         epsilon, rho = (result[term + suffix] for term in TERMS)
         result[f"leaked_ee{suffix}"] = rho**2 * result.cl_ee
         result[f"leaked_ee{suffix}"].attrs = {"units": "uK2", "long_name": "rho^2 C_l^EE"}

@@ -17,6 +17,8 @@ def leakage_spectra(config: Config, leakage: xr.Dataset) -> Figure:
     ell = leakage.l.values
     to_d = ell * (ell + 1) / (2 * np.pi)
     chosen = leakage.isel(r=leakage.sizes["r"] // 2)
+    direct = "rho_direct" in leakage
+    solid, dotted, barred = ("_direct", "", "_measured") if direct else ("", "_bound", "")
     colours = mpl.colormaps["viridis"](np.linspace(0.1, 0.85, leakage.sizes["t_b"]))
 
     for axes, name in ((left, "leaked_ee"), (right, "delta_cl_bb")):
@@ -34,18 +36,19 @@ def leakage_spectra(config: Config, leakage: xr.Dataset) -> Figure:
         )
         for number, (t_b, colour) in enumerate(zip(leakage.t_b.values, colours, strict=True)):
             at = chosen.sel(t_b=t_b)
-            if np.isnan(at.rho):
+            if np.isnan(at[f"rho{solid}"]):
                 continue
-            from_rho = at.leaked_ee * 2 * at.rho_error / at.rho
-            from_epsilon = (at[name] - at.leaked_ee) * at.epsilon_error / at.epsilon
-            spread = np.exp(np.hypot(from_rho, from_epsilon) / at[name])
-            axes.plot(ell, at[name] * to_d, color=colour, label=f"$t_b$ = {t_b:g} s")
+            axes.plot(ell, at[name + solid] * to_d, color=colour, label=f"$t_b$ = {t_b:g} s")
+            axes.plot(ell, at[name + dotted] * to_d, ":", color=colour)
             # The error is one factor at all l, so each curve carries one bar, clear of the others'.
             index = round(len(ell) ** (0.3 + 0.6 * number / len(colours)))
-            value, factor = float(at[name][index] * to_d[index]), float(spread[index])
+            at = at.isel(l=index)
+            leaked, total = at[f"leaked_ee{barred}"], at[name + barred]
+            epsilon, rho = (at[f"{term}{barred}_error"] / at[term + barred] for term in ("epsilon", "rho"))
+            factor = float(np.exp(np.hypot(2 * rho * leaked, epsilon * (total - leaked)) / total))
+            value = float(total) * to_d[index]
             bar = [[value - value / factor], [value * factor - value]]
             axes.errorbar(ell[index], value, bar, fmt="o", ms=2.5, color=colour, capsize=2, lw=0.9)
-            axes.plot(ell, at[f"{name}_bound"] * to_d, ":", color=colour)
         axes.set(xscale="log", yscale="log", xlim=(ell[0], ell[-1]), xlabel=r"Multipole $\ell$")
 
     left.set_ylabel(r"$\ell(\ell+1)\,C_\ell\,/\,2\pi$ ($\mu$K$^2$)")
@@ -56,7 +59,10 @@ def leakage_spectra(config: Config, leakage: xr.Dataset) -> Figure:
     handles, _ = left.get_legend_handles_labels()
     target = config.target
     title = f"{target.n_h} horns, 2 × {target.n_q} detectors, {target.n_p} pointings; "
-    if np.isnan(leakage.rho).all():
+    if direct:
+        title += r"solved directly (lines: exact bound; points: measured, 1$\sigma$)"
+        handles.append(Line2D([], [], ls=":", color=GREY, label="extrapolated with Eq. 40"))
+    elif np.isnan(leakage.rho).all():
         title += "the sweeps do not allow an extrapolation"
     else:
         title += r"extrapolated with Eq. 40 (bars: 1$\sigma$)"

@@ -1,0 +1,128 @@
+"""Time and memory along the ladder, the kernel's flop rate, and how the cost grows, in one run.
+
+Each solve runs in a fresh process, so that its peak memory is its own.
+"""
+
+import argparse
+import math
+import multiprocessing
+import resource
+import time
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import threadpool_limits
+
+from fringecal import fix_gauge, load_config
+from fringecal.analysis.residuals import class_rms, difference
+from fringecal.config import Config, GridPoint, Rung
+from fringecal.instrument.counts import unknown_count
+from fringecal.instrument.measurement import factorise
+from fringecal.kernels.interface import Weights, on_pairs
+from fringecal.kernels.product import FisherProduct, product_flops
+from fringecal.simulation.observing import draw_schedule, observe_unstored
+from fringecal.simulation.systematics import draw_setup, draw_truth
+from fringecal.solver.model import Model
+from fringecal.solver.solve import solve_data
+from fringecal.study.grid import with_layout
+
+HEADER = (
+    "  n_h   n_q   n_p fraction  unknowns  simulate (s)  solve (s)  peak (GB)  worst pointing (sigma)  status"
+)
+
+
+def problem(rung: Rung) -> tuple[Config, GridPoint]:
+    point = GridPoint(**rung.model_dump(exclude={"horn_layout", "realisations"}))
+    return with_layout(load_config(), rung.horn_layout), point
+
+
+def one_solve(rung: Rung, threads: int, offset_deg: float) -> float:
+    """Simulate and solve, print a row, and return the seconds that both took."""
+    threadpool_limits(threads)
+    (config, point), rng = problem(rung), np.random.default_rng(0)
+    began = time.perf_counter()
+    setup = draw_setup(config, point, rng)
+    truth = draw_truth(setup, config.errors, rng)
+    if offset_deg:
+        # Along the lattice, and as far from the axis as its alias: the hardest place to be.
+        along = np.array([1, 1]) / math.sqrt(2)
+        truth.pointing_direction[0] = math.radians(4.09) * along
+        setup.pointing_direction[0] = math.radians(4.09 - offset_deg) * along
+    data = observe_unstored(config, point, setup, truth, rng)
+    simulated = time.perf_counter()
+    solution = solve_data(data, config.solver)
+    solved, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
+    error = difference(solution.parameters, fix_gauge(setup.instrument, truth))
+    print(
+        f"{point.n_h:5} {point.n_q:5} {point.n_p:5} {point.baseline_fraction:8g} "
+        f"{unknown_count(point.n_h, point.n_q, point.n_p):9} {simulated - began:13.2f} {solved - simulated:10.2f} "
+        f"{peak:10.2f} {abs(error.pointing_direction / solution.sigma.pointing_direction).max():23.1f}  "
+        f"{solution.status}, alpha at {class_rms(error)[0] / class_rms(solution.sigma)[0]:.3f} of its bound",
+        flush=True,
+    )
+    return solved - began
+
+
+def in_fresh_process(rung: Rung, threads: int, offset_deg: float = 0.0) -> float:
+    with multiprocessing.get_context("spawn").Pool(1) as pool:
+        return pool.apply(one_solve, (rung, threads, offset_deg))
+
+
+def fastest(work: Callable[[], object]) -> float:
+    times = []
+    for _ in range(5):
+        began = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - began)
+    return min(times)
+
+
+def kernel_share(rung: Rung) -> None:
+    """Only BLAS operations are counted, but the time is that of the whole product, chain rule included."""
+    (config, point), rng = problem(rung), np.random.default_rng(0)
+    setup = draw_setup(config, point, rng)
+    model = Model(setup, draw_truth(setup, config.errors, rng))
+    schedule = on_pairs(point.n_h, *np.triu_indices(point.n_h, 1), draw_schedule(point, rng))
+    product = FisherProduct(model.factors, Weights(schedule, np.ones(5)))
+    step = model.pull_back(factorise(setup, setup.nominal()))
+    seconds = fastest(lambda: model.pull_back(product(model.push_forward(step))))
+    ours = product_flops(point.n_h, point.n_q, point.n_p) / seconds
+    matrix = rng.normal(size=(2000, 4000)).view(complex)
+    other = matrix.copy()
+    zgemm = 8 * 2000**3 / fastest(lambda: matrix @ other)
+    print(
+        f"One Fisher product: {seconds:.2f} s, {ours / 1e9:.0f} Gflop/s. zgemm at n = 2000: "
+        f"{zgemm / 1e9:.0f} Gflop/s. Share: {ours / zgemm:.0%}."
+    )
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=2, help="BLAS threads")
+    parser.add_argument("--hard", action="store_true", help="run the hard full-size cases instead")
+    arguments = parser.parse_args()
+    threads, config = arguments.threads, load_config()
+    full = Rung(**config.target.model_dump())
+    threadpool_limits(threads)
+    if arguments.hard:
+        print("One pointing 4.5 degrees off, and then half of the baselines:\n" + HEADER, flush=True)
+        in_fresh_process(full, threads, offset_deg=4.5)
+        in_fresh_process(full.model_copy(update={"baseline_fraction": 0.5}), threads)
+        return
+
+    print(HEADER, flush=True)
+    seconds = [in_fresh_process(rung, threads) for rung in (*config.ladder.rungs, full)]
+    for variable in ("n_q", "n_p"):
+        tenth = in_fresh_process(full.model_copy(update={variable: getattr(full, variable) // 10}), threads)
+        print(f"Up to full size, ten times {variable} costs {seconds[-1] / tenth:.1f} times the time.")
+    # With few horns the cost that does not depend on n_q or n_p is small, which is the harder test.
+    small = Rung(n_h=64, n_q=1000, n_p=1000)
+    reference = in_fresh_process(small, threads)
+    for variable in ("n_q", "n_p"):
+        tenfold = in_fresh_process(small.model_copy(update={variable: 10_000}), threads)
+        print(f"With 64 horns, ten times {variable} costs {tenfold / reference:.1f} times the time.")
+    kernel_share(full)
+
+
+if __name__ == "__main__":
+    main()
