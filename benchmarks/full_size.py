@@ -55,8 +55,9 @@ def one_solve(rung: Rung, threads: int, offset_deg: float) -> float:
     error = difference(solution.parameters, fix_gauge(setup.instrument, truth))
     print(
         f"{point.n_h:5} {point.n_q:5} {point.n_p:5} {point.baseline_fraction:8g} "
-        f"{unknown_count(point.n_h, point.n_q, point.n_p):9} {simulated - began:13.2f} {solved - simulated:10.2f} "
-        f"{peak:10.2f} {abs(error.pointing_direction / solution.sigma.pointing_direction).max():23.1f}  "
+        f"{unknown_count(point.n_h, point.n_q, point.n_p):9} {simulated - began:13.2f} "
+        f"{solved - simulated:10.2f} {peak:10.2f} "
+        f"{abs(error.pointing_direction / solution.sigma.pointing_direction).max():23.1f}  "
         f"{solution.status}, alpha at {class_rms(error)[0] / class_rms(solution.sigma)[0]:.3f} of its bound",
         flush=True,
     )

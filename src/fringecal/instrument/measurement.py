@@ -58,6 +58,13 @@ class Factors:
     beta: Complex
     m: Complex
 
+    @property
+    def fields(self) -> tuple[Complex, Complex]:
+        return self.alpha, self.beta
+
+    def zeros(self) -> "Factors":
+        return Factors(*(np.zeros(x.shape, complex) for x in (self.alpha, self.beta, self.m)))
+
     def on_baselines(self, i: Index, j: Index) -> tuple[Complex, Complex, Complex]:
         """U, V and m, each (plane, baseline, ·)."""
         u = self.alpha[:, i] * self.alpha[:, j].conj()

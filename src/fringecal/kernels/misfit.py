@@ -63,7 +63,7 @@ class _Field:
 def misfit(model: Factors, data: Factors, weights: Weights) -> tuple[float, Factors]:
     """`Data.compare` for noise-free data. The closer the factors are, the more accurate it is."""
     chi2 = 0.0
-    slopes = Factors(np.zeros_like(model.alpha), np.zeros_like(model.beta), np.zeros_like(model.m))
+    slopes = model.zeros()
     for plane, s in np.ndindex(2, 2):
         alpha = _Field(s, Pairs(), model.alpha[plane], data.alpha[plane])
         beta = _Field(s, pointing_pairs(weights), model.beta[plane], data.beta[plane])

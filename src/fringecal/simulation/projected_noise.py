@@ -55,7 +55,7 @@ class _Plane:
 
 
 def draw_projected_noise(truth: Factors, weights: Weights, rng: np.random.Generator) -> ProjectedNoise:
-    slopes = Factors(np.zeros_like(truth.alpha), np.zeros_like(truth.beta), np.zeros_like(truth.m))
+    slopes = truth.zeros()
     _, n_h, n_q = truth.alpha.shape
     root_weight = np.sqrt(weights.channel)
     alpha, beta = truth.alpha.conj(), truth.beta.conj()

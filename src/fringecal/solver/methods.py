@@ -9,7 +9,7 @@ from fringecal.solver.iterative import IterativeSolver
 # In numbers that the direct solver holds. The first two are where the two solvers take the same time.
 _ITERATE_ABOVE = 130_000
 _ITERATE_ABOVE_WITH_GAPS = 600_000  # a baseline fraction below 1 makes each product dearer
-_ESTIMATE_ABOVE = 40_000_000  # exact uncertainties are worth their few seconds up to the demonstrator
+_ESTIMATE_ABOVE = 10_000_000  # up to here, exact uncertainties take about a second and under a gigabyte
 
 
 def choose_methods(

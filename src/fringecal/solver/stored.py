@@ -34,7 +34,7 @@ class StoredData:
     def compare(self, model: Factors) -> tuple[float, Factors]:
         """One pass over the data. Residuals are formed first, so that χ² suffers no cancellation."""
         chi2 = 0.0
-        slopes = Factors(np.zeros_like(model.alpha), np.zeros_like(model.beta), np.zeros_like(model.m))
+        slopes = model.zeros()
         n_q, horns = model.alpha.shape[-1], np.arange(model.alpha.shape[1])[:, None]
         for block in blocks(len(self._i), self._fringe[:, 0].size):
             i, j = self._i[block], self._j[block]
