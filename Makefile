@@ -27,6 +27,7 @@ lint: $(READY)
 benchmark: $(READY)
 	$(VENV)/bin/python benchmarks/against_scipy.py
 	$(VENV)/bin/python benchmarks/full_size.py
+	$(VENV)/bin/python benchmarks/full_size.py --hard
 
 install: $(READY)
 

@@ -30,7 +30,7 @@ ladder:
     - {n_h: 9, n_q: 9, n_p: 10, realisations: 40}
     - {n_h: 16, n_q: 25, n_p: 20, realisations: 40}
     - {n_h: 36, n_q: 100, n_p: 50, realisations: 20}
-    - {n_h: 64, n_q: 248, n_p: 100, realisations: 10}       # the demonstrator
+    - {n_h: 64, n_q: 248, n_p: 100, realisations: 10}       # the demonstrator's counts
     - {n_h: 144, n_q: 512, n_p: 250, horn_layout: round, realisations: 5}
     - {n_h: 256, n_q: 784, n_p: 500, horn_layout: round, realisations: 3}
   target_realisations: 5

@@ -61,6 +61,8 @@ def one_solve(rung: Rung, threads: int, offset_deg: float) -> float:
         f"{solution.status}, alpha at {class_rms(error)[0] / class_rms(solution.sigma)[0]:.3f} of its bound",
         flush=True,
     )
+    if not solution.converged:
+        raise RuntimeError(solution.advice)
     return solved - began
 
 

@@ -39,7 +39,7 @@ def test_default_sky_grid_is_fine_enough_for_a_large_array():
     instrument, solution = observation.setup.instrument, solve(observation)
 
     def bounds(radius_deg, samples):
-        sky = sky_grid(instrument, np.radians(radius_deg), samples, most_steps=1000)
+        sky = sky_grid(instrument, np.radians(radius_deg), samples)
         return [
             solution.covariance.deviation(g) for g in leakage_gradients(instrument, solution.parameters, sky)
         ]

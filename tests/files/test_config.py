@@ -112,3 +112,10 @@ def test_a_study_past_the_limits_is_refused(overrides):
     check_size(load_config(ROOT / "workflow/configs/qubic.yaml"))
     with pytest.raises(InputError, match="above the limit"):
         check_size(load_config(overrides=overrides))
+
+
+@pytest.mark.parametrize("size", [{"n_h": 9, "n_q": 9, "n_p": 10}, {"n_h": 400, "n_q": 1024, "n_p": 1000}])
+def test_a_rung_cannot_silently_replace_another(size):
+    rungs = [{"n_h": 9, "n_q": 9, "n_p": 10, "horn_layout": "round"}, size]
+    with pytest.raises(InputError, match=r"rungs\[1\] has the size"):
+        check_size(load_config(overrides={"ladder": {"enabled": True, "rungs": rungs}}))

@@ -2,6 +2,7 @@ import math
 
 import numpy as np
 import pytest
+import xarray as xr
 from cases import ROOT
 
 from fringecal import load_config, open_result
@@ -11,6 +12,7 @@ from fringecal.report.figures.style import render
 from fringecal.report.figures.sweeps import all_sweeps, plate_residual
 from fringecal.report.typeset import Table, fixed, scientific, words
 from fringecal.study.scaling import fit_scaling
+from fringecal.study.target import target_leakage
 
 SAMPLES = ROOT / "tests" / "samples"
 
@@ -74,3 +76,42 @@ def test_a_study_with_one_sweep_has_figures_and_tables():
     assert (
         "not swept" in plate_residual(config, study, scaling, "baseline_fraction").axes[0].texts[0].get_text()
     )
+
+
+def stored_results(**overrides):
+    config, ladder = (
+        load_config(SAMPLES / "config-1.yaml", overrides=overrides),
+        open_result(SAMPLES / "ladder-1.nc"),
+    )
+    uncalibrated = ladder.isel(point=-1, drop=True)
+    return config, open_result(SAMPLES / "study-1.nc"), uncalibrated, ladder
+
+
+def test_table_3_says_how_many_fits_are_left_out(tmp_path):
+    config, study, uncalibrated, ladder = stored_results()
+    study.converged[0, 0] = ladder.converged[-1, 0] = 0
+    tables.write_tables(config, fit_scaling(config, study), uncalibrated, tmp_path, ladder)
+    assert "1 fit that failed" in (tmp_path / "table2.md").read_text(encoding="utf-8")
+    assert "2 fits that failed" in (tmp_path / "table3.tex").read_text(encoding="utf-8")
+
+
+def test_with_a_linear_source_the_bound_does_not_stand_in_for_the_plates_residual():
+    config, study, uncalibrated, ladder = stored_results(observing={"scheme": "linear"})
+    third = tables.table3(config, fit_scaling(config, study), uncalibrated, ladder).set_index("parameter")
+    assert third.direct["h"] == pytest.approx(
+        np.sqrt(np.mean(ladder.residual.sel(parameter="h")[-1].values ** 2))
+    )
+
+
+def test_solves_at_two_times_are_pooled_along_the_noise_law():
+    config, study, uncalibrated, ladder = stored_results()
+    spectra = open_result(SAMPLES / "leakage-1.nc")[["cl_ee", "cl_bb_lensing", "cl_bb_tensor"]]
+    later = ladder.isel(point=[-1]).assign_coords(point=["nh16_nq16_np20_f1_tb100"], t_b=("point", [100.0]))
+    later = later.assign(
+        leakage_residual=later.leakage_residual * 0.3, leakage_bound=later.leakage_bound * 0.1
+    )
+    scaling, both = fit_scaling(config, study), config.model_copy(update={"table_t_b": (1.0, 100.0)})
+    one = target_leakage(config, scaling, uncalibrated, spectra, ladder)
+    two = target_leakage(both, scaling, uncalibrated, spectra, xr.concat([ladder, later], "point"))
+    np.testing.assert_allclose(two.rho_direct, one.rho_direct)
+    np.testing.assert_allclose(two.rho_measured, one.rho_measured * np.sqrt((1 + 3**2) / 2))

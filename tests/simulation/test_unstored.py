@@ -7,13 +7,14 @@ from cases import case, small_case
 from numpy.testing import assert_allclose
 
 from fringecal import fix_gauge, solve
-from fringecal.config import SolverConfig
+from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.instrument.measurement import factorise, fringes
+from fringecal.simulation.observing import is_stored
 from fringecal.simulation.projected_noise import ProjectedNoise, draw_projected_noise
 from fringecal.simulation.unstored import UnstoredData
 from fringecal.solver.model import Model
 from fringecal.solver.solve import solve_data
-from fringecal.solver.step import advance
+from fringecal.solver.step import Step, advance
 from fringecal.solver.stored import StoredData
 
 
@@ -83,3 +84,21 @@ def test_the_scan_sees_the_same_correlations():
     expected = StoredData(observation).correlate(model, i, j)
     ours = with_the_same_noise(observation, truth).correlate(model, i, j)
     assert_allclose(ours, expected, atol=1e-6 * abs(expected).max())
+
+
+def test_slopes_are_the_gradient_of_chi2_even_for_very_noisy_data():
+    observation, truth = case(t_b=1e-6)
+    data, setup = with_the_same_noise(observation, truth), observation.setup
+    best, rng = solve(observation), np.random.default_rng(0)
+    model = Model(setup, best.parameters)
+    gradient = model.pull_back(data.compare(model.factors)[1])
+    for step in (best.covariance.draw(rng) for _ in range(3)):
+        nudges = (Step(size * step.alpha, size * step.rest) for size in (0.01, -0.01))
+        up, down = (data.compare(factorise(setup, advance(best.parameters, nudge)))[0] for nudge in nudges)
+        assert (down - up) / 0.04 == pytest.approx(gradient.dot(step), abs=1e-3)
+
+
+def test_noise_beyond_first_order_is_stored():
+    point = GridPoint(n_h=16, n_q=25, n_p=20, t_b=1e-4)
+    assert not is_stored(Physics(), point)
+    assert is_stored(Physics(observing={"source_temperature_k": 1}), point)

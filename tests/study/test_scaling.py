@@ -94,3 +94,9 @@ def test_aggregation_refuses_missing_repeated_and_foreign_parts(config):
             aggregate(config, wrong)
     with pytest.raises(InputError, match="do not belong"):
         aggregate(config, [*parts, parts[0].assign_coords(point="other")])
+
+
+def test_a_fraction_that_base_and_target_share_needs_no_sweep():
+    shared = {"baseline_fraction": 0.33}
+    config = load_config(overrides={"base": shared, "target": shared, "sweeps": {"baseline_fraction": []}})
+    assert fit_scaling(config, aggregate(config, made_up_parts(config))).extrapolated.notnull().all()

@@ -9,3 +9,5 @@ sweeps:
   n_p: [10, 20, 40]
   baseline_fraction: [0.33, 0.5, 1.0]
   t_b: [1, 100, 10000]
+leakage:
+  sky_samples_per_fringe: 0.5

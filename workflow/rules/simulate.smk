@@ -47,6 +47,7 @@ rule uncalibrated:
         f"{OUT}/uncalibrated.nc",
     log:
         f"{OUT}/logs/uncalibrated.log",
+    priority: 1  # one long job, which should not be left until last
     threads: STUDY.threads
     params:
         settings=settings(STUDY, PHYSICS, SKY, {"target": True, "realisations": True}),

@@ -18,18 +18,19 @@ from fringecal.solver.step import Step
 
 TERMS = ("epsilon", "rho")
 
+_MOST_SKY_STEPS = 200  # on each side of the axis; the full instrument takes 35
 _CHANNELS = stokes_channels(terms=[1, 2, 1, 2], sources=[1, 1, 2, 2])
 
 
-def sky_grid(instrument: Instrument, radius: float, samples_per_fringe: float, most_steps: int) -> Real:
-    """Directions within `radius` rad of the axis, at most `most_steps` from it along x and y.
+def sky_grid(instrument: Instrument, radius: float, samples_per_fringe: float) -> Real:
+    """Directions within `radius` rad of the axis, on a square grid.
 
     A grid coarser than the finest fringe would take a shift of the synthesised beam for a change of ε.
     """
     position = instrument.horn_position
     diameter = 2 * np.linalg.norm(position - position.mean(axis=0), axis=1).max()
     spacing = 2 * np.pi / (instrument.wavenumber * diameter * samples_per_fringe)
-    return disc_grid(np.sin(radius), max(spacing, np.sin(radius) / most_steps))
+    return disc_grid(np.sin(radius), max(spacing, np.sin(radius) / _MOST_SKY_STEPS))
 
 
 def _response(instrument: Instrument, parameters: Parameters, directions: Real) -> tuple[Complex, Real]:

@@ -12,6 +12,7 @@ import yaml
 from fringecal.analysis.spectra import tolerable_rho
 from fringecal.config import Config
 from fringecal.files.atomic import FilePath
+from fringecal.files.provenance import commit
 from fringecal.report import checks, tables
 from fringecal.solver.gauge import GAUGE
 from fringecal.solver.solve import ADVICE, Status
@@ -32,6 +33,7 @@ def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapp
             json.loads(config.model_dump_json()), sort_keys=False, default_flow_style=None, allow_unicode=True
         ),
         attributes=study.attrs,
+        commit=commit(),
         gauge=GAUGE,
         fits=sum(counts.values()),
         converged=counts.pop(Status.CONVERGED),
@@ -39,9 +41,7 @@ def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapp
         figures={name: base64.b64encode(Path(path).read_bytes()).decode() for name, path in figures.items()},
         base_point=checks.base_point_table(config, study, scaling),
         table2=tables.typeset_table2(tables.table2(config, scaling)),
-        table3=tables.typeset_table3(
-            tables.table3(config, scaling, results["uncalibrated"], ladder), config.target
-        ),
+        table3=tables.typeset_table3(tables.table3(config, scaling, results["uncalibrated"], ladder), config),
         leakage=checks.leakage_table(config, leakage),
         tolerable_rho=tolerable_rho(leakage, r=0.01),
         schemes=checks.scheme_table(results["schemes"]),

@@ -9,13 +9,20 @@ import xarray as xr
 from fringecal.analysis.residuals import PARAMETERS, UNITS
 from fringecal.config import Config, TargetConfig
 from fringecal.files.atomic import FilePath, write_text
+from fringecal.instrument.modulation import scheme_modulation
 from fringecal.report.paper import paper_exponent, paper_residual
-from fringecal.report.typeset import SECONDS, SYMBOLS, Cell, Table, fixed, scientific, words
+from fringecal.report.typeset import SECONDS, SYMBOLS, Cell, Table, failure_note, fixed, scientific, words
+from fringecal.solver.plate import is_ambiguous
 from fringecal.study.grid import SIZE_VARIABLES
 from fringecal.study.target import rms_over_realisations, target_solves
 
-# A few solves say little about the plate's few numbers, so `direct` holds their exact bound.
-_FEW_NUMBERS = ("h", "xi")
+
+def _given_by_bound(config: Config) -> tuple[str, ...]:
+    """A few solves say little about the plate's few numbers, so `direct` holds their exact bound.
+
+    Not so with a linear source: there the bound describes one minimum of many, and understates the error.
+    """
+    return () if is_ambiguous(scheme_modulation(config.observing.scheme)) else ("h", "xi")
 
 
 def table2(config: Config, scaling: xr.Dataset) -> pd.DataFrame:
@@ -63,7 +70,7 @@ def table3(
             )
             if solves is not None:
                 solved = solves.sel(quantity=parameter, t_b=t_b)
-                direct = solved.bound if parameter in _FEW_NUMBERS else solved.direct
+                direct = solved.bound if parameter in _given_by_bound(config) else solved.direct
                 rows[-1] |= {"direct": float(direct), "bound": float(solved.bound)}
     return pd.DataFrame(rows)
 
@@ -99,7 +106,8 @@ def typeset_table2(frame: pd.DataFrame) -> list[Table]:
     return tables
 
 
-def typeset_table3(frame: pd.DataFrame, target: TargetConfig) -> list[Table]:
+def typeset_table3(frame: pd.DataFrame, config: Config) -> list[Table]:
+    target = config.target
     rows = [
         [
             SYMBOLS[row.parameter],
@@ -116,18 +124,18 @@ def typeset_table3(frame: pd.DataFrame, target: TargetConfig) -> list[Table]:
     caption = (
         f"Errors (rms of each real number) for {target.n_h} horns, {target.n_q} detectors in each plane and "
         f"{target.n_p} pointings: before self-calibration, and after it by extrapolating Eq. 40. The "
-        "error is the statistical one of the logarithm times the value, and assumes that the power law "
-        "holds. The paper states no units."
+        "error is the statistical one of the logarithm times the value; it does not cover departures from "
+        "the power law. All values are in one gauge, in which the two terms of h are equal. The paper "
+        "states no units."
     )
     if "direct" in frame:
         header += [words("Direct"), words("Bound")]
         for cells, row in zip(rows, frame.itertuples(), strict=True):
-            mark = "*" if row.parameter in _FEW_NUMBERS else ""
+            mark = "*" if row.parameter in _given_by_bound(config) else ""
             cells += [Cell(*(form + mark for form in scientific(row.direct))), scientific(row.bound)]
-        caption += (
-            " Direct is measured on solves at this size, and Bound comes from their Fisher matrix. For the "
-            "plate's few numbers (*) the exact bound stands in for the measured scatter."
-        )
+        caption += " Direct is measured on solves at this size, and Bound comes from their Fisher matrix."
+        if _given_by_bound(config):
+            caption += " For the plate's few numbers (*) the exact bound stands in for the measured scatter."
     return [Table(words(caption), header, rows)]
 
 
@@ -140,9 +148,15 @@ def write_tables(
 ) -> None:
     """table2 and table3, each as .csv, .md and .tex."""
     second, third = table2(config, scaling), table3(config, scaling, uncalibrated, ladder)
+    failed = int(scaling.failed.sum())
+    failed_direct = 0 if ladder is None else int((ladder.converged == 0).sum())
     for name, frame, tables in (
-        ("table2", second, typeset_table2(second)),
-        ("table3", third, typeset_table3(third, config.target)),
+        ("table2", second, [t.noted(failure_note(failed)) for t in typeset_table2(second)]),
+        (
+            "table3",
+            third,
+            [t.noted(failure_note(failed + failed_direct)) for t in typeset_table3(third, config)],
+        ),
     ):
         write_text(
             Path(folder, f"{name}.csv"), frame.to_csv(index=False, float_format="%.6g", lineterminator="\n")

@@ -1,7 +1,7 @@
 """One table, set as Markdown or LaTeX. The page's template sets the same object as HTML."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 _SUPERSCRIPT = str.maketrans("-0123456789", "⁻⁰¹²³⁴⁵⁶⁷⁸⁹")
@@ -62,11 +62,19 @@ def scientific(value: float, error: float = math.nan, decimals: int = 1) -> Cell
     return Cell(f"{text} × 10{str(power).translate(_SUPERSCRIPT)}", rf"${tex} \times 10^{{{power}}}$")
 
 
+def failure_note(failed: int) -> str:
+    """For a caption or title; empty if every fit converged."""
+    return f" Left out: {failed} {'fit' if failed == 1 else 'fits'} that failed." if failed else ""
+
+
 @dataclass(frozen=True)
 class Table:
     caption: Cell
     header: list[Cell]
     rows: list[list[Cell]]
+
+    def noted(self, note: str) -> "Table":
+        return replace(self, caption=Cell(*(form + note for form in self.caption)))
 
     def markdown(self) -> str:
         lines = [[cell.text for cell in row] for row in (self.header, *self.rows)]

@@ -20,19 +20,16 @@ class UnstoredData:
         """|signal − model|² exactly, and the noise's overlap with that difference to first order."""
         signal, pair_gain = _aligned(self._signal, model)
         chi2, slopes = misfit(model, signal, self.weights)
-        noise = self._noise.slopes
-        by_alpha, by_beta, by_m = noise.alpha / signal.alpha, noise.beta / signal.beta, noise.m * pair_gain
-        overlap = sum(
-            (by * (ours - theirs)).real.sum()
-            for by, ours, theirs in (
-                (by_alpha, model.alpha, signal.alpha),
-                (by_beta, model.beta, signal.beta),
-                (by_m, model.m, signal.m),
-            )
-        )
-        return self._noise.chi2 + (chi2 - 2 * float(overlap)), Factors(
-            slopes.alpha + by_alpha * model.alpha, slopes.beta + by_beta * model.beta, slopes.m + by_m
-        )
+        noise, alpha = self._noise.slopes, model.alpha / signal.alpha
+        by_m = noise.m * pair_gain
+        overlap = np.sum(noise.alpha * np.log(alpha)) + np.sum(noise.beta * np.log(model.beta / signal.beta))
+        overlap += np.sum(by_m * (model.m - signal.m))
+        # The alignment follows the model. Its share keeps the slopes the exact gradient of this χ².
+        by_gain = 2 * (by_m * model.m).sum(axis=(1, 3)) - noise.alpha.sum(axis=2)
+        share = model.alpha * signal.alpha.conj()
+        by_alpha = noise.alpha + share * (by_gain / share.sum(axis=2))[..., None]
+        total = Factors(slopes.alpha + by_alpha, slopes.beta + noise.beta, slopes.m + by_m)
+        return self._noise.chi2 + (chi2 - 2 * float(overlap.real)), total
 
     def correlate(self, model: Factors, i: Index, j: Index) -> Complex:
         """Of the signal alone: this only chooses where a descent starts."""

@@ -4,6 +4,7 @@ import hashlib
 from dataclasses import dataclass
 
 from fringecal.config import Config, GridPoint, Outline, Rung
+from fringecal.errors import InputError
 
 _HEAVY = 10_000_000  # n_h² (n_q + n_p) above which one solve is a job
 SIZE_VARIABLES = ("n_h", "n_q", "n_p", "baseline_fraction")
@@ -47,11 +48,15 @@ def ladder_points(config: Config) -> dict[GridPoint, Rung]:
     """The rungs at the first of the tables' times, and then the target at each; none unless enabled."""
     if not config.ladder.enabled:
         return {}
-    points = {
-        GridPoint(**rung.model_dump(include=set(SIZE_VARIABLES)), t_b=config.table_t_b[0]): rung
-        for rung in config.ladder.rungs
-    }
     top = Rung(**config.target.model_dump(), realisations=config.ladder.target_realisations)
+    points = {}
+    for number, rung in enumerate(config.ladder.rungs):
+        point = GridPoint(**rung.model_dump(include=set(SIZE_VARIABLES)), t_b=config.table_t_b[0])
+        if point in points or point == target_point(config, point.t_b):
+            raise InputError(
+                f"ladder.rungs[{number}] has the size of an earlier rung or of the target; drop it"
+            )
+        points[point] = rung
     return points | {target_point(config, t_b): top for t_b in config.table_t_b}
 
 

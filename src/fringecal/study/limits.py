@@ -3,6 +3,7 @@
 from fringecal.config import Config, GridPoint
 from fringecal.errors import InputError
 from fringecal.instrument.counts import data_count, direct_size
+from fringecal.simulation.observing import is_stored
 from fringecal.study.grid import grid_points, label, ladder_points
 
 MOST_SOLVES = 1_000_000
@@ -16,6 +17,8 @@ def _largest_array(config: Config, point: GridPoint) -> int:
         sizes.append(n_h**2 * n_p // 8)  # the schedule
     if config.solver.method == "direct" or point == config.base:
         sizes.append(direct_size(n_h, n_q, n_p))
+    if is_stored(config, point):
+        sizes.append(data_count(n_h, n_q, n_p))
     if point == config.base:  # it keeps its images, and the schemes are compared on its stored data
         sizes += [18 * n_q * n_p * grid_points(config)[point], data_count(n_h, n_q, n_p)]
     return max(sizes)
@@ -36,4 +39,5 @@ def check_size(config: Config) -> None:
             raise InputError(
                 f"grid point {label(point)} needs an array of {numbers:,} numbers, above the limit of "
                 f"{MOST_NUMBERS:,}; lower n_h, n_q or n_p"
+                + (", or raise t_b: fringes this noisy have to be stored" if is_stored(config, point) else "")
             )

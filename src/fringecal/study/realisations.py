@@ -12,11 +12,10 @@ from fringecal.analysis.leakage import TERMS, leakage, leakage_gradients, sky_gr
 from fringecal.analysis.residuals import PARAMETERS, UNITS, class_error, class_rms, class_scatter, difference
 from fringecal.arrays import Real
 from fringecal.config import Config, GridPoint
-from fringecal.instrument.counts import data_count
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.synthesis import synthesised_images
 from fringecal.kernels.interface import Data
-from fringecal.simulation.observing import observe, observe_unstored
+from fringecal.simulation.observing import is_stored, observe, observe_unstored
 from fringecal.simulation.systematics import draw_setup, draw_truth
 from fringecal.solver.gauge import fix_gauge
 from fringecal.solver.solve import Solution, solve_data
@@ -25,7 +24,6 @@ from fringecal.study.grid import derive_seed, label
 
 log = logging.getLogger(__name__)
 
-_STORE_UP_TO = 500_000  # fringes; beyond this an unstored observation is the faster
 _SCATTER_DRAWS = 32
 _PER_CLASS = {"units": "given by the coordinate `unit`"}
 # Each variable's dimensions after `realisation`, and its attributes.
@@ -58,9 +56,9 @@ _LABELS = {
 }
 
 
-def _sky(config: Config, setup: Setup, most_steps: int) -> Real:
+def _sky(config: Config, setup: Setup) -> Real:
     radius, samples = math.radians(config.leakage.sky_radius_deg), config.leakage.sky_samples_per_fringe
-    return sky_grid(setup.instrument, radius, samples, most_steps)
+    return sky_grid(setup.instrument, radius, samples)
 
 
 def compare_nominal(config: Config, setup: Setup, truth: Parameters) -> dict[str, Any]:
@@ -68,14 +66,13 @@ def compare_nominal(config: Config, setup: Setup, truth: Parameters) -> dict[str
     nominal = setup.nominal()
     return {
         "before": class_rms(difference(truth, nominal)),
-        # The plate dominates these, and it is the same in all directions: a coarse grid serves.
-        "leakage_before": leakage(setup.instrument, truth, nominal, _sky(config, setup, most_steps=8)),
+        "leakage_before": leakage(setup.instrument, truth, nominal, _sky(config, setup)),
     }
 
 
 def _compare_solution(config: Config, setup: Setup, truth: Parameters, solution: Solution) -> dict[str, Any]:
     fitted, covariance = solution.parameters, solution.covariance
-    sky = _sky(config, setup, most_steps=200)
+    sky = _sky(config, setup)
     gradients = leakage_gradients(setup.instrument, fitted, sky)
     return {
         "residual": class_rms(difference(fitted, truth)),
@@ -92,10 +89,10 @@ def _compare_solution(config: Config, setup: Setup, truth: Parameters, solution:
 
 
 def draw_realisation(config: Config, point: GridPoint, rng: np.random.Generator) -> tuple[Data, Parameters]:
-    """Data for the solver, stored or not as is faster, and the truth."""
+    """Data for the solver, stored or not, and the truth."""
     setup = draw_setup(config, point, rng)
     truth = draw_truth(setup, config.errors, rng)
-    if data_count(point.n_h, point.n_q, point.n_p) > _STORE_UP_TO:
+    if not is_stored(config, point):
         return observe_unstored(config, point, setup, truth, rng), truth
     return StoredData(observe(config, point, setup, truth, rng)), truth
 

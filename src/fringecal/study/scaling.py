@@ -51,6 +51,8 @@ def fit_scaling(config: Config, study: xr.Dataset) -> xr.Dataset:
 
     def predict(row: dict[str, Line], point: GridPoint | TargetConfig) -> Real:
         ratios = {v: abscissa(point, v) / abscissa(config.base, v) for v in SIZE_VARIABLES}
+        if point.baseline_fraction == config.base.baseline_fraction:
+            ratios["baseline_fraction"] = 1  # however differently the two arrays round it
         return np.broadcast_to(extrapolate(row, ratios), blank.shape)
 
     lines = [{v: line(v, t_b) for v in SIZE_VARIABLES} for t_b in config.table_t_b]
@@ -94,4 +96,5 @@ def fit_scaling(config: Config, study: xr.Dataset) -> xr.Dataset:
         else:
             spread = samples[0] * logarithm(samples[1:]).std(axis=0, ddof=1)
         scaling[f"{name}_error"] = ((*dims, "source", "quantity"), spread)
+    scaling["failed"] = ("point", (study.converged == 0).sum("realisation").values)
     return scaling.assign_coords(rung=list(rungs)) if rungs else scaling

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 
 from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, PAGE, VERMILION
-from fringecal.report.typeset import SYMBOLS
+from fringecal.report.typeset import SYMBOLS, failure_note
 from fringecal.study.ladder import summarise_ladder
 
 
@@ -39,11 +39,14 @@ def extrapolation_test(config: Config, scaling: xr.Dataset, ladder: xr.Dataset) 
     ticks = [tick for tick in (0.01, 0.03, 0.1, 0.3, 0.5, 1, 2, 3, 10, 30, 100) if low <= tick <= high]
     axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.set_yticks([], minor=True)
-    sizes = zip(rungs.n_h.values, rungs.n_q.values, rungs.n_p.values, strict=True)
-    names = [" × ".join(map(str, size)) for size in sizes]
+    sizes = zip(
+        rungs.n_h.values, rungs.n_q.values, rungs.n_p.values, rungs.baseline_fraction.values, strict=True
+    )
+    names = [" × ".join(map(str, size)) + (f", {share:.0%}" if share < 1 else "") for *size, share in sizes]
     for axes in panels[-1]:
         axes.set_xticks(x, names, rotation=60, ha="right", rotation_mode="anchor", fontsize=7)
-    figure.supxlabel(f"Horns × detectors × pointings, at $t_b$ = {t_b:g} s", fontsize="medium")
+    note = failure_note(int(((ladder.converged == 0) & (ladder.t_b == t_b)).sum()))
+    figure.supxlabel(f"Horns × detectors × pointings, at $t_b$ = {t_b:g} s." + note, fontsize="medium")
     figure.supylabel("rms error over its Cramér–Rao bound", fontsize="medium")
     figure.legend(*axes.get_legend_handles_labels(), loc="outside upper center", ncols=2)
     return figure

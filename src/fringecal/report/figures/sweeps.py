@@ -8,7 +8,7 @@ from matplotlib.ticker import LogLocator, NullFormatter
 
 from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, COLUMN, GREEN, PAGE, VERMILION, say_empty
-from fringecal.report.typeset import SYMBOLS, fixed, scientific
+from fringecal.report.typeset import SYMBOLS, failure_note, fixed, scientific
 from fringecal.study.grid import VARIABLES, label, sweep
 from fringecal.study.scaling import abscissa
 from fringecal.study.target import rms_over_realisations
@@ -91,11 +91,7 @@ def plate_residual(config: Config, study: xr.Dataset, scaling: xr.Dataset, varia
     base = config.base
     title = f"{base.n_h} horns, {base.n_q} detectors, {base.n_p} pointings"
     title += "" if variable == "t_b" else f", $t_b$ = {_time(config, variable):g} s"
-    failed = int((fits.converged == 0).sum())
-    top.set_title(
-        title
-        + (f"\n{failed} of {int(fits.converged.count())} fits failed and are left out" if failed else "")
-    )
+    top.set_title(f"{title}\n{failure_note(int((fits.converged == 0).sum()))}".strip())
     return figure
 
 
@@ -114,7 +110,7 @@ def all_sweeps(config: Config, scaling: xr.Dataset) -> Figure:
     for axes, variable in zip(panels[-1], variables, strict=True):
         axes.set_xlabel(_AXIS[variable])
     handles, names = panels[0, 0].get_legend_handles_labels()
-    title = f"Sweeps of size at $t_b$ = {config.table_t_b[0]:g} s"
+    title = f"Sweeps of size at $t_b$ = {config.table_t_b[0]:g} s." + failure_note(int(scaling.failed.sum()))
     figure.legend(
         handles, [name.split(",")[0] for name in names], loc="outside upper center", ncols=3, title=title
     )
