@@ -17,7 +17,6 @@ from fringecal.solver import progress
 from fringecal.solver.coarse import CoarseFactor
 from fringecal.solver.iterative import Operator
 from fringecal.solver.model import Model
-from fringecal.solver.solve import Status
 from fringecal.solver.stored import StoredData
 from fringecal.solver.system import System
 
@@ -82,16 +81,6 @@ def test_the_other_schemes(scheme):
     assert ours.converged
     assert ours.chi2 == pytest.approx(exact.chi2, abs=0.5)
     assert np.isinf(ours.sigma.hwp_jones).any() == (scheme == "paper")
-
-
-@pytest.mark.parametrize("missing", ["horn", "pointing"])
-def test_what_was_never_measured_is_not_called_converged(missing):
-    observation, _ = case()
-    if missing == "horn":
-        observation.fringe[(observation.horn_i == 3) | (observation.horn_j == 3)] = np.nan
-    else:
-        observation.fringe[:, :, 3] = np.nan
-    assert solve(observation, ITERATIVE).status is Status.UNDERDETERMINED
 
 
 def test_only_long_solves_show_their_progress(caplog, monkeypatch):

@@ -99,14 +99,15 @@ def test_running_out_of_iterations_is_reported():
     assert solve(case()[0], SolverConfig(max_iterations=1)).status is Status.UNFINISHED
 
 
+@pytest.mark.parametrize("method", ["direct", "iterative"])
 @pytest.mark.parametrize("missing", ["horn", "pointing"])
-def test_what_was_never_measured_is_not_called_converged(missing):
+def test_what_was_never_measured_is_not_called_converged(missing, method):
     observation, _ = case()
     if missing == "horn":
         observation.fringe[(observation.horn_i == 3) | (observation.horn_j == 3)] = np.nan
     else:
         observation.fringe[:, :, 3] = np.nan
-    solution = solve(observation)
+    solution = solve(observation, SolverConfig(method=method))
     assert solution.status is Status.UNDERDETERMINED
     sigma = solution.sigma.horn_position if missing == "horn" else solution.sigma.pointing_direction
     assert np.isinf(sigma[3]).all()
