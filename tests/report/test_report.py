@@ -26,6 +26,7 @@ SAMPLES = ROOT / "tests" / "samples"
         (scientific(math.nan), "–"),
         (scientific(math.inf), "∞"),
         (fixed(-0.001, 0.02), "0.00 ± 0.02"),
+        (fixed(1.0002, 0.0003), "1.0002 ± 0.0003"),
         (fixed(-0.25), "−0.25"),
     ],
 )

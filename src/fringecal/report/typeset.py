@@ -40,7 +40,7 @@ SECONDS = Cell("t_b (s)", "$t_b$ (s)")
 def fixed(value: float, error: float = math.nan, decimals: int = 2) -> Cell:
     if not math.isfinite(value):
         return BLANK
-    if error > 0 and round(error, decimals) == 0:
+    while error > 0 and round(error, decimals) == 0 and decimals < 4:
         decimals += 1
     # Adding zero turns a rounded −0.0 into 0.0.
     text = " ± ".join(f"{round(x, decimals) + 0.0:.{decimals}f}" for x in (value, error) if math.isfinite(x))
@@ -86,7 +86,7 @@ class Table:
         header, *rows = (" & ".join(cell.tex for cell in row) + r" \\" for row in (self.header, *self.rows))
         lines = [
             r"\begin{table*}",
-            r"\centering\footnotesize\setlength{\tabcolsep}{3pt}",
+            r"\centering\footnotesize\setlength{\tabcolsep}{2.5pt}\renewcommand{\arraystretch}{1.2}",
             rf"\caption{{{self.caption.tex}}}",
             rf"\begin{{tabular}}{{l{'r' * (len(self.header) - 1)}}}",
             r"\hline\hline",

@@ -36,7 +36,9 @@ def extrapolation_test(config: Config, scaling: xr.Dataset, ladder: xr.Dataset) 
         axes.set_title(SYMBOLS[quantity].tex)
     axes.set(yscale="log", xlim=(-0.5, len(x) - 0.5))
     low, high = axes.get_ylim()
-    ticks = [tick for tick in (0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 10, 30, 100) if low <= tick <= high]
+    ticks = [
+        tick for tick in (0.01, 0.03, 0.1, 0.3, 0.5, 0.7, 1, 1.5, 2, 3, 10, 30, 100) if low <= tick <= high
+    ]
     axes.set_yticks(ticks, [f"{tick:g}" for tick in ticks])
     axes.set_yticks([], minor=True)
     sizes = zip(
