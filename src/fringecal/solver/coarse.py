@@ -42,7 +42,7 @@ class CoarseFactor:
         self._upper = np.linalg.cholesky(schur).T  # Rᵀ, in the column order that BLAS wants
 
     def solve(self, gradient: Step) -> Step:
-        rest = self._system.scaled(gradient.rest)
+        rest = self._system.free_gradient(gradient.rest)
         alpha = (as_real(gradient.alpha[..., 0]) * self._alpha_unit).ravel()
         pointing = _by_blocks(self.pointing_whitener, rest[-self.pointing_size :])
         dense = np.concatenate([alpha, rest[: -self.pointing_size]]) - self._coupling @ pointing
@@ -59,7 +59,7 @@ class CoarseFactor:
         dense = self._coupling @ pointing + dense @ self._upper
         alpha = dense[: self._alpha_size].reshape(2, -1) / self._alpha_unit
         rest = np.concatenate([dense[self._alpha_size :], _by_blocks(self._pointing, pointing)])
-        return Step(as_complex(alpha)[..., None], self._system.unscaled(rest / self._system.unit**2))
+        return Step(as_complex(alpha)[..., None], self._system.full_gradient(rest))
 
     def dense_modes(self) -> Real:
         """The rows of R⁻¹. Back-substituted, they are all columns of L⁻ᵀ but the pointings' own."""
@@ -70,7 +70,7 @@ class CoarseFactor:
         pointing = _by_blocks(self.pointing_whitener.mT, white_pointing - dense @ self._coupling)
         alpha = dense[..., : self._alpha_size].reshape(*dense.shape[:-1], 2, -1) * self._alpha_unit
         rest = np.concatenate([dense[..., self._alpha_size :], pointing], axis=-1)
-        return Step(as_complex(alpha)[..., None], self._system.unscaled(rest))
+        return Step(as_complex(alpha)[..., None], self._system.full_step(rest))
 
 
 def _by_blocks(matrices: Real, vectors: Real) -> Real:

@@ -38,7 +38,7 @@ class Elimination:
     def reduce(self, gradient: Step) -> tuple[Real, Real]:
         """L⁻¹ g_α, and the right-hand side that goes with the Schur complement."""
         local = (self.whitener @ as_real(gradient.alpha.mT)[..., None])[..., 0]
-        reduced = self._system.scaled(gradient.rest)
+        reduced = self._system.free_gradient(gradient.rest)
         for columns, block, values in zip(self._system.columns, self._coupling, local, strict=True):
             reduced[columns] -= values.ravel() @ block.reshape(-1, len(columns))
         return local, reduced
@@ -47,7 +47,7 @@ class Elimination:
         """Back-substitute a batch of solutions (batch, free) of the reduced system."""
         pushed = self._coupling @ reduced.T[self._system.columns][:, None]
         solved = self.whitener.mT @ (np.asarray(local)[..., None] - pushed)
-        return Step(as_complex(np.moveaxis(solved, -1, 0)).mT, self._system.unscaled(reduced))
+        return Step(as_complex(np.moveaxis(solved, -1, 0)).mT, self._system.full_step(reduced))
 
 
 class DirectEquations:

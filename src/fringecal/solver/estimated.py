@@ -9,7 +9,7 @@ import math
 
 import numpy as np
 
-from fringecal.arrays import Real, as_complex, blocks
+from fringecal.arrays import Complex, Real, as_complex, blocks
 from fringecal.instrument.measurement import Parameters
 from fringecal.kernels.interface import Weights
 from fringecal.solver.coarse import CoarseFactor
@@ -57,7 +57,9 @@ class EstimatedCovariance:
 
     def draw(self, rng: np.random.Generator) -> Step:
         """It has the covariance P⁻¹, without the probes' small correction."""
-        return self._tangent.project(self._draw(rng)[0])
+        white, local = self._draw(rng)
+        coarse = self._coarse.colour(white)
+        return self._tangent.project(Step(coarse.alpha + local, coarse.rest))
 
     def _solve(self, gradient: Step) -> Step:
         return self._operator.solve(self._coarse, gradient, _RIDGE, _ACCURACY, 0.0)
@@ -65,7 +67,7 @@ class EstimatedCovariance:
     def _deviation(self, gradient: Step) -> float:
         solution = self._solve(gradient)
         variance = gradient.dot(solution)
-        from_ridge = _RIDGE * np.sum((solution.rest[self._system.free] / self._system.unit) ** 2)
+        from_ridge = _RIDGE * np.sum(self._system.free_step(solution.rest) ** 2)
         return math.inf if from_ridge > _RIDGE * _FREE * variance else math.sqrt(variance)
 
     def _sum_coarse_modes(self) -> tuple[Real, Real, int]:
@@ -80,24 +82,23 @@ class EstimatedCovariance:
         variance[(own > _FREE).astype(int), np.arange(-len(own), 0)] += own * system.unit[-1] ** 2
         return variance[0], variance[1], int(is_free.sum() + (own > _FREE).sum())
 
-    def _draw(self, rng: np.random.Generator) -> tuple[Step, Step, Step]:
-        """y, P y, and the coarse part of y."""
+    def _draw(self, rng: np.random.Generator) -> tuple[Real, Complex]:
+        """What makes a y: white noise for the coarse problem, and the differences of α between detectors."""
         operator = self._operator
         white = rng.standard_normal(self._coarse.size)
-        coarse, dual = self._coarse.colour(white), self._coarse.dual(white)
         local = as_complex(rng.standard_normal((*operator.diagonal.shape, 2)))[..., 0]
-        local = operator.differences(local / np.sqrt(operator.diagonal))
-        pushed = operator.over_detectors * dual.alpha + operator.diagonal * local
-        return Step(coarse.alpha + local, coarse.rest), Step(pushed, dual.rest), coarse
+        return white, operator.differences(local / np.sqrt(operator.diagonal))
 
     def _probe(self, rng: np.random.Generator) -> tuple[float, Real]:
         """One unbiased estimate of the mean variance of α, and of the variance of each number of `rest`."""
-        step, pushed, coarse = self._draw(rng)
-        x, y = self._tangent.project(self._solve(pushed)), self._tangent.project(step)
+        operator, (white, local) = self._operator, self._draw(rng)
+        coarse, dual = self._coarse.colour(white), self._coarse.dual(white)
+        pushed = Step(operator.over_detectors * dual.alpha + operator.diagonal * local, dual.rest)  # P y
+        x = self._tangent.project(self._solve(pushed))
+        y = self._tangent.project(Step(coarse.alpha + local, coarse.rest))
         alpha = np.mean(abs(self._parameters.alpha) ** 2 * (x.alpha * y.alpha.conj()).real) / 2
-        return float(alpha), self._coarse_variance + x.rest * y.rest - self._pooled_tangent.project(
-            coarse
-        ).rest ** 2
+        known = self._pooled_tangent.project(coarse).rest ** 2
+        return float(alpha), self._coarse_variance + x.rest * y.rest - known
 
     def _sigma(self, alpha_variance: float, rest_variance: Real) -> Parameters:
         """Each α gets its share of the mean variance in inverse proportion to the Fisher diagonal."""

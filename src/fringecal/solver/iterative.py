@@ -39,11 +39,11 @@ class Operator:
         system = self._system
         image = self._model.pull_back(self._product(self._model.push_forward(step)))
         phase = (self._over_horns * step.alpha.imag).sum(axis=1, keepdims=True)
-        free = step.rest[system.free] / system.unit
-        rest = system.scaled(image.rest) + damping * free
+        free = system.free_step(step.rest)
+        rest = system.free_gradient(image.rest) + damping * free
         rest[: system.horn_size] += system.null @ (free[: system.horn_size] @ system.null)
         alpha = image.alpha + self.diagonal * (damping * step.alpha + 1j * phase)
-        return Step(alpha, system.unscaled(rest / system.unit**2))
+        return Step(alpha, system.full_gradient(rest))
 
     def differences(self, alpha: Complex) -> Complex:
         """A change of α without the part that all detectors share."""
@@ -60,9 +60,8 @@ class Operator:
         self, coarse: CoarseFactor, gradient: Step, damping: float, relative: float, absolute: float
     ) -> Step:
         """Stops when the χ² still to be gained is below `absolute`, or `relative` times the first."""
-        residual = Step(
-            gradient.alpha, self._system.unscaled(gradient.rest[self._system.free] / self._system.unit)
-        )
+        # The round trip drops the gradient of the held unknowns.
+        residual = Step(gradient.alpha, self._system.full_step(self._system.free_step(gradient.rest)))
         direction = self._precondition(coarse, residual, damping)
         remaining = residual.dot(direction)
         goal = max(relative * remaining, absolute)

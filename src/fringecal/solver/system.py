@@ -58,7 +58,7 @@ class System:
         self.pointing *= self.unit[-1] ** 2
         self.coupling = np.stack(coupling)
         self.coupling *= self.unit[self.columns][:, None, None]
-        null = global_null_directions(model.parameters)[:, self.free] / self.unit
+        null = self.free_step(global_null_directions(model.parameters))
         self.null = np.linalg.qr(null[:, : self.horn_size].T)[0]
         self.horn_rows[:, : self.horn_size] += self.null @ self.null.T
 
@@ -68,15 +68,22 @@ class System:
         phase = self.alpha_scale * np.tile([0, 1], n_h)
         self.alpha += phase[..., :, None] * (phase / phase.sum(axis=-1, keepdims=True))[..., None, :]
 
-    def scaled(self, gradient: Real) -> Real:
-        """From a gradient's `Step.rest` to the free unknowns."""
-        return gradient[..., self.free] * self.unit
+    # A step and a gradient scale in opposite ways between `Step.rest` and the free unknowns.
 
-    def unscaled(self, solution: Real) -> Real:
-        """From the free unknowns to a step's `Step.rest`."""
-        rest = np.zeros((*solution.shape[:-1], self.rest_size))
-        rest[..., self.free] = solution * self.unit
+    def free_step(self, rest: Real) -> Real:
+        return rest[..., self.free] / self.unit
+
+    def free_gradient(self, rest: Real) -> Real:
+        return rest[..., self.free] * self.unit
+
+    def full_step(self, free: Real) -> Real:
+        """Held unknowns get zero."""
+        rest = np.zeros((*free.shape[:-1], self.rest_size))
+        rest[..., self.free] = free * self.unit
         return rest
+
+    def full_gradient(self, free: Real) -> Real:
+        return self.full_step(free / self.unit**2)
 
 
 def positive(diagonal: Real) -> Real:
