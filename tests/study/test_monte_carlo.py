@@ -10,7 +10,7 @@ from fringecal.config import GridPoint
 from fringecal.simulation.unstored import UnstoredData
 from fringecal.study.grid import label
 from fringecal.study.realisations import draw_realisation, run_realisations
-from fringecal.study.target import rms_over_realisations as rms
+from fringecal.study.realisations import rms_over_realisations as rms
 
 CONFIG = load_config()
 

@@ -14,7 +14,8 @@ from fringecal.report.paper import paper_exponent, paper_residual
 from fringecal.report.typeset import SECONDS, SYMBOLS, Cell, Table, failure_note, fixed, scientific, words
 from fringecal.solver.plate import is_ambiguous
 from fringecal.study.grid import SIZE_VARIABLES
-from fringecal.study.target import rms_over_realisations, target_solves
+from fringecal.study.realisations import rms_over_realisations
+from fringecal.study.target import target_solves
 
 
 def _given_by_bound(config: Config) -> tuple[str, ...]:

@@ -3,6 +3,7 @@
 import numpy as np
 import xarray as xr
 
+from fringecal.study.realisations import rms_over_realisations
 from fringecal.study.scaling import QUANTITIES
 
 
@@ -21,17 +22,17 @@ def summarise_ladder(ladder: xr.Dataset) -> xr.Dataset:
     residual = _joined(ladder, ladder.residual, ladder.leakage_residual)
     bound = _joined(ladder, ladder.bound, ladder.leakage_bound)
     one_mode = xr.full_like(ladder.leakage_bound, np.sqrt(2))
-    scatter = (_joined(ladder, ladder.scatter, one_mode) ** 2).mean("realisation") ** 0.5
+    scatter = rms_over_realisations(_joined(ladder, ladder.scatter, one_mode))
     error = _joined(ladder, ladder.bound_error, xr.zeros_like(one_mode))
     count = ladder.converged.sum("realisation").where(lambda fits: fits > 0)
-    rms_bound = (bound**2).mean("realisation") ** 0.5
+    rms_bound = rms_over_realisations(bound)
     return xr.Dataset(
         {
-            "direct": (residual**2).mean("realisation") ** 0.5,
+            "direct": rms_over_realisations(residual),
             "direct_error": rms_bound * scatter / (2 * count**0.5),
             "bound": rms_bound,
             # All realisations use the same probes, so their errors are not taken to average out.
-            "bound_error": (error**2).mean("realisation") ** 0.5,
+            "bound_error": rms_over_realisations(error),
             "modes": 2 / scatter**2,
             "fits": count,
         }

@@ -137,3 +137,7 @@ def tabulate(records: dict[int, dict[str, Any]]) -> xr.Dataset:
         table[name] = (("realisation", *dims), np.array([r[name] for r in records.values()]), attributes)
     table = table.assign_coords({dim: list(labels) for dim, labels in _LABELS.items() if dim in table.dims})
     return table.assign_coords(unit=("parameter", list(UNITS.values())))
+
+
+def rms_over_realisations(values: xr.DataArray) -> xr.DataArray:
+    return (values**2).mean("realisation") ** 0.5

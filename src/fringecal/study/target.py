@@ -10,7 +10,7 @@ from fringecal.simulation.systematics import draw_setup, draw_truth
 from fringecal.solver.gauge import fix_gauge
 from fringecal.study.grid import derive_seed, label, target_point, with_layout
 from fringecal.study.ladder import summarise_ladder
-from fringecal.study.realisations import compare_nominal, tabulate
+from fringecal.study.realisations import compare_nominal, rms_over_realisations, tabulate
 
 
 def uncalibrated_target(config: Config) -> xr.Dataset:
@@ -24,10 +24,6 @@ def uncalibrated_target(config: Config) -> xr.Dataset:
         truth = fix_gauge(setup.instrument, draw_truth(setup, config.errors, rng))
         records[number] = compare_nominal(config, setup, truth) | {"seed": seed}
     return tabulate(records)
-
-
-def rms_over_realisations(values: xr.DataArray) -> xr.DataArray:
-    return (values**2).mean("realisation") ** 0.5
 
 
 def target_solves(config: Config, ladder: xr.Dataset) -> xr.Dataset:

@@ -10,8 +10,8 @@ from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, COLUMN, GREEN, PAGE, VERMILION, say_empty
 from fringecal.report.typeset import SYMBOLS, failure_note, fixed, scientific
 from fringecal.study.grid import VARIABLES, label, sweep
+from fringecal.study.realisations import rms_over_realisations
 from fringecal.study.scaling import abscissa
-from fringecal.study.target import rms_over_realisations
 
 _AXIS = {
     "n_h": "Horns $n_h$",
