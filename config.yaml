@@ -93,3 +93,9 @@ cosmology:
   n_t: 0
   pivot_per_mpc: 0.05
   neutrino_mass_ev: 0.06
+
+# The optional study of square radio arrays.
+redundant:
+  sides: [2, 3, 4, 5, 6, 8, 10]
+  realisations: 40
+  noise: 0.01

@@ -225,6 +225,16 @@ class CosmologyConfig(Section):
     neutrino_mass_ev: Number = Field(0.06, ge=0, le=2, description="Sum of the neutrino masses")
 
 
+class RedundantConfig(Section):
+    """The optional study of square radio arrays."""
+
+    sides: Values[Annotated[Whole, Field(ge=2, le=20)]] = Field(
+        (2, 3, 4, 5, 6, 8, 10), min_length=1, description="Antennas along the side of each square array"
+    )
+    realisations: Realisations = Field(40, description="For each array")
+    noise: Number = Field(0.01, ge=1e-8, le=1, description="σ of a visibility over the visibilities' rms")
+
+
 class Physics(Section):
     """The settings that decide what one simulated observation holds and how it is solved."""
 
@@ -257,3 +267,4 @@ class Config(Physics):
     ladder: LadderConfig = LadderConfig()
     leakage: LeakageConfig = LeakageConfig()
     cosmology: CosmologyConfig = CosmologyConfig()
+    redundant: RedundantConfig = RedundantConfig()

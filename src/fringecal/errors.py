@@ -3,3 +3,8 @@
 
 class InputError(ValueError):
     """A config, file or observation that cannot be used. The message names the place, cause and mend."""
+
+
+def one_line(text: object) -> str:
+    """Text from a user's file as a terminal may show it: line breaks and control characters are escaped."""
+    return "".join(c if c.isprintable() else ascii(c)[1:-1] for c in str(text))

@@ -1,9 +1,11 @@
 """Writing a file so that it is either whole or not there."""
 
 import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
+
+from fringecal.errors import InputError
 
 FilePath = str | os.PathLike[str]
 
@@ -24,3 +26,18 @@ def replacing(path: FilePath) -> Iterator[Path]:
 def write_text(path: FilePath, text: str) -> None:
     with replacing(path) as temporary:
         temporary.write_text(text, encoding="utf-8")
+
+
+def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None] = ()) -> None:
+    """Refuse, before any work, outputs that cannot be written or that would replace an input or each other."""
+    taken = {Path(path).resolve(): "an input" for path in inputs if path is not None}
+    for path in (path for path in outputs if path is not None):
+        final = Path(path).resolve()
+        if final in taken:
+            raise InputError(f"{path} is also {taken[final]}; choose another name")
+        if final.exists() and not final.is_file():
+            raise InputError(f"{path} is {'a folder' if final.is_dir() else 'a device or pipe'}; name a file")
+        folder = next(parent for parent in final.parents if parent.exists())
+        if not folder.is_dir() or not os.access(folder, os.W_OK | os.X_OK):
+            raise InputError(f"{path} cannot be written: {folder} is not a folder that you may write to")
+        taken[final] = "another output"

@@ -1,0 +1,3 @@
+from fringecal.cli import main
+
+raise SystemExit(main())
