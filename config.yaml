@@ -36,6 +36,12 @@ ladder:
   target_realisations: 5
 
 instrument:
+  # A real layout takes the place of the lattices: see docs/own-data.md.
+  preset: none              # or demonstrator, or full
+  horn_file:
+  detector_file:
+  horn_positions_m: []
+  detector_positions_m: []
   frequency_ghz: 150
   focal_length_m: 0.3
   primary_fwhm_deg: 13
@@ -64,6 +70,7 @@ errors:
 
 observing:
   scheme: elliptical        # or linear, or paper
+  plate_steps_deg: []       # QUBIC's stepped plate: [0, 15, 30, 45, 60, 75, 90]
   pointing_radius_deg: 5
   pointing_pattern: stratified
   net_uk_sqrt_s: 300
@@ -74,6 +81,7 @@ solver:
   pointing_search_deg: 5.5
   method: auto              # or direct, or iterative
   max_iterations: 100
+  loss: squares             # or robust
 
 leakage:
   t_b: [1, 10, 100, 1000, 10000]

@@ -2,9 +2,13 @@
 
 import re
 import unicodedata
-from typing import Annotated, Any, Literal, TypeVar
+from typing import Annotated, Any, Literal, Self, TypeVar
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field
+import numpy as np
+from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+
+from fringecal.arrays import Real
+from fringecal.instrument.qubic import qubic_detectors, qubic_horns
 
 CONFIG_FORMAT_VERSION = 1
 
@@ -59,6 +63,25 @@ def _enough_pointings(count: int) -> int:
     return count
 
 
+def _apart(positions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    first: dict[tuple[float, float], int] = {}
+    for number, (x, y) in enumerate(positions):
+        if (other := first.setdefault((round(x, 7), round(y, 7)), number)) != number:
+            raise ValueError(f"numbers {other} and {number}, counted from 0, lie in one place; drop one")
+    return positions
+
+
+def _horn_array(positions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    if positions:
+        _enough_horns(len(positions))
+    return positions
+
+
+def _already_read(name: str | None) -> None:
+    if name:
+        raise ValueError("only load_config reads files")
+
+
 def _known_version(version: int) -> int:
     if version > CONFIG_FORMAT_VERSION:
         raise ValueError(f"this fringecal reads configs up to version {CONFIG_FORMAT_VERSION}; upgrade it")
@@ -85,6 +108,11 @@ Realisations = Annotated[Whole, Field(ge=2, le=100_000)]
 Values = Annotated[tuple[T, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
 Sweep = Annotated[Values[T], AfterValidator(_gives_slope)]
 Outline = Annotated[Literal["square", "round"], BeforeValidator(_folded)]
+Coordinate = Annotated[Number, Field(ge=-100, le=100)]
+Positions = Annotated[
+    tuple[tuple[Coordinate, Coordinate], ...], BeforeValidator(_listed), AfterValidator(_apart)
+]
+LayoutFile = Annotated[str | None, AfterValidator(_already_read)]
 
 
 class Section(BaseModel):
@@ -92,6 +120,22 @@ class Section(BaseModel):
 
 
 class InstrumentConfig(Section):
+    """A real layout (`preset`, a file or positions) takes the place of the lattices.
+
+    The counts of `base` and `target` then default to all of it, and a smaller count takes its centre.
+    """
+
+    preset: Annotated[Literal["none", "demonstrator", "full"], BeforeValidator(_folded)] = Field(
+        "none", description="QUBIC's horns and detectors: `demonstrator`, `full` or `none`"
+    )
+    horn_file: LayoutFile = Field(None, description="FITS or CSV file of horns, from the config's folder")
+    detector_file: LayoutFile = Field(None, description="The same for the detectors of one focal plane")
+    horn_positions_m: Annotated[Positions, AfterValidator(_horn_array)] = Field(
+        (), max_length=2000, description="Each horn's [x, y]. `horn_file` fills this in"
+    )
+    detector_positions_m: Positions = Field(
+        (), max_length=10_000, description="Each detector's [x, y]. `detector_file` fills this in"
+    )
     frequency_ghz: Number = Field(150.0, ge=1, le=10_000, description="Centre of the band")
     focal_length_m: Number = Field(0.3, gt=0, description="Focal length of the beam combiner")
     primary_fwhm_deg: Number = Field(13.0, gt=0, le=90, description="Beam of a horn on the sky")
@@ -104,6 +148,14 @@ class InstrumentConfig(Section):
     integrate_detector_area: bool = Field(False, description="Average α over each detector's face (Eq. 28)")
     relative_bandwidth: Number = Field(0.25, gt=0, le=1, description="Δν/ν of the top-hat band")
     integrate_bandwidth: bool = Field(False, description="Average α over the band (Eq. 28)")
+
+    def real_layouts(self) -> dict[str, Real]:
+        """The positions that are given and not left to a lattice, under `n_h` and `n_q`."""
+        layouts = {}
+        if self.preset != "none":
+            layouts = {"n_h": qubic_horns(self.preset), "n_q": qubic_detectors(self.preset)}
+        given = {"n_h": self.horn_positions_m, "n_q": self.detector_positions_m}
+        return layouts | {count: np.array(positions) for count, positions in given.items() if positions}
 
 
 class ErrorsConfig(Section):
@@ -125,6 +177,9 @@ class ObservingConfig(Section):
     scheme: Annotated[Literal["paper", "linear", "elliptical"], BeforeValidator(_folded)] = Field(
         "elliptical", description="Source and harmonics: `paper`, `linear` or `elliptical`"
     )
+    plate_steps_deg: Values[Annotated[Number, Field(ge=-360, le=360)]] = Field(
+        (), max_length=64, description="Angles of a stepped plate, one channel each, in place of harmonics"
+    )
     pointing_radius_deg: Number = Field(5.0, gt=0, le=45, description="Pointings are uniform within this")
     pointing_pattern: Annotated[Literal["stratified", "independent"], BeforeValidator(_folded)] = Field(
         "stratified", description="One pointing in each ring of equal area (`stratified`), or `independent`"
@@ -144,6 +199,9 @@ class SolverConfig(Section):
         "auto", description="Linear solver: `direct`, `iterative`, or by size (`auto`)"
     )
     max_iterations: Whole = Field(100, ge=1, le=10_000, description="Steps allowed in one descent")
+    loss: Annotated[Literal["squares", "robust"], BeforeValidator(_folded)] = Field(
+        "squares", description="For measured data: `robust` leaves out glitches. A study has none"
+    )
 
 
 class GridPoint(Section):
@@ -268,3 +326,12 @@ class Config(Physics):
     leakage: LeakageConfig = LeakageConfig()
     cosmology: CosmologyConfig = CosmologyConfig()
     redundant: RedundantConfig = RedundantConfig()
+
+    @model_validator(mode="after")
+    def _count_real_layouts(self) -> Self:
+        counts = {count: len(layout) for count, layout in self.instrument.real_layouts().items()}
+        for name in ("base", "target"):
+            section = getattr(self, name)
+            if unset := {key: count for key, count in counts.items() if key not in section.model_fields_set}:
+                object.__setattr__(self, name, section.model_copy(update=unset))  # it is frozen
+        return self

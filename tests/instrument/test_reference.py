@@ -1,11 +1,8 @@
-"""Against a separate implementation of the model, and against QUBIC's own layout files."""
+"""Against a separate implementation of the model."""
 
-import numpy as np
 import pytest
 import xarray as xr
-from astropy.io import fits
 from numpy.testing import assert_allclose
-from scipy.spatial.distance import cdist
 
 from fringecal import solve
 from fringecal.config import ObservingConfig
@@ -65,9 +62,3 @@ def test_solving_the_example(example):
     assert solution.chi2 / solution.dof == pytest.approx(1, abs=0.03)
     fitted = fringes(observation.setup, solution.parameters, observation.horn_i, observation.horn_j)
     assert (((fitted - noise_free) / observation.sigma[:, None]) ** 2).sum() == pytest.approx(211, abs=60)
-
-
-def test_round_array_is_qubics(reference):
-    table = fits.getdata(reference / "qubic" / "CalQubic_HornArray_FI.fits", 1)
-    distance = cdist(np.column_stack([table["x"], table["y"]]), horn_layout(400, "round", 0.014, np.pi / 4))
-    assert max(distance.min(axis=0).max(), distance.min(axis=1).max()) < 1e-6

@@ -29,7 +29,7 @@ def write_text(path: FilePath, text: str) -> None:
 
 
 def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None] = ()) -> None:
-    """Refuse, before any work, outputs that cannot be written or that would replace an input or each other."""
+    """Refuse, before any work, outputs that cannot be written or would replace an input or each other."""
     taken = {Path(path).resolve(): "an input" for path in inputs if path is not None}
     for path in (path for path in outputs if path is not None):
         final = Path(path).resolve()

@@ -1,33 +1,27 @@
 """Reading a config as people type and save it."""
 
-import codecs
 import difflib
+import os
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
-from typing import Any
+from typing import Any, get_args
 
 import yaml
 from pydantic import BaseModel, ValidationError
 
 from fringecal.config import Config, Rung
 from fringecal.errors import InputError
+from fringecal.files.layout_files import Element, read_layout
+from fringecal.files.text import TYPOGRAPHY, shown, unicode_encoding
 
 MOST_BYTES = 1_000_000
-_MARKS = {
-    codecs.BOM_UTF32_LE: "utf-32",
-    codecs.BOM_UTF32_BE: "utf-32",
-    codecs.BOM_UTF16_LE: "utf-16",
-    codecs.BOM_UTF16_BE: "utf-16",
-}
 _ABOUT_KEYS = {
     "missing": "is missing",
     "extra_forbidden": f"is not a setting; choose from {', '.join(Rung.model_fields)}",
     "model_type": "should be written as {n_h: 16, n_q: 25, n_p: 20}",
 }
 _NOTHING = ("", "~", "null", "Null", "NULL")
-# What word processors put in place of a space and a minus sign.
-_TYPOGRAPHY = str.maketrans({"\u00a0": " ", "\u202f": " ", "\u2212": "-"})
 
 
 def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
@@ -36,7 +30,8 @@ def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None
     merged: dict[str, Any] = {}
     origin: dict[tuple[str, ...], str] = {}
     for source, layer in layers:
-        for keys, value in _settings(layer, Config, source, ()):
+        settings = dict(_settings(layer, Config, source, ()))
+        for keys, value in (settings | _layouts(settings, source)).items():
             section = merged.setdefault(keys[0], {}) if len(keys) == 2 else merged
             section[keys[-1]], origin[keys] = value, source
     try:
@@ -49,12 +44,23 @@ def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None
         if problem["type"] in _ABOUT_KEYS:
             raise InputError(f"{source}: {place} {_ABOUT_KEYS[problem['type']]}") from None
         cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        raise InputError(f"{source}: {place} is {_shown(problem['input'])}, but {cause}") from None
+        raise InputError(f"{source}: {place} is {shown(problem['input'])}, but {cause}") from None
 
 
-def _shown(value: Any) -> str:
-    text = " ".join(str(value).split()) if value is not None else "empty"
-    return text if len(text) <= 60 else text[:57] + "..."
+def _layouts(settings: dict[tuple[str, ...], Any], source: str) -> dict[tuple[str, ...], Any]:
+    """Layout files replaced by their positions, so that a config stands alone and changes when they do."""
+    replaced: dict[tuple[str, ...], Any] = {}
+    for element in get_args(Element):
+        file, positions = ("instrument", f"{element}_file"), ("instrument", f"{element}_positions_m")
+        if not (name := settings.get(file)):
+            continue
+        if settings.get(positions) or not isinstance(name, str | PathLike):
+            raise InputError(f"{source}: {'.'.join(file)} should name one file, in place of {positions[1]}")
+        path = Path(source).parent / os.path.expanduser(name)
+        if not len(layout := read_layout(path, element)):
+            raise InputError(f"{path}: every {element} is marked as removed")
+        replaced |= {file: None, positions: layout.tolist()}
+    return replaced
 
 
 def _settings(
@@ -65,12 +71,12 @@ def _settings(
         return []
     if not isinstance(layer, Mapping):
         place = ".".join(keys) or "the file"
-        raise InputError(f"{source}: {place} is {_shown(layer)}, but it should hold lines of `key: value`")
+        raise InputError(f"{source}: {place} is {shown(layer)}, but it should hold lines of `key: value`")
     found = []
     for typed, value in layer.items():
         key = str(typed).strip().lower()
         if key not in model.model_fields:
-            raise InputError(f"{source}: {_unknown((*keys, _shown(key)), model)}")
+            raise InputError(f"{source}: {_unknown((*keys, shown(key)), model)}")
         section = _section(model, key)
         found += _settings(value, section, source, (*keys, key)) if section else [((*keys, key), value)]
     return found
@@ -104,23 +110,15 @@ def _read(path: Path) -> Any:
     if len(raw) > MOST_BYTES:
         raise InputError(f"{path}: a config may have at most {MOST_BYTES:,} bytes")
     try:
-        return _plain(yaml.compose(_decode(raw).translate(_TYPOGRAPHY), yaml.BaseLoader), path, depth=0)
+        # In a legacy code page only comments and names can hold other than ASCII, and names refuse U+FFFD.
+        text = raw.decode(unicode_encoding(raw), errors="replace")
+        return _plain(yaml.compose(text.translate(TYPOGRAPHY), yaml.BaseLoader), path, depth=0)
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         mend = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
         raise InputError(f"{path}{line}: not valid YAML: {error.problem}{mend}") from None
     except (yaml.YAMLError, UnicodeError, RecursionError):
         raise InputError(f"{path}: not a YAML text file; save it as UTF-8") from None
-
-
-def _decode(raw: bytes) -> str:
-    for mark, encoding in _MARKS.items():
-        if raw.startswith(mark):
-            return raw.decode(encoding)
-    if b"\0" in raw[:2]:
-        return raw.decode("utf-16-be" if raw[0] == 0 else "utf-16-le")
-    # In a legacy code page only comments and `name` can hold other than ASCII, and `name` refuses U+FFFD.
-    return raw.decode("utf-8-sig", errors="replace")
 
 
 def _plain(node: yaml.Node | None, path: Path, depth: int) -> Any:

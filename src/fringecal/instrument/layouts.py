@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from fringecal.arrays import Real
+from fringecal.arrays import Index, Real
 from fringecal.polarimetry.jones import rotation
 
 Outline = Literal["square", "round"]
@@ -67,3 +67,8 @@ def disc_grid(radius: float, spacing: float) -> Real:
     line = np.arange(-int(radius / spacing), int(radius / spacing) + 1) * spacing
     square = np.stack(np.meshgrid(line, line), axis=-1).reshape(-1, 2)
     return square[np.linalg.norm(square, axis=1) <= radius]
+
+
+def centre_outwards(position: Real) -> Index:
+    """The order of a layout's elements by their distance from its centre."""
+    return np.argsort(((position - position.mean(axis=0)) ** 2).sum(axis=1).round(12), kind="stable")

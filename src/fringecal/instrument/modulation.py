@@ -64,6 +64,11 @@ def demodulation(harmonics: Sequence[int], stokes: ArrayLike) -> Modulation:
     return Modulation(angle, np.array(rows) / _STEPS, np.tile(np.asarray(stokes, float), (len(rows), 1)))
 
 
+def stepped(angle: Real, stokes: ArrayLike) -> Modulation:
+    """One channel for each angle of the plate."""
+    return Modulation(angle, np.eye(len(angle)), np.tile(np.asarray(stokes, float), (len(angle), 1)))
+
+
 def scheme_modulation(scheme: Scheme) -> Modulation:
     stokes, harmonics = SCHEMES[scheme]
     return demodulation(harmonics, stokes)

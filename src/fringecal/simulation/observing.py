@@ -6,12 +6,11 @@ from fringecal.arrays import Mask
 from fringecal.config import GridPoint, Physics
 from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
-from fringecal.instrument.modulation import scheme_modulation
 from fringecal.instrument.observation import Observation
 from fringecal.kernels.interface import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.projected_noise import draw_projected_noise
-from fringecal.simulation.systematics import draw_setup, draw_truth
+from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_truth
 from fringecal.simulation.unstored import UnstoredData
 
 _STORE_UP_TO = 500_000  # fringes; beyond this an unstored observation is the faster
@@ -20,9 +19,7 @@ _FIRST_ORDER_SIGMA = 0.03  # unstored noise acts to first order, and the pointin
 
 def is_stored(physics: Physics, point: GridPoint) -> bool:
     """Whether a study's observations at this point should hold every fringe."""
-    sigma = channel_sigma(
-        physics.observing, scheme_modulation(physics.observing.scheme), point.n_h, point.t_b
-    )
+    sigma = channel_sigma(physics.observing, configured_modulation(physics.observing), point.n_h, point.t_b)
     return bool(data_count(point.n_h, point.n_q, point.n_p) <= _STORE_UP_TO or sigma[0] > _FIRST_ORDER_SIGMA)
 
 

@@ -5,33 +5,54 @@ from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Complex, as_complex
-from fringecal.config import ErrorsConfig, GridPoint, Physics
+from fringecal.arrays import Complex, Real, as_complex
+from fringecal.config import ErrorsConfig, GridPoint, InstrumentConfig, ObservingConfig, Physics
+from fringecal.errors import InputError
 from fringecal.instrument.layouts import (
+    centre_outwards,
     detector_layout,
     horn_layout,
     independent_directions,
     stratified_directions,
 )
 from fringecal.instrument.measurement import Parameters, Setup
-from fringecal.instrument.modulation import scheme_modulation
+from fringecal.instrument.modulation import SCHEMES, Modulation, scheme_modulation, stepped
 from fringecal.instrument.optics import Instrument, ideal_alpha
 from fringecal.polarimetry.jones import horn_jones, hwp_jones
+
+
+def configured_modulation(observing: ObservingConfig) -> Modulation:
+    if observing.plate_steps_deg:
+        return stepped(np.radians(observing.plate_steps_deg), SCHEMES[observing.scheme][0])
+    return scheme_modulation(observing.scheme)
+
+
+def configured_layouts(design: InstrumentConfig, point: GridPoint) -> tuple[Real, Real]:
+    """Horns and detectors: the centre of a real layout where there is one, and otherwise a lattice."""
+    turn = math.radians(design.horn_rotation_deg)
+    layouts = {
+        "n_h": horn_layout(point.n_h, design.horn_layout, design.horn_spacing_m, turn),
+        "n_q": detector_layout(point.n_q, design.focal_plane_width_m),
+    }
+    for name, real in design.real_layouts().items():
+        if (count := getattr(point, name)) > len(real):
+            raise InputError(f"{name} is {count}, but the instrument's layout has only {len(real)}; lower it")
+        layouts[name] = real[np.sort(centre_outwards(real)[:count])]
+    return layouts["n_h"], layouts["n_q"]
 
 
 def draw_setup(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Setup:
     """The design, with random pointings and with the primary beams' errors, which the fit is told."""
     design = physics.instrument
     frequency = design.frequency_ghz * 1e9
+    horns, detectors = configured_layouts(design, point)
     widths = rng.normal(1, physics.errors.primary_beam, (2, point.n_h))
     instrument = Instrument(
         frequency=frequency,
         focal_length=design.focal_length_m,
         secondary_fwhm=math.radians(design.secondary_fwhm_deg),
-        horn_position=horn_layout(
-            point.n_h, design.horn_layout, design.horn_spacing_m, math.radians(design.horn_rotation_deg)
-        ),
-        detector_position=detector_layout(point.n_q, design.focal_plane_width_m),
+        horn_position=horns,
+        detector_position=detectors,
         primary_fwhm=math.radians(design.primary_fwhm_deg) * widths,
         detector_width=design.detector_width_m if design.integrate_detector_area else 0.0,
         bandwidth=design.relative_bandwidth * frequency if design.integrate_bandwidth else 0.0,
@@ -39,7 +60,7 @@ def draw_setup(physics: Physics, point: GridPoint, rng: np.random.Generator) -> 
     stratified = physics.observing.pointing_pattern == "stratified"
     draw = stratified_directions if stratified else independent_directions
     pointings = draw(point.n_p, math.radians(physics.observing.pointing_radius_deg), rng)
-    return Setup(instrument, scheme_modulation(physics.observing.scheme), pointings)
+    return Setup(instrument, configured_modulation(physics.observing), pointings)
 
 
 def draw_truth(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> Parameters:

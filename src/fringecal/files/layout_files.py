@@ -1,0 +1,91 @@
+"""Horn and detector positions from QUBIC's FITS files or from a CSV file, in m and in the GRF frame."""
+
+import warnings
+from pathlib import Path
+from typing import Any, Literal
+
+import numpy as np
+
+from fringecal.arrays import Real
+from fringecal.errors import InputError
+from fringecal.files.atomic import FilePath
+from fringecal.files.table import read_table
+from fringecal.files.text import shown
+from fringecal.files.units import LENGTH, to_si
+from fringecal.instrument.qubic import grf_from_onafp
+
+Element = Literal["horn", "detector"]
+
+MOST_BYTES = 20_000_000
+_WIDEST_UNLABELLED = 2.0  # m; a table without units that is wider than this is hardly in metres
+_REMOVED = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
+
+
+def read_layout(path: FilePath, element: Element) -> Real:
+    """(count, 2), in the order of the file."""
+    try:
+        with open(path, "rb") as file:
+            is_fits = file.read(9) == b"SIMPLE  ="
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    return _from_fits(path, element) if is_fits else _from_csv(path)
+
+
+def _from_csv(path: FilePath) -> Real:
+    table = read_table(path, ("x", "y"), ("removed",), ("removed",), MOST_BYTES)
+    removed = table.columns.get("removed", np.full(len(table.rows), "0"))
+    table.require("removed", np.isin(removed, list(_REMOVED)), "it should be 0 or 1")
+    kept = ~np.array([_REMOVED[word] for word in removed])
+    if bool(table.units["x"]) != bool(table.units["y"]):
+        raise InputError(f"{path}: only one of x and y has a unit; give it in both headings")
+    columns = []
+    for axis in "xy":
+        table.require(axis, np.isfinite(table.columns[axis]) | ~kept, "every position needs a number")
+        columns.append(table.columns[axis][kept] * to_si(table.units[axis] or "m", LENGTH, f"{path}: {axis}"))
+    position = np.column_stack(columns)
+    if not table.units["x"] and abs(position).max(initial=0) > _WIDEST_UNLABELLED:
+        raise InputError(
+            f"{path}: positions reach {abs(position).max():g}, which cannot be metres; "
+            "name the unit in the headings, as in x_mm and y_mm"
+        )
+    return position
+
+
+def _from_fits(path: FilePath, element: Element) -> Real:
+    from astropy.io import fits  # takes a second
+
+    if (size := Path(path).stat().st_size) > MOST_BYTES:
+        raise InputError(f"{path}: has {size:,} bytes, above the limit of {MOST_BYTES:,} for a layout")
+    try:
+        # astropy only warns of a file that is cut off.
+        with warnings.catch_warnings(action="error"), open(path, "rb") as raw, fits.open(raw) as file:
+            position = (_horns if element == "horn" else _detectors)(file, path)
+            frame = str(file[0].header.get("FRAME", "GRF" if element == "horn" else "ONAFP")).strip().upper()
+    except InputError:
+        raise
+    except (OSError, Warning, KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
+        needs = "a table of row, column, x and y" if element == "horn" else "an image `center`"
+        raise InputError(
+            f"{path}: is cut off, or is not a QUBIC {element} file, which has {needs} and an image `removed` "
+            f"({shown(error)})"
+        ) from None
+    if frame not in ("GRF", "ONAFP"):
+        raise InputError(f"{path}: FRAME is {shown(frame)}, but it should be GRF or ONAFP")
+    return position if frame == "GRF" else grf_from_onafp(position)
+
+
+def _horns(file: Any, path: FilePath) -> Real:
+    table = file[1].data
+    row, column = table["row"] - 1, table["column"] - 1
+    if min(row.min(), column.min()) < 0:
+        raise InputError(f"{path}: the horn table's row and column should count from 1")
+    axes = [
+        table[axis].astype(float) * to_si(table.columns[axis].unit or "m", LENGTH, f"{path}: {axis}")
+        for axis in "xy"
+    ]
+    return np.column_stack(axes)[file["removed"].data[row, column] == 0]
+
+
+def _detectors(file: Any, path: FilePath) -> Real:
+    scale = to_si(file["center"].header.get("BUNIT", "m"), LENGTH, f"{path}: center")
+    return file["center"].data[file["removed"].data == 0].astype(float).reshape(-1, 2) * scale
