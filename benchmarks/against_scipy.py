@@ -19,7 +19,7 @@ from fringecal.arrays import Complex, Real, as_complex
 from fringecal.instrument.measurement import Parameters, fringes
 from fringecal.instrument.observation import Observation
 from fringecal.solver.model import Model
-from fringecal.solver.solve import starting_point
+from fringecal.solver.start import scanned
 from fringecal.solver.step import Step, advance
 from fringecal.solver.stored import StoredData
 
@@ -136,7 +136,7 @@ def main() -> None:
             times.append(time.perf_counter() - began)
         ours = statistics.median(times)
         print(f"seed {seed}: ours {ours:7.4f} s, chi2 {solution.chi2:.4f}, {solution.iterations} iterations")
-        start, theirs = starting_point(StoredData(observation), config.solver), []
+        start, theirs = scanned(StoredData(observation), observation.setup.nominal(), config.solver), []
         for method in ("lm", "trf"):
             problem = DenseProblem(observation, start, solution.chi2)
             theirs.append(run_scipy(problem, method))

@@ -7,20 +7,38 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fringecal.errors import InputError
     from fringecal.files.config_file import load_config
+    from fringecal.files.observations import open_observation, save_observation
     from fringecal.files.results import open_result
+    from fringecal.files.solutions import save_solution
+    from fringecal.files.switch_tables import read_switches
     from fringecal.simulation.observing import simulate
     from fringecal.solver.gauge import fix_gauge
     from fringecal.solver.solve import solve
 
 __version__ = version("fringecal")
-__all__ = ["InputError", "fix_gauge", "load_config", "open_result", "simulate", "solve"]
+__all__ = [
+    "InputError",
+    "fix_gauge",
+    "load_config",
+    "open_observation",
+    "open_result",
+    "read_switches",
+    "save_observation",
+    "save_solution",
+    "simulate",
+    "solve",
+]
 
 # Imported on first use: reading a config should not wait for xarray.
 _HOMES = {
     "InputError": "errors",
     "fix_gauge": "solver.gauge",
     "load_config": "files.config_file",
+    "open_observation": "files.observations",
     "open_result": "files.results",
+    "read_switches": "files.switch_tables",
+    "save_observation": "files.observations",
+    "save_solution": "files.solutions",
     "simulate": "simulation.observing",
     "solve": "solver.solve",
 }

@@ -25,3 +25,21 @@ def blocks(count: int, numbers_each: int, budget: int = 2**18) -> list[slice]:
     """Cut `count` items into runs of about `budget` numbers, so that temporaries stay in the cache."""
     size = max(1, budget // max(1, numbers_each))
     return [slice(start, min(start + size, count)) for start in range(0, count, size)]
+
+
+def ratio(numerator: NDArray[Any], denominator: NDArray[Any]) -> NDArray[Any]:
+    """numerator / denominator, and zero where the denominator is."""
+    return numerator / np.where(denominator == 0, np.inf, denominator)
+
+
+def shares(weights: NDArray[Any], axis: int | tuple[int, ...]) -> Real:
+    """Weights that add up to one along an axis, or to zero if they all are."""
+    return ratio(weights, weights.sum(axis=axis, keepdims=True))
+
+
+def add_by_horn(total: NDArray[Any], i: Index, j: Index, values: NDArray[Any]) -> None:
+    """Add values (plane, baseline, n) to total (plane, horn, n) at horn i, and their conjugates at horn j."""
+    horns = np.union1d(i, j)
+    first, second = (horns[:, None] == i).astype(float), (horns[:, None] == j).astype(float)
+    added = (first + second) @ values.real
+    total[:, horns] += added + 1j * ((first - second) @ values.imag) if np.iscomplexobj(values) else added

@@ -83,7 +83,7 @@ def test_the_scan_sees_the_same_correlations():
     model, (i, j) = factorise(observation.setup, observation.setup.nominal()), np.triu_indices(4, 1)
     expected = StoredData(observation).correlate(model, i, j)
     ours = with_the_same_noise(observation, truth).correlate(model, i, j)
-    assert_allclose(ours, expected, atol=1e-6 * abs(expected).max())
+    assert_allclose(ours, expected, atol=1e-6 * abs(expected.y).max())
 
 
 def test_slopes_are_the_gradient_of_chi2_even_for_very_noisy_data():

@@ -14,9 +14,9 @@ UNITS = {"alpha": "1", "pointing": "deg", "horn_position": "m", "g": "1", "e": "
 PARAMETERS = tuple(UNITS)
 
 
-def class_rms(values: Parameters) -> Real:
-    """The root mean square of each class's real numbers, as Table 1 counts them, in `UNITS`."""
-    classes = (
+def class_numbers(values: Parameters) -> tuple[Real, ...]:
+    """Each class's real numbers, as Table 1 counts them, in `UNITS`."""
+    return (
         as_real(values.alpha),
         np.degrees(values.pointing_direction),
         values.horn_position,
@@ -25,7 +25,10 @@ def class_rms(values: Parameters) -> Real:
         as_real(diagonal(values.hwp_jones)),
         as_real(off_diagonal(values.hwp_jones)),
     )
-    return np.array([math.sqrt(np.mean(numbers**2)) for numbers in classes])
+
+
+def class_rms(values: Parameters) -> Real:
+    return np.array([math.sqrt(np.mean(numbers**2)) for numbers in class_numbers(values)])
 
 
 def class_error(samples: Sequence[Parameters]) -> Real:

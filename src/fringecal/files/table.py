@@ -48,6 +48,10 @@ class Table:
             )
 
 
+def word(cell: str) -> str:
+    return "_".join(cell.lower().replace("-", " ").split())[:60]
+
+
 def column_name(heading: str) -> tuple[str, str]:
     """The name and the unit in a heading such as `Horn I`, `x (mm)`, `x [mm]`, `x/mm` or `x_mm`."""
     text = heading.translate(TYPOGRAPHY).strip("\ufeff#\u200b \t").lower()
@@ -94,7 +98,7 @@ def _read(
         for name, index in wanted.items():
             cells = [record[index] for _, record in chunk]
             if name in words:
-                tidy = {cell: "_".join(cell.lower().replace("-", " ").split())[:60] for cell in set(cells)}
+                tidy = {cell: word(cell) for cell in set(cells)}
                 parts[name].append(np.array([tidy[cell] for cell in cells], object))
             else:
                 parts[name].append(_numbers(cells, separator, path, name, rows[-1]))

@@ -43,6 +43,11 @@ def detector_layout(count: int, focal_plane_width: float) -> Real:
     return _lattice(count, "square") * focal_plane_width / math.ceil(math.sqrt(count))
 
 
+def direction_cosines(offsets: Real) -> Real:
+    """From offsets in rad, whose length is the angle from the axis."""
+    return offsets * np.sinc(np.linalg.norm(offsets, axis=1, keepdims=True) / np.pi)
+
+
 def _disc(area_fraction: Real, azimuth: Real, radius: float) -> Real:
     distance = math.sin(radius) * np.sqrt(area_fraction)
     return distance[:, None] * np.stack([np.cos(azimuth), np.sin(azimuth)], axis=-1)

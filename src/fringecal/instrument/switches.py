@@ -4,9 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Real
+from fringecal.arrays import Index, Real
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.synthesis import combined_field, detected_power
+
+STATES = ("all_open", "i_closed", "j_closed", "both_closed")
+CYCLE = (0, 1, 3, 0, 2, 0)  # QUBIC's six steps, as indices of STATES
 
 
 class SwitchPowers(NamedTuple):
@@ -33,3 +36,29 @@ def switch_powers(setup: Setup, parameters: Parameters, i: int, j: int) -> Switc
         return detected_power(field, coherence).transpose(0, 3, 1, 2)
 
     return SwitchPowers(power(), power(i), power(j), power(i, j))
+
+
+def combine_readings(
+    shape: tuple[int, ...], datum: Index, state: Index, power: Real, sigma: Real | None
+) -> tuple[Real, Real | None]:
+    """Fringes and their noise from independent readings, each with the flat index of its fringe.
+
+    The readings of one state are averaged, which gives `CYCLE` the weights ⅓, −1, 1, ⅓, −1, ⅓. A fringe that
+    lacks a state is NaN.
+    """
+    read = ~np.isnan(power)
+    present, compact = np.unique(datum[read], return_inverse=True)
+    cell = state[read] * len(present) + compact
+
+    def total(values: Real) -> Real:
+        return np.bincount(cell, values[read], minlength=4 * len(present)).reshape(4, -1)
+
+    def spread(values: Real) -> Real:
+        full = np.full(shape, np.nan)
+        full.flat[present] = values
+        return full
+
+    count = total(np.ones_like(power))
+    count = np.where(count > 0, count, np.nan)
+    fringe = spread(SwitchPowers(*total(power) / count).fringe())
+    return fringe, None if sigma is None else spread(np.sqrt((total(sigma**2) / count**2).sum(axis=0)))

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fringecal.arrays import Mask, as_complex, as_real, blocks
+from fringecal.arrays import Mask, Real, as_complex, as_real, blocks
 from fringecal.kernels.interface import Weights
 
 Array = NDArray[Any]  # real where the algebra allows, which halves the work or better
@@ -72,9 +72,9 @@ class Pairs:
 
 
 class ScheduledPairs(Pairs):
-    """Each n has its own set of pairs. The operations are as many, but BLAS can do only part of them."""
+    """Each n has its own weights. The operations are as many, but BLAS can do only part of them."""
 
-    def __init__(self, measured: Mask) -> None:
+    def __init__(self, measured: Mask | Real) -> None:
         self._measured = measured
 
     def _patches(self, field: Array) -> Any:
@@ -102,4 +102,4 @@ class ScheduledPairs(Pairs):
 
 
 def pointing_pairs(weights: Weights) -> Pairs:
-    return Pairs() if weights.fraction == 1 else ScheduledPairs(weights.measured)
+    return Pairs() if weights.is_uniform else ScheduledPairs(weights.measured)

@@ -18,6 +18,7 @@ def product_flops(n_h: int, n_q: int, n_p: int) -> int:
 
 class FisherProduct:
     def __init__(self, model: Factors, weights: Weights) -> None:
+        model = weights.weighted(model)
         self._terms = [[_Term(model, weights, plane, s) for s in range(2)] for plane in range(2)]
 
     @property

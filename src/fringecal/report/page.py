@@ -5,7 +5,6 @@ import json
 from collections.abc import Mapping
 from pathlib import Path
 
-import jinja2
 import xarray as xr
 import yaml
 
@@ -14,6 +13,7 @@ from fringecal.config import Config
 from fringecal.files.atomic import FilePath
 from fringecal.files.provenance import commit
 from fringecal.report import checks, tables
+from fringecal.report.templates import template
 from fringecal.solver.gauge import GAUGE
 from fringecal.solver.solve import ADVICE, Status
 
@@ -21,13 +21,10 @@ from fringecal.solver.solve import ADVICE, Status
 def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapping[str, FilePath]) -> str:
     """results: the study's netCDF files, and figures: its PNG files, each by the stem of its name."""
     study, scaling, leakage = results["study"], results["scaling"], results["leakage"]
-    environment = jinja2.Environment(
-        loader=jinja2.PackageLoader("fringecal", "report"), autoescape=True, undefined=jinja2.StrictUndefined
-    )
     ladder = results.get("ladder")
     solved = [study] if ladder is None else [study, ladder]
     counts = {status: sum(int((fits.status == status.value).sum()) for fits in solved) for status in Status}
-    return environment.get_template("page.html").render(
+    return template("page.html").render(
         config=config,
         config_text=yaml.safe_dump(
             json.loads(config.model_dump_json()), sort_keys=False, default_flow_style=None, allow_unicode=True

@@ -1,8 +1,11 @@
 """A simulated self-calibration campaign."""
 
+from collections.abc import Iterator
+from dataclasses import replace
+
 import numpy as np
 
-from fringecal.arrays import Mask
+from fringecal.arrays import Mask, Real, blocks
 from fringecal.config import GridPoint, Physics
 from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
@@ -30,17 +33,38 @@ def draw_schedule(point: GridPoint, rng: np.random.Generator) -> Mask:
     return (schedule if chosen.all() else rng.permuted(schedule, axis=1)).T
 
 
+class Campaign:
+    """The baselines and the noise of an observation, whose fringes are drawn a few baselines at a time."""
+
+    def __init__(self, setup: Setup, truth: Parameters, schedule: Mask, sigma: Real) -> None:
+        """schedule: (baseline, pointing), over all pairs i < j. sigma: (channel,)."""
+        self.setup, self.truth, self.schedule, self.sigma = setup, truth, schedule, sigma
+        self.horn_i, self.horn_j = np.triu_indices(len(truth.horn_position), 1)
+
+    def blank(self) -> Observation:
+        """The observation, with fringes of NaN that take no memory."""
+        shape = (len(self.horn_i), 2, self.schedule.shape[1], len(self.sigma), self.truth.alpha.shape[-1])
+        return Observation(self.setup, self.horn_i, self.horn_j, np.broadcast_to(np.nan, shape), self.sigma)
+
+    def observe(self, rng: np.random.Generator) -> Observation:
+        return replace(self.blank(), fringe=np.concatenate(list(self.fringes(rng))))
+
+    def fringes(self, rng: np.random.Generator) -> Iterator[Real]:
+        each = 2 * self.schedule.shape[1] * len(self.sigma) * self.truth.alpha.shape[-1]
+        for rows in blocks(len(self.schedule), each, budget=2**22):
+            fringe = fringes(self.setup, self.truth, self.horn_i[rows], self.horn_j[rows])
+            fringe += self.sigma[:, None] * rng.standard_normal(fringe.shape)
+            baselines, pointings = np.nonzero(~self.schedule[rows])
+            fringe[baselines, :, pointings] = np.nan
+            yield fringe
+
+
 def observe(
     physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
 ) -> Observation:
     """Noisy fringes of the instrument `truth`."""
-    horn_i, horn_j = np.triu_indices(point.n_h, 1)
-    baselines, pointings = np.nonzero(~draw_schedule(point, rng))
     sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
-    fringe = fringes(setup, truth, horn_i, horn_j)
-    fringe += sigma[:, None] * rng.standard_normal(fringe.shape)
-    fringe[baselines, :, pointings] = np.nan
-    return Observation(setup, horn_i, horn_j, fringe, sigma)
+    return Campaign(setup, truth, draw_schedule(point, rng), sigma).observe(rng)
 
 
 def observe_unstored(
@@ -55,8 +79,14 @@ def observe_unstored(
     return UnstoredData(setup, weights, signal, draw_projected_noise(signal, weights, rng))
 
 
-def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:
-    """Draw an instrument with the errors of Table 1 and observe with it. Returns the data and the truth."""
+def draw_campaign(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Campaign:
     setup = draw_setup(physics, point, rng)
     truth = draw_truth(setup, physics.errors, rng)
-    return observe(physics, point, setup, truth, rng), truth
+    sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
+    return Campaign(setup, truth, draw_schedule(point, rng), sigma)
+
+
+def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:
+    """Draw an instrument with the errors of Table 1 and observe with it. Returns the data and the truth."""
+    campaign = draw_campaign(physics, point, rng)
+    return campaign.observe(rng), campaign.truth

@@ -41,26 +41,32 @@ def configured_layouts(design: InstrumentConfig, point: GridPoint) -> tuple[Real
     return layouts["n_h"], layouts["n_q"]
 
 
-def draw_setup(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Setup:
-    """The design, with random pointings and with the primary beams' errors, which the fit is told."""
+def design_setup(physics: Physics, point: GridPoint) -> Setup:
+    """The instrument as the config describes it, with no pointings yet."""
     design = physics.instrument
     frequency = design.frequency_ghz * 1e9
     horns, detectors = configured_layouts(design, point)
-    widths = rng.normal(1, physics.errors.primary_beam, (2, point.n_h))
     instrument = Instrument(
         frequency=frequency,
         focal_length=design.focal_length_m,
         secondary_fwhm=math.radians(design.secondary_fwhm_deg),
         horn_position=horns,
         detector_position=detectors,
-        primary_fwhm=math.radians(design.primary_fwhm_deg) * widths,
+        primary_fwhm=np.full((2, point.n_h), math.radians(design.primary_fwhm_deg)),
         detector_width=design.detector_width_m if design.integrate_detector_area else 0.0,
         bandwidth=design.relative_bandwidth * frequency if design.integrate_bandwidth else 0.0,
     )
+    return Setup(instrument, configured_modulation(physics.observing), np.zeros((0, 2)))
+
+
+def draw_setup(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Setup:
+    """The design, with random pointings and with the primary beams' errors, which the fit is told."""
+    design = design_setup(physics, point)
+    widths = design.instrument.primary_fwhm * rng.normal(1, physics.errors.primary_beam, (2, point.n_h))
     stratified = physics.observing.pointing_pattern == "stratified"
     draw = stratified_directions if stratified else independent_directions
     pointings = draw(point.n_p, math.radians(physics.observing.pointing_radius_deg), rng)
-    return Setup(instrument, configured_modulation(physics.observing), pointings)
+    return Setup(replace(design.instrument, primary_fwhm=widths), design.modulation, pointings)
 
 
 def draw_truth(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> Parameters:

@@ -4,7 +4,7 @@ import numpy as np
 
 from fringecal.arrays import Complex, Index
 from fringecal.instrument.measurement import Factors, Setup
-from fringecal.kernels.interface import Weights
+from fringecal.kernels.interface import Match, Weights
 from fringecal.kernels.misfit import misfit
 from fringecal.simulation.projected_noise import ProjectedNoise
 
@@ -31,14 +31,17 @@ class UnstoredData:
         total = Factors(slopes.alpha + by_alpha, slopes.beta + noise.beta, slopes.m + by_m)
         return self._noise.chi2 + (chi2 - 2 * float(overlap.real)), total
 
-    def correlate(self, model: Factors, i: Index, j: Index) -> Complex:
+    def correlate(self, model: Factors, i: Index, j: Index) -> Match:
         """Of the signal alone: this only chooses where a descent starts."""
         u, _, m = model.on_baselines(i, j)
         true_u, true_v, true_m = self._signal.on_baselines(i, j)
-        m = m * self.weights.channel
-        twice = (u * true_u).sum(axis=-1) * (m * true_m).sum(axis=-1)
-        plain = np.vecdot(true_u, u) * np.vecdot(true_m, m)
-        return (twice[..., None] * true_v + plain[..., None] * true_v.conj()) * self.weights.measured[i, j]
+
+        def overlap(other_u: Complex, other_m: Complex) -> Complex:
+            summed = (u * other_u).sum(axis=-1) * ((m * other_m) @ self.weights.channel)
+            return summed[..., None] * self.weights.measured[i, j]
+
+        y = overlap(true_u, true_m) * true_v + overlap(true_u.conj(), true_m.conj()) * true_v.conj()
+        return Match(y, overlap(u.conj(), m.conj()).real, overlap(u, m))
 
 
 def _unit(values: Complex) -> Complex:

@@ -6,11 +6,11 @@ from typing import Protocol
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, as_complex, as_real
+from fringecal.arrays import Complex, Mask, Real, as_complex, as_real, blocks
 from fringecal.instrument.measurement import Parameters
 from fringecal.kernels.interface import Weights
 from fringecal.solver.direct import Elimination
-from fringecal.solver.gauge import GaugeTangent
+from fringecal.solver.gauge import Anchors, GaugeTangent
 from fringecal.solver.model import Model
 from fringecal.solver.step import Step
 from fringecal.solver.system import System
@@ -24,10 +24,15 @@ _PROBE = 1e-16
 class Covariance(Protocol):
     """extra_degeneracies: free directions beyond those of the gauge.
     sigma_samples: independent estimates whose mean square is `sigma()`; none if that is exact.
+    loose_detectors: (plane, detector), loose_ports: (plane, horn) and loose_horns: (horn,) are free even
+    with the rest of the instrument held.
     """
 
     extra_degeneracies: int
     sigma_samples: list[Parameters]
+    loose_detectors: Mask
+    loose_ports: Mask
+    loose_horns: Mask
 
     def sigma(self) -> Parameters:
         """σ of every unknown. A complex entry holds that of the real part and that of the imaginary part."""
@@ -44,27 +49,33 @@ class ExactCovariance:
 
     It is a sum of independent parts: modes of the whole instrument, one for each eigenvector of the Schur
     complement, and each detector's own scatter in α with everything else held.
-    Raises LinAlgError if the data leave some α free.
     """
 
-    def __init__(self, model: Model, weights: Weights) -> None:
+    def __init__(self, model: Model, weights: Weights, anchors: Anchors | None = None) -> None:
         self._parameters = model.parameters
-        self._tangent = GaugeTangent(model.setup.instrument, model.parameters)
+        anchors = anchors or Anchors.of(weights.seen_alpha(model.parameters.alpha.shape[-1]))
+        self._tangent = GaugeTangent(model.setup.instrument, model.parameters, anchors)
         system = System(model, weights)
         self._elimination = Elimination(system, 0.0)
-        inverse_pivots = np.einsum("eqkk->eqk", self._elimination.whitener) ** 2
-        if (inverse_pivots * system.alpha_scale).max() > 1 / _NULL:
-            raise np.linalg.LinAlgError("the measured baselines do not determine α")
+        self._rest_size = system.rest_size
+        self.loose_detectors = self._elimination.free_alpha > 0
+        pairs, n_h = np.arange(system.horn_size).reshape(-1, 2), len(model.parameters.horn_position)
+        own = self._elimination.schur[pairs[..., None], pairs[:, None]]
+        loose = np.linalg.eigvalsh(own - system.null[pairs] @ system.null[pairs].mT)[:, 0] < _NULL
+        self.loose_horns, self.loose_ports = loose[:n_h], loose[-2 * n_h :].reshape(2, n_h)
         values, vectors = np.linalg.eigh(self._elimination.schur)
         self.is_free = values < _NULL
         self._reduced_modes = (vectors / np.sqrt(np.where(self.is_free, _PROBE, values))).T
-        self.extra_degeneracies = int(self.is_free.sum())
+        self.extra_degeneracies = int(self.is_free.sum() + self._elimination.free_alpha.sum())
         self.sigma_samples: list[Parameters] = []
 
     @cached_property
     def modes(self) -> Step:
         """The modes of the whole instrument, 1σ long; those marked in `is_free` have no true length."""
-        return self._tangent.project(self._elimination.expand(0.0, self._reduced_modes))
+        return self._modes(slice(None))
+
+    def _modes(self, some: slice) -> Step:
+        return self._tangent.project(self._elimination.expand(0.0, self._reduced_modes[some]))
 
     def deviation(self, gradient: Step) -> float:
         local, reduced = self._elimination.reduce(self._tangent.unrotated(gradient))
@@ -78,20 +89,23 @@ class ExactCovariance:
         return self._tangent.project(self._elimination.expand(local, reduced)[0])
 
     def sigma(self) -> Parameters:
+        alpha = self._parameters.alpha
+        # The variance from the constrained modes, and from the free ones.
+        of_alpha, of_rest = np.zeros((2, *as_real(alpha).shape)), np.zeros((2, self._rest_size))
+        for some in blocks(len(self.is_free), alpha.size, budget=2**20):
+            modes, kinds = (
+                self._modes(some),
+                np.stack([~self.is_free[some], self.is_free[some]]).astype(float),
+            )
+            of_alpha += np.tensordot(kinds, as_real(modes.alpha * alpha) ** 2, 1)
+            of_rest += kinds @ modes.rest**2
         local_alpha, local_rows = self._local_variance()
-        position, pointing, plate, rows = self.modes.parts()
-
-        def total(modes: Real, local: Real | float = 0.0) -> Real:
-            variance = (modes[~self.is_free] ** 2).sum(axis=0) + local
-            return np.where((modes[self.is_free] ** 2).sum(axis=0) > variance, np.inf, np.sqrt(variance))
-
-        return Parameters(
-            alpha=as_complex(total(as_real(self.modes.alpha * self._parameters.alpha), local_alpha)),
-            horn_position=total(position),
-            pointing_direction=total(pointing),
-            horn_jones=as_complex(total(as_real(rows), local_rows)).swapaxes(0, 1),
-            hwp_jones=as_complex(total(as_real(plate))),
-        )
+        of_alpha[0] += local_alpha
+        position, pointing, plate, rows = Step(alpha, of_rest[0]).parts()
+        of_rest[0] = Step.of(alpha, position, pointing, plate, rows + as_complex(local_rows)).rest
+        by_alpha, by_rest = (np.where(v[1] > v[0], np.inf, np.sqrt(v[0])) for v in (of_alpha, of_rest))
+        position, pointing, plate, rows = Step(alpha, by_rest).parts()
+        return Parameters(as_complex(by_alpha), position, pointing, rows.swapaxes(0, 1), plate)
 
     def _local_variance(self) -> tuple[Real, Real]:
         """What the detectors' own scatter adds to α, and through 1 − g to the horns' rows."""

@@ -1,5 +1,7 @@
 """The normal equations, solved exactly: each detector's α is eliminated by a Schur complement."""
 
+from contextlib import suppress
+
 import numpy as np
 
 from fringecal.arrays import Real, as_complex, as_real
@@ -8,19 +10,26 @@ from fringecal.solver.model import Model
 from fringecal.solver.step import Step
 from fringecal.solver.system import System
 
+_DOUBTFUL_PIVOT, _FREE = 1e-6, 1e-11  # relative to the diagonal
+
 
 class Elimination:
     """With F + damping = [[A, B], [Bᵀ, C]], and A = L Lᵀ for each plane and detector.
 
     whitener: L⁻¹, (plane, detector, 2 n_h, 2 n_h). schur: C − Bᵀ A⁻¹ B, over the system's free unknowns.
-    Raises LinAlgError if the data and the damping leave some α free.
+    free_alpha: (plane, detector), how many directions of α are free even with all else held. Without
+    damping they are left out of the whitener; with it, LinAlgError means that there is too little.
     """
 
     def __init__(self, system: System, damping: float) -> None:
         self._system = system
-        alpha = system.alpha.copy()
-        np.einsum("eqkk->eqk", alpha)[...] += damping * system.alpha_scale
-        self.whitener = np.linalg.inv(np.linalg.cholesky(alpha))
+        self.free_alpha = np.zeros(system.alpha.shape[:2], int)
+        if damping:
+            alpha = system.alpha.copy()
+            np.einsum("eqkk->eqk", alpha)[...] += damping * system.alpha_scale
+            self.whitener = np.linalg.inv(np.linalg.cholesky(alpha))
+        else:
+            self.whitener = self._undamped_whitener()
         self._coupling = self.whitener @ system.coupling
 
         self.schur = np.zeros((len(system.free),) * 2)
@@ -34,6 +43,17 @@ class Elimination:
         for columns, block in zip(system.columns, self._coupling, strict=True):
             flat = block.reshape(-1, len(columns))
             self.schur[np.ix_(columns, columns)] -= flat.T @ flat
+
+    def _undamped_whitener(self) -> Real:
+        alpha, scale = self._system.alpha, self._system.alpha_scale
+        with suppress(np.linalg.LinAlgError):
+            whitener = np.linalg.inv(np.linalg.cholesky(alpha))
+            if (np.einsum("eqkk->eqk", whitener) ** 2 * scale).max() < 1 / _DOUBTFUL_PIVOT:
+                return whitener
+        unit = scale[..., None, :] ** -0.5
+        values, vectors = np.linalg.eigh(alpha * unit * unit.mT)
+        self.free_alpha = (values < _FREE).sum(axis=-1)
+        return vectors.mT * unit / np.sqrt(np.where(values < _FREE, np.inf, values))[..., None]
 
     def reduce(self, gradient: Step) -> tuple[Real, Real]:
         """L⁻¹ g_α, and the right-hand side that goes with the Schur complement."""

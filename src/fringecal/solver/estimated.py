@@ -13,7 +13,7 @@ from fringecal.arrays import Complex, Real, as_complex, blocks
 from fringecal.instrument.measurement import Parameters
 from fringecal.kernels.interface import Weights
 from fringecal.solver.coarse import CoarseFactor
-from fringecal.solver.gauge import GaugeTangent
+from fringecal.solver.gauge import Anchors, GaugeTangent
 from fringecal.solver.iterative import Operator
 from fringecal.solver.model import Model
 from fringecal.solver.step import Step
@@ -31,9 +31,13 @@ class EstimatedCovariance:
     sigma_samples: `sigma()` as each probe alone would give it. Their scatter gives the estimate's error.
     """
 
-    def __init__(self, model: Model, weights: Weights) -> None:
+    def __init__(self, model: Model, weights: Weights, anchors: Anchors | None = None) -> None:
         self._parameters = model.parameters
-        self._tangent = GaugeTangent(model.setup.instrument, model.parameters)
+        _, n_h, n_q = model.parameters.alpha.shape
+        self.loose_detectors, self.loose_ports = np.zeros((2, n_q), bool), np.zeros((2, n_h), bool)
+        self.loose_horns = np.zeros(n_h, bool)
+        anchors = anchors or Anchors.of(weights.seen_alpha(n_q))
+        self._tangent = GaugeTangent(model.setup.instrument, model.parameters, anchors)
         self._pooled_tangent = self._tangent.pooled()
         self._system = System(model, weights, pooled=True)
         self._coarse = CoarseFactor(self._system, _RIDGE)
@@ -87,7 +91,7 @@ class EstimatedCovariance:
         operator = self._operator
         white = rng.standard_normal(self._coarse.size)
         local = as_complex(rng.standard_normal((*operator.diagonal.shape, 2)))[..., 0]
-        return white, operator.differences(local / np.sqrt(operator.diagonal))
+        return white, operator.differences(local / np.sqrt(operator.diagonal)) * operator.seen
 
     def _probe(self, rng: np.random.Generator) -> tuple[float, Real]:
         """One unbiased estimate of the mean variance of α, and of the variance of each number of `rest`."""
@@ -96,7 +100,10 @@ class EstimatedCovariance:
         pushed = Step(operator.over_detectors * dual.alpha + operator.diagonal * local, dual.rest)  # P y
         x = self._tangent.project(self._solve(pushed))
         y = self._tangent.project(Step(coarse.alpha + local, coarse.rest))
-        alpha = np.mean(abs(self._parameters.alpha) ** 2 * (x.alpha * y.alpha.conj()).real) / 2
+        alpha = (
+            np.mean((x.alpha * y.alpha.conj()).real * abs(self._parameters.alpha) ** 2, where=operator.seen)
+            / 2
+        )
         known = self._pooled_tangent.project(coarse).rest ** 2
         return float(alpha), self._coarse_variance + x.rest * y.rest - known
 
@@ -107,5 +114,5 @@ class EstimatedCovariance:
         rest = np.where(self._free_variance > self._coarse_variance, np.inf, np.sqrt(rest_variance))
         position, pointing, _, rows = Step(self._parameters.alpha, rest).parts()
         share = abs(self._parameters.alpha) ** 2 / self._operator.diagonal
-        alpha = np.sqrt(share * (alpha_variance / share.mean()))
+        alpha = np.sqrt(share * (alpha_variance / share.mean(where=self._operator.seen)))
         return Parameters(alpha * (1 + 1j), position, pointing, rows.swapaxes(0, 1), self._plate)

@@ -37,7 +37,7 @@ class PlaneFisher:
 
 def plane_fisher(model: Model, weights: Weights, plane: int, pooled: bool = False) -> PlaneFisher:
     """With `pooled`, all detectors change α alike, and the result has one detector."""
-    alpha, beta = model.factors.alpha[plane], model.factors.beta[plane]
+    alpha, beta = weights.weighted(model.factors).alpha[plane], model.factors.beta[plane]
     n_h, n_p = beta.shape
     n_q, layout = 1 if pooled else alpha.shape[1], _Layout(n_h, n_p)
     if pooled:
@@ -55,6 +55,12 @@ def plane_fisher(model: Model, weights: Weights, plane: int, pooled: bool = Fals
     alpha_rows = alpha_rows.reshape(n_q, 2 * n_h, -1)
     rest[:, : len(rest)] = np.triu(rest[:, : len(rest)]) + np.triu(rest[:, : len(rest)], 1).T
     return PlaneFisher(alpha_rows[..., : 2 * n_h], alpha_rows[..., 2 * n_h :], rest, pointing)
+
+
+def row_changes(model: Model, plane: int) -> Complex:
+    """δm_c[i, j] for the four real numbers of horn i's row, the same for every i: (4, channel, horn j)."""
+    slope = model.row_slope[plane]
+    return (_PARTS[:, None, None] * slope.swapaxes(0, 1)[:, None]).reshape(4, -1, slope.shape[-1])
 
 
 class _Layout:
@@ -107,7 +113,7 @@ class _PairSums:
         n_p = len(self.directions)
 
         self.uu, self.su, self.vv = uu, uu.sum(axis=1), vv
-        if weights.fraction < 1:
+        if not weights.is_uniform:
             vv *= weights.measured[horns].mT[:, :, None]
         else:
             vv[np.arange(len(vv)), :, :, np.arange(horns.start, horns.stop)] = 0
@@ -119,8 +125,7 @@ class _PairSums:
         self.moments = moments.view(complex).reshape(count, 3, 3, 2, n_h)
 
         # δm for horn i's row (4), the plate (8) and horn j's row (4): (i, 16, channel, j).
-        slope, rows = model.row_slope[plane], model.rows[plane]
-        by_row = (_PARTS[:, None, None] * slope.swapaxes(0, 1)[:, None]).reshape(4, -1, n_h)
+        by_row, rows = row_changes(model, plane), model.rows[plane]
         self.dm = np.empty((count, 16, *by_row.shape[1:]), complex)
         self.dm[:, :4] = by_row
         self.dm[:, 4:12] = np.tensordot(rows[horns], model.coherence_slope @ rows.conj().T, axes=(1, 2))

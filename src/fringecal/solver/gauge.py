@@ -4,11 +4,12 @@ They fix the 2 n_q + 4 n_h + 7 directions that no datum sees, and nothing else.
 """
 
 import copy
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from typing import Self
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real
+from fringecal.arrays import Complex, Mask, Real, ratio, shares
 from fringecal.instrument.measurement import Parameters, jones_rows
 from fringecal.instrument.optics import Instrument, ideal_alpha, ideal_alpha_slope
 from fringecal.polarimetry.jones import diagonal, off_diagonal, rotation
@@ -18,20 +19,49 @@ GAUGE = (
     "horns have no mean shift or rotation from nominal; the horns' mean complex polarisation angle is zero "
     "(sum of e_x - e_y = 0 to first order); h_x = h_y; 1 - g is the factor that all detectors share in alpha "
     "over its ideal value at the fitted horn position, with sum of g = 0 in each plane; that ratio has no "
-    "mean phase on any detector"
+    "mean phase on any detector; every mean and sum runs over what the data constrain"
 )
 
 _TURN = np.array([[0.0, 1.0], [-1.0, 0.0]])  # dR/dθ at θ = 0
 
 
-def fix_gauge(instrument: Instrument, parameters: Parameters) -> Parameters:
+@dataclass(frozen=True)
+class Anchors:
+    """What the conventions average over: alpha (plane, horn, detector), port (plane, horn) and horn (horn,).
+
+    One free number among them would spread its infinite uncertainty to all the others.
+    """
+
+    alpha: Mask
+    port: Mask
+    horn: Mask
+
+    @classmethod
+    def of(cls, alpha: Mask) -> Self:
+        return cls(alpha, np.asarray(alpha.any(axis=2)), np.asarray(alpha.any(axis=(0, 2))))
+
+    def centre(self, position: Real) -> Real:
+        return (shares(self.horn[:, None], 0) * position).sum(axis=-2, keepdims=True)
+
+    def lever(self, instrument: Instrument) -> Real:
+        """The nominal positions of the anchored horns about their centre, and zero for the others."""
+        return (instrument.horn_position - self.centre(instrument.horn_position)) * self.horn[:, None]
+
+    def shares(self, instrument: Instrument) -> tuple[Real, Real, Real]:
+        """Weights ∝ |ideal α|² for means over horns and over detectors, and equal ones for a mean of 1 − g."""
+        power = abs(instrument.nominal_alpha) ** 2 * self.alpha
+        return shares(power, 1), shares(power, 2), shares(self.alpha.any(axis=2, keepdims=True), 1)
+
+
+def fix_gauge(instrument: Instrument, parameters: Parameters, anchors: Anchors | None = None) -> Parameters:
     """The parameters that give the same fringes and keep the conventions of `GAUGE`."""
-    centre, nominal = instrument.horn_position.mean(axis=0), _centred(instrument.horn_position)
-    position = _centred(parameters.horn_position)
+    anchors = anchors or Anchors.of(np.ones(parameters.alpha.shape, bool))
+    centre, nominal = anchors.centre(instrument.horn_position), anchors.lever(instrument)
+    position = parameters.horn_position - anchors.centre(parameters.horn_position)
     turn = rotation(np.arctan2(np.vdot(nominal, position @ _TURN), np.vdot(nominal, position))).real
 
-    angles = np.arctan(off_diagonal(parameters.horn_jones) / diagonal(parameters.horn_jones))
-    mixing = rotation((angles[:, 0] - angles[:, 1]).mean() / 2)
+    angles = np.arctan(off_diagonal(parameters.horn_jones) / diagonal(parameters.horn_jones)) * [1, -1]
+    mixing = rotation(angles[anchors.port.T].mean())
     plate = mixing @ parameters.hwp_jones
     scale = (plate[0, 0] - plate[1, 1]) / 2
     aligned = Parameters(
@@ -41,30 +71,20 @@ def fix_gauge(instrument: Instrument, parameters: Parameters) -> Parameters:
         horn_jones=parameters.horn_jones @ mixing.T,
         hwp_jones=plate / scale,
     )
-    return _split_gains(instrument, aligned)
+    return _split_gains(instrument, aligned, anchors)
 
 
-def _centred(position: Real) -> Real:
-    return position - position.mean(axis=-2, keepdims=True)
-
-
-def _shares(instrument: Instrument) -> tuple[Real, Real]:
-    """Weights ∝ |ideal α|² for a mean over horns, and for a mean over detectors: each (horn, detector)."""
-    power = abs(instrument.nominal_alpha) ** 2
-    return power / power.sum(axis=0), power / power.sum(axis=1, keepdims=True)
-
-
-def _split_gains(instrument: Instrument, parameters: Parameters) -> Parameters:
+def _split_gains(instrument: Instrument, parameters: Parameters, anchors: Anchors) -> Parameters:
     """Move what all detectors share from α into 1 − g, and take each detector's mean phase out."""
-    over_horns, over_detectors = _shares(instrument)
+    over_horns, over_detectors, over_ports = anchors.shares(instrument)
     old_gain = diagonal(parameters.horn_jones).T[..., None]
-    ratio = parameters.alpha * old_gain / ideal_alpha(instrument, parameters.horn_position)
+    relative = parameters.alpha * old_gain / ideal_alpha(instrument, parameters.horn_position)
     # Each detector's arbitrary phase goes first, so that the logarithm meets no branch cut.
-    rough = np.exp(-1j * np.angle((over_horns * ratio).sum(axis=1, keepdims=True)))
-    logarithm = np.log(ratio * rough)
+    rough = np.exp(-1j * np.angle((over_horns * relative).sum(axis=1, keepdims=True)))
+    logarithm = np.log(relative * rough, out=np.zeros_like(relative), where=anchors.alpha)
     apart = logarithm - (over_horns * logarithm).sum(axis=1, keepdims=True)
     gain = np.exp((over_detectors * apart).sum(axis=2, keepdims=True))
-    gain /= gain.mean(axis=1, keepdims=True)
+    gain = np.where(over_ports > 0, ratio(gain, (over_ports * gain).sum(axis=1, keepdims=True)), 1)
     phase = (over_horns * (logarithm - np.log(gain)).imag).sum(axis=1, keepdims=True)
     return replace(
         parameters,
@@ -99,24 +119,25 @@ def _own(rows: Complex) -> Complex:
 class GaugeTangent:
     """The derivative of `fix_gauge`, at parameters that are already in the gauge."""
 
-    def __init__(self, instrument: Instrument, parameters: Parameters) -> None:
-        self.parameters = parameters
+    def __init__(self, instrument: Instrument, parameters: Parameters, anchors: Anchors) -> None:
+        self.parameters, self.anchors = parameters, anchors
         self.slope = ideal_alpha_slope(instrument, parameters.horn_position)
         self.rows = jones_rows(parameters)
         self.gain = _own(self.rows)
-        self.over_horns, self.over_detectors = _shares(instrument)
+        self.over_horns, self.over_detectors, self.over_ports = anchors.shares(instrument)
         # Turning by `self.arm · δx` undoes the rotation in a change δx of the horns.
-        nominal = _centred(instrument.horn_position)
+        nominal = anchors.lever(instrument)
         self.arm = nominal @ _TURN.T / np.vdot(nominal, parameters.horn_position)
         # The ports' mean polarisation angle, arctan(row_y / row_x), changes by `self.by_mixing · δrows`.
-        self.by_mixing = self.rows @ _TURN / (self.rows**2).sum(axis=-1, keepdims=True) / self.gain.size
+        by_port = self.rows @ _TURN / (self.rows**2).sum(axis=-1, keepdims=True)
+        self.by_mixing = by_port * shares(anchors.port, (0, 1))[..., None]
 
     def pooled(self) -> "GaugeTangent":
         """The same for steps in which all detectors change α alike, and count as one."""
         pooled = copy.copy(self)
-        pooled.slope = (self.over_detectors[..., None] * self.slope).sum(axis=1, keepdims=True)
-        pooled.over_horns = self.over_horns.mean(axis=1, keepdims=True)
-        pooled.over_detectors = np.ones_like(pooled.over_horns)
+        pooled.slope = (self.over_detectors[..., None] * self.slope).sum(axis=2, keepdims=True)
+        pooled.over_horns = shares(self.over_horns.sum(axis=2, keepdims=True), 1)
+        pooled.over_detectors = self.over_detectors.sum(axis=2, keepdims=True)
         return pooled
 
     def plate_gradients(self) -> list[Step]:
@@ -137,7 +158,8 @@ class GaugeTangent:
         parameters = self.parameters
         position, pointing, plate, rows = step.parts()
         angle = (self.arm * position).sum(axis=(-2, -1), keepdims=True)
-        position = _centred(position + angle * (parameters.horn_position @ _TURN))
+        position = position + angle * (parameters.horn_position @ _TURN)
+        position -= self.anchors.centre(position)
         pointing = pointing + angle * (parameters.pointing_direction @ _TURN)
 
         mixing = (self.by_mixing * rows).sum(axis=(-3, -2, -1))[..., None, None]
@@ -149,19 +171,20 @@ class GaugeTangent:
         old_gain = (_own(rows) / self.gain)[..., None]
         along_x, along_y = position[..., None, :, :1], position[..., None, :, 1:]
         ideal = along_x * self.slope[..., 0] + along_y * self.slope[..., 1]
-        ratio = step.alpha + scale.real[..., None] + old_gain - ideal
-        gain = self.gain_shares(ratio).sum(axis=-1, keepdims=True)
-        alpha = self.without_phase(ratio - gain) + ideal
+        relative = step.alpha + scale.real[..., None] + old_gain - ideal
+        gain = self.gain_shares(relative).sum(axis=-1, keepdims=True)
+        alpha = self.without_phase(relative - gain) + ideal
         return Step.of(alpha, position, pointing, plate, rows + self.rows * (gain - old_gain))
 
-    def gain_shares(self, ratio: Complex) -> Complex:
+    def gain_shares(self, relative: Complex) -> Complex:
         """What each detector adds to δ ln(1 − g), for a change of ln(α (1 − g) / ideal α)."""
-        shares = self.over_detectors * (ratio - (self.over_horns * ratio).sum(axis=-2, keepdims=True))
-        return shares - (self.gain[..., None] * shares).mean(axis=-2, keepdims=True)
+        parts = self.over_detectors * (relative - (self.over_horns * relative).sum(axis=-2, keepdims=True))
+        mean = (self.over_ports * self.gain[..., None] * parts).sum(axis=-2, keepdims=True)
+        return parts - mean * (self.over_ports > 0)
 
-    def without_phase(self, ratio: Complex) -> Complex:
+    def without_phase(self, relative: Complex) -> Complex:
         """Take each detector's mean phase out of such a change."""
-        return ratio - 1j * (self.over_horns * ratio.imag).sum(axis=-2, keepdims=True)
+        return relative - 1j * (self.over_horns * relative.imag).sum(axis=-2, keepdims=True)
 
     def unrotated(self, gradient: Step) -> Step:
         """The gradient of f(fix_gauge(·)), for a function f that feels no null direction but the rotation."""

@@ -8,7 +8,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Complex
+from fringecal.arrays import Complex, shares
 from fringecal.kernels.interface import Weights
 from fringecal.kernels.product import FisherProduct
 from fringecal.solver.coarse import CoarseFactor
@@ -29,9 +29,9 @@ class Operator:
     def __init__(self, model: Model, weights: Weights, system: System) -> None:
         self._model, self._system = model, system
         self._product = FisherProduct(model.factors, weights)
+        self.seen = self._product.alpha_diagonal > 0
         self.diagonal = positive(self._product.alpha_diagonal)
-        self.over_detectors = self.diagonal / self.diagonal.sum(axis=2, keepdims=True)
-        self._over_horns = self.diagonal / self.diagonal.sum(axis=1, keepdims=True)
+        self.over_detectors, self._over_horns = (shares(self.diagonal * self.seen, axis) for axis in (2, 1))
         self.products = 0
 
     def __call__(self, step: Step, damping: float) -> Step:
@@ -40,10 +40,10 @@ class Operator:
         image = self._model.pull_back(self._product(self._model.push_forward(step)))
         phase = (self._over_horns * step.alpha.imag).sum(axis=1, keepdims=True)
         free = system.free_step(step.rest)
-        rest = system.free_gradient(image.rest) + damping * free
+        rest = system.free_gradient(image.rest) + (damping + system.unseen) * free
         rest[: system.horn_size] += system.null @ (free[: system.horn_size] @ system.null)
         alpha = image.alpha + self.diagonal * (damping * step.alpha + 1j * phase)
-        return Step(alpha, system.full_gradient(rest))
+        return Step(alpha * self.seen, system.full_gradient(rest))
 
     def differences(self, alpha: Complex) -> Complex:
         """A change of α without the part that all detectors share."""
@@ -54,7 +54,7 @@ class Operator:
         local = self.differences(residual.alpha / self.diagonal) / (1 + damping)
         # A detector's gain enters each fringe through both horns, so it is twice as stiff as the diagonal.
         gain = (self._over_horns * local.real).sum(axis=1, keepdims=True) / (2 + damping)
-        return Step(shared.alpha + self.differences(local - gain), shared.rest)
+        return Step((shared.alpha + self.differences(local - gain)) * self.seen, shared.rest)
 
     def solve(
         self, coarse: CoarseFactor, gradient: Step, damping: float, relative: float, absolute: float

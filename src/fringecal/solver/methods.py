@@ -1,5 +1,7 @@
-"""Which linear solver and which covariance suit a problem's size."""
+"""Which linear solver and which covariance suit a problem."""
 
+from fringecal.instrument.counts import direct_size
+from fringecal.kernels.interface import Weights
 from fringecal.solver.covariance import ExactCovariance
 from fringecal.solver.direct import DirectEquations
 from fringecal.solver.estimated import EstimatedCovariance
@@ -9,17 +11,40 @@ from fringecal.solver.iterative import IterativeSolver
 # In numbers that the direct solver holds. The first two are where the two solvers take the same time.
 _ITERATE_ABOVE = 130_000
 _ITERATE_ABOVE_WITH_GAPS = 600_000  # a baseline fraction below 1 makes each product dearer
-_ESTIMATE_ABOVE = 10_000_000  # up to here, exact uncertainties take about a second and under a gigabyte
+QUICKLY_EXACT = 10_000_000  # up to here, exact uncertainties take about a second
+EXACT = 35_000_000  # and up to here, about a gigabyte
+
+_FEW_DATA = 2_000_000  # a pass for their Fisher matrix costs no more than the product's sums
 
 
-def choose_methods(
-    method: str, direct_size: int, fraction: float
-) -> tuple[LinearSolver, type[ExactCovariance] | type[EstimatedCovariance]]:
-    iterate = estimate = method == "iterative"
-    if method == "auto":
-        iterate = direct_size > (_ITERATE_ABOVE if fraction == 1 else _ITERATE_ABOVE_WITH_GAPS)
-        estimate = direct_size > _ESTIMATE_ABOVE
-    return (
-        IterativeSolver() if iterate else DirectEquations,
-        EstimatedCovariance if estimate else ExactCovariance,
-    )
+def _size(weights: Weights, n_q: int) -> int:
+    n_h, _, n_p = weights.measured.shape
+    return direct_size(n_h, n_q, n_p)
+
+
+def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver]:
+    """The one to use, and perhaps a dearer one for if it makes slow progress.
+
+    Only the direct solver knows weights that are no product. The iterative one takes the nearest product,
+    which can cost it steps but does not move the minimum.
+    """
+    if method != "auto":
+        return [IterativeSolver() if method == "iterative" else DirectEquations]
+    size = _size(weights, n_q)
+    if size > EXACT:
+        return [IterativeSolver()]
+    if weights.blocks:
+        return (
+            [DirectEquations]
+            if weights.data_count(n_q) <= _FEW_DATA
+            else [IterativeSolver(), DirectEquations]
+        )
+    iterate = size > (_ITERATE_ABOVE if weights.is_uniform else _ITERATE_ABOVE_WITH_GAPS)
+    return [IterativeSolver() if iterate else DirectEquations]
+
+
+def covariance_kind(
+    method: str, weights: Weights, n_q: int, exact_up_to: int
+) -> type[ExactCovariance] | type[EstimatedCovariance]:
+    estimate = _size(weights, n_q) > exact_up_to if method == "auto" else method == "iterative"
+    return EstimatedCovariance if estimate else ExactCovariance

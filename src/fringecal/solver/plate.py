@@ -27,7 +27,7 @@ def _numbers_seen(modulation: Modulation) -> int:
     """How many of the ideal plate's seven numbers (its phase is never seen) act at first order."""
     slope = modulation.coherence_slope(hwp_jones([0, 0], [0, 0]))
     seen = np.einsum("kcaa->kca", slope).real.reshape(8, -1)  # ideal horns see the diagonal of W
-    return int(np.linalg.matrix_rank(seen, tol=1e-9))
+    return int(np.linalg.matrix_rank(seen, tol=1e-9 * abs(seen).max()))
 
 
 def is_ambiguous(modulation: Modulation) -> bool:
@@ -41,7 +41,9 @@ def off_saddle(parameters: Parameters) -> Parameters:
 
 def other_minima(modulation: Modulation, parameters: Parameters) -> list[Parameters]:
     """Starts near the other minima, for parameters in the gauge."""
-    if _numbers_seen(modulation) < 4:
+    stokes = modulation.stokes / modulation.stokes[:, :1]
+    one_linear_source = np.allclose(stokes, stokes[0]) and np.hypot(*stokes[0, 1:3]) > 0.5
+    if _numbers_seen(modulation) < 4 or not one_linear_source:
         # Without the 2θ terms the minima merge into a valley, and only its mirror image is apart from it.
         return [replace(parameters, hwp_jones=parameters.hwp_jones.conj())]
 

@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 log = logging.getLogger("fringecal.progress")
 _QUIET_SECONDS = 5.0
@@ -16,3 +18,16 @@ class Progress:
     def __call__(self, message: str) -> None:
         elapsed = time.monotonic() - self._began
         log.log(logging.INFO if elapsed > _QUIET_SECONDS else logging.DEBUG, "%4.0f s: %s", elapsed, message)
+
+
+@contextmanager
+def printed(level: int) -> Iterator[None]:
+    """Show the messages of this level and above on the standard error stream."""
+    handler, before = logging.StreamHandler(), log.level
+    log.addHandler(handler)
+    log.setLevel(level)
+    try:
+        yield
+    finally:
+        log.removeHandler(handler)
+        log.setLevel(before)

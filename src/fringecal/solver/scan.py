@@ -11,13 +11,15 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, blocks
-from fringecal.instrument.layouts import disc_grid
+from fringecal.instrument.counts import baseline_count
+from fringecal.instrument.layouts import centre_outwards, disc_grid
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import horn_response
 from fringecal.kernels.interface import Data
 from fringecal.solver.model import Model
 
 _HORNS = 16  # enough to place a pointing well within one fringe of the whole array
+_LEAST_BASELINES = 20  # at every pointing that has as many
 _REFINEMENTS = 4
 _MOST_GRID_STEPS = 200  # on each side of the nominal pointing
 
@@ -41,19 +43,25 @@ def scan_pointings(data: Data, parameters: Parameters, radius: float, gain_error
         remoteness = ((candidates - nominal[block, None]) ** 2).sum(axis=-1) / (radius / 5) ** 2
         best = (chi2 + gain_error**2 * best_signal * remoteness).argmin(axis=1)
         found[block] = candidates[np.arange(len(best)), best]
-    # A pointing that none of these baselines saw is left as it was.
-    found = np.where(np.any(fit.measured.T, axis=1, keepdims=True), found, parameters.pointing_direction)
+    found = np.where(data.weights.seen_pointings[:, None], found, parameters.pointing_direction)
     return replace(parameters, pointing_direction=found)
 
 
 def _compact_baselines(data: Data) -> tuple[Index, Index]:
     """The measured baselines among the most central horns; more horns where few baselines were measured."""
-    position, measured = data.setup.instrument.horn_position, data.weights.measured
-    order = np.argsort(((position - position.mean(axis=0)) ** 2).sum(axis=1).round(12), kind="stable")
-    horns = np.sort(order[: math.ceil(_HORNS / math.sqrt(data.weights.fraction))])
-    i, j = (horns[index] for index in np.triu_indices(len(horns), 1))
-    seen = measured[i, j].any(axis=1)
-    return (i[seen], j[seen]) if seen.any() else (i, j)
+    measured = data.weights.measured
+    order = centre_outwards(data.setup.instrument.horn_position)
+    order = order[measured.any(axis=(1, 2))[order]]
+    in_all = np.count_nonzero(measured, axis=(0, 1)) // 2
+    fraction = in_all[in_all > 0].mean() / baseline_count(len(order))
+    count = math.ceil(_HORNS / math.sqrt(fraction))
+    while True:
+        horns = np.sort(order[:count])
+        i, j = (horns[index] for index in np.triu_indices(len(horns), 1))
+        if (np.count_nonzero(measured[i, j], axis=0) >= np.minimum(in_all, _LEAST_BASELINES)).all():
+            seen = measured[i, j].any(axis=1)
+            return i[seen], j[seen]
+        count += count // 2
 
 
 class _PointingFit:
@@ -66,12 +74,7 @@ class _PointingFit:
         self.wave = self.instrument.wavenumber * (position[self.i] - position[self.j])
         lengths = np.linalg.norm(self.wave, axis=1)
         self.finest_fringe, self.widest_fringe = 2 * np.pi / lengths.max(), 2 * np.pi / lengths.min()
-        self.measured = data.weights.measured[self.i, self.j]
-        self.y = data.correlate(model.factors, self.i, self.j)
-        u, _, m = model.factors.on_baselines(self.i, self.j)
-        weight = data.weights.channel
-        self.n_plain = ((abs(u) ** 2).sum(axis=-1) * (abs(m) ** 2 @ weight))[..., None] * self.measured
-        self.n_twice = ((u**2).sum(axis=-1) * (m**2 @ weight))[..., None] * self.measured
+        self.y, self.n_plain, self.n_twice = data.correlate(model.factors, self.i, self.j)
 
     def grid(self, radius: float) -> Real:
         """Offsets (n, 2) that fill the disc of the search, four to the finest fringe."""

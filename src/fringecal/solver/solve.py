@@ -1,169 +1,106 @@
 """Self-calibration, from an observation to parameters with uncertainties."""
 
-import math
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from enum import StrEnum
+from dataclasses import replace
 
 import numpy as np
 
 from fringecal.config import SolverConfig
-from fringecal.instrument.counts import degeneracy_count, direct_size, unknown_count
-from fringecal.instrument.measurement import Parameters
+from fringecal.instrument.measurement import factorise
 from fringecal.instrument.observation import Observation
-from fringecal.kernels.interface import Data, Weights
-from fringecal.solver.covariance import Covariance
-from fringecal.solver.gauge import GAUGE, fix_gauge
-from fringecal.solver.iteration import Descent, LinearSolver, descend
-from fringecal.solver.methods import choose_methods
-from fringecal.solver.model import Model
-from fringecal.solver.plate import is_ambiguous, off_saddle, other_minima
+from fringecal.kernels.interface import Data
+from fringecal.solver import diagnosis
+from fringecal.solver.estimated import EstimatedCovariance
+from fringecal.solver.iteration import Descent
+from fringecal.solver.measured import MeasuredFit
+from fringecal.solver.methods import EXACT, QUICKLY_EXACT, covariance_kind
+from fringecal.solver.minimum import Search, fits
 from fringecal.solver.progress import Progress
-from fringecal.solver.scan import scan_pointings
-from fringecal.solver.stored import StoredData
+from fringecal.solver.solution import ADVICE, Solution, Status
+from fringecal.solver.start import nominal_start, scanned
+from fringecal.solver.tally import GLITCHES, tally
+from fringecal.solver.uncertainty import widened, with_uncertainties
 
-_NOMINAL_GAIN_ERROR = 0.03  # about what the errors of Table 1 do to the nominal model's amplitude
-_RESCANS = 3
+__all__ = ["ADVICE", "Solution", "Status", "solve", "solve_data"]
 
-
-class Status(StrEnum):
-    CONVERGED = "converged"
-    POOR_FIT = "poor_fit"
-    UNFINISHED = "unfinished"
-    UNDERDETERMINED = "underdetermined"
-
-
-ADVICE = {
-    Status.CONVERGED: "χ² is at a minimum and agrees with the noise.",
-    Status.POOR_FIT: "χ² is far above its degrees of freedom. A pointing may lie beyond "
-    "solver.pointing_search_deg, the noise may be understated, or the model may not describe the data.",
-    Status.UNFINISHED: "χ² was still falling. Raise solver.max_iterations.",
-    Status.UNDERDETERMINED: "The measured baselines leave α, a horn position or a pointing free. "
-    "Measure more baselines or more pointings.",
-}
-
-
-@dataclass(frozen=True)
-class Solution:
-    """The result of `solve`. `parameters` and `sigma` are in the gauge that `gauge` describes.
-
-    sigma: the Cramér–Rao uncertainty of each parameter, infinite where the data do not constrain it. A
-    complex entry holds the σ of the real part in its real part, and likewise the imaginary.
-    """
-
-    parameters: Parameters
-    sigma: Parameters
-    chi2: float
-    dof: int
-    status: Status
-    iterations: int
-    covariance: Covariance | None = field(repr=False)
-    gauge: str = GAUGE
-
-    @property
-    def converged(self) -> bool:
-        return self.status is Status.CONVERGED
-
-    @property
-    def advice(self) -> str:
-        return ADVICE[self.status]
-
-
-def solve(observation: Observation, options: SolverConfig | None = None) -> Solution:
-    """Fit all the unknowns of Eq. 36 to an observation, starting from the nominal instrument."""
-    return solve_data(StoredData(observation), options or SolverConfig())
+_RIVAL = 12.0  # a minimum within this χ² of the deepest cannot be ruled out
 
 
 def solve_data(data: Data, options: SolverConfig) -> Solution:
-    """The same for any data, stored or not."""
+    """Fit a simulation's data, stored or not: in units of the source's power, with their true noise."""
     progress = Progress()
-    linear_solver, covariance = choose_methods(
-        options.method, direct_size(*_size(data)), data.weights.fraction
-    )
-    descent = _find_minimum(data, options, linear_solver, progress)
+    search = Search(data, options, progress)
+    best = search.over_plates(search.over_pointings(scanned(data, nominal_start(data.setup), options)))[0]
     progress("working out the uncertainties")
-    solution = _assess(data, descent, covariance)
+    kind = covariance_kind(options.method, data.weights, best.parameters.alpha.shape[-1], QUICKLY_EXACT)
+    solution = with_uncertainties(data, best, kind)
+    # Jones matrices are left out: some schemes cannot measure all of the plate, and sigma says so.
+    sigma = solution.sigma
+    determined = np.isfinite(sigma.horn_position).all() and np.isfinite(sigma.pointing_direction).all()
+    if best.at_minimum and not fits(solution.chi2, solution.dof):
+        solution = replace(solution, status=Status.POOR_FIT)
+    elif not (determined and solution.anchors.alpha.all()):
+        solution = replace(solution, status=Status.UNDERDETERMINED)
     progress(solution.status)
     return solution
 
 
-def starting_point(data: Data, options: SolverConfig) -> Parameters:
-    """The nominal instrument, with each pointing in the right fringe."""
-    start = data.setup.nominal()
-    if is_ambiguous(data.setup.modulation):
-        start = off_saddle(start)
-    return scan_pointings(data, start, math.radians(options.pointing_search_deg), _NOMINAL_GAIN_ERROR)
+def solve(observation: Observation, options: SolverConfig | None = None) -> Solution:
+    """Fit all the unknowns of Eq. 36 to an observation as it really comes. Raises InputError."""
+    options, progress = options or SolverConfig(), Progress()
+    observation.check()
+    fit = MeasuredFit(observation, options, progress)
+    minima = fit.minima()
+    data = fit.data
+    progress("working out the uncertainties")
+    kind = covariance_kind(options.method, data.weights, observation.fringe.shape[-1], EXACT)
+    solution = with_uncertainties(data, minima[0], kind)
+    progress("looking at the residuals")
+    counted = tally(data, factorise(data.setup, solution.parameters))
+    solution = replace(solution, tally=counted, noise=fit.noise, names=observation.names, options=options)
+    solution = _judged(fit, solution, minima)
+    progress(solution.status)
+    return solution
 
 
-def _find_minimum(
-    data: Data, options: SolverConfig, linear_solver: LinearSolver, progress: Progress
-) -> Descent:
-    """Descend from the start, and again from wherever a better minimum may be."""
-    dof, instrument = _degrees_of_freedom(data), data.setup.instrument
-    best = descend(data, starting_point(data, options), linear_solver, dof, options.max_iterations, progress)
-
-    def better_of(descent: Descent, start: Parameters) -> Descent:
-        other = descend(data, start, linear_solver, dof, options.max_iterations, progress)
-        winner = other if other.chi2 < descent.chi2 else descent
-        return replace(winner, iterations=descent.iterations + other.iterations)
-
-    radius = math.radians(options.pointing_search_deg)
-    for _ in range(_RESCANS):
-        if _fits(best.chi2, dof):
-            break
-        # The fitted model knows the horns' offsets from the lattice, which tell aliases apart.
-        rescanned = scan_pointings(data, best.parameters, radius, gain_error=0.0)
-        moved = abs(rescanned.pointing_direction - best.parameters.pointing_direction).max()
-        if moved * instrument.wavenumber * np.ptp(instrument.horn_position) < 1:
-            break
-        best = better_of(best, rescanned)
-    if is_ambiguous(data.setup.modulation):
-        for start in other_minima(data.setup.modulation, fix_gauge(instrument, best.parameters)):
-            best = better_of(best, start)
-    return best
-
-
-def _size(data: Data) -> tuple[int, int, int]:
-    n_h, _, n_p = data.weights.measured.shape
-    return n_h, len(data.setup.instrument.detector_position), n_p
-
-
-def _degrees_of_freedom(data: Data) -> int:
-    n_h, n_q, n_p = _size(data)
-    return data.weights.data_count(n_q) - unknown_count(n_h, n_q, n_p) + degeneracy_count(n_h, n_q)
-
-
-def _fits(chi2: float, dof: int) -> bool:
-    """Noise alone exceeds this bound once in 10⁹ fits or less (Laurent and Massart's tail, x = 21)."""
-    return chi2 < max(dof, 0) + 2 * math.sqrt(21 * max(dof, 0)) + 42
-
-
-def _assess(data: Data, descent: Descent, kind: Callable[[Model, Weights], Covariance]) -> Solution:
-    parameters = fix_gauge(data.setup.instrument, descent.parameters)
-    dof = _degrees_of_freedom(data)
-    covariance: Covariance | None
-    try:
-        covariance = kind(Model(data.setup, parameters), data.weights)
-    except np.linalg.LinAlgError:
-        covariance, sigma = None, _unconstrained(parameters)
-    else:
-        sigma, dof = covariance.sigma(), dof + covariance.extra_degeneracies
-
-    # Jones matrices are left out: some schemes cannot measure all of the plate, and sigma says so.
-    determined = np.isfinite(sigma.horn_position).all() and np.isfinite(sigma.pointing_direction).all()
-    if not _fits(descent.chi2, dof) and descent.at_minimum:
-        status = Status.POOR_FIT
-    elif not determined:
+def _judged(fit: MeasuredFit, solution: Solution, minima: list[Descent]) -> Solution:
+    assert solution.tally is not None
+    weights, status, level = fit.data.weights, solution.status, solution.chi2 / max(solution.dof, 1)
+    seen = weights.seen_alpha(solution.parameters.alpha.shape[-1]), weights.seen_pointings
+    cause = diagnosis.likely_cause(solution.tally, solution.dof, noise_is_known=fit.noise is None)
+    if cause:
+        status = Status.POOR_FIT if solution.converged else status
+        cause = cause if solution.converged else f"{ADVICE[status]} {cause}"
+    elif diagnosis.is_underdetermined(solution, *seen):
         status = Status.UNDERDETERMINED
-    else:
-        status = Status.CONVERGED if descent.at_minimum else Status.UNFINISHED
-    return Solution(parameters, sigma, descent.chi2, dof, status, descent.iterations, covariance)
 
-
-def _unconstrained(parameters: Parameters) -> Parameters:
-    return Parameters(
-        **{
-            name: np.full_like(values, complex(np.inf, np.inf) if np.iscomplexobj(values) else np.inf)
-            for name, values in vars(parameters).items()
-        }
-    )
+    notes = diagnosis.unused_notes(fit.measured, weights.seen_pointings, fit.gains)
+    notes += diagnosis.free_notes(solution, *seen)
+    if fit.noise is not None:
+        notes.append(
+            "The observation has no sigma, so the noise was estimated from the residuals, with one level for "
+            "each detector times one for each channel. χ²/dof therefore does not test the fit."
+        )
+    elif (
+        not cause
+        and solution.dof > 0
+        and not (fits(solution.chi2, solution.dof) and fits(solution.dof, solution.chi2))
+    ):
+        notes.append(
+            f"The residuals scatter by {level**0.5:.3g} times sigma. The uncertainties are not rescaled."
+        )
+    if fit.data.cut is not None:
+        notes.append(f"The robust loss left out {solution.tally.total[GLITCHES]:,.0f} data as glitches.")
+    if isinstance(solution.covariance, EstimatedCovariance):
+        notes.append(
+            "The uncertainties are estimates, good for each class as a whole"
+            + (", for the nearest weights that factorise." if weights.blocks else ".")
+        )
+    if len(minima) > 1:
+        rivals = [minimum for minimum in minima if minimum.chi2 < solution.chi2 + _RIVAL]
+        solution = replace(solution, sigma=widened(fit.data.setup, solution, rivals))
+        notes.append(
+            f"This source leaves the plate several minima of χ². Of {len(minima)} descents, {len(rivals)} ended "
+            f"within {_RIVAL:g} of the deepest, and the uncertainties are widened to cover them. A source with "
+            "some circular polarisation has one minimum."
+        )
+    return replace(solution, status=status, cause=cause, notes=tuple(notes))

@@ -1,82 +1,143 @@
-"""Fringes held in memory, behind the interface that the solver takes."""
+"""Fringes in memory or in a file, behind the interface that the solver takes. Only a block is held at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Complex, Index, as_complex, blocks
+from fringecal.arrays import Complex, Index, Mask, Real, add_by_horn, as_complex, blocks
 from fringecal.errors import InputError
-from fringecal.instrument.measurement import Factors, rank_two_factors
-from fringecal.instrument.observation import Observation
-from fringecal.kernels.interface import Weights, on_pairs
+from fringecal.instrument.measurement import Factors, Setup, rank_two_factors
+from fringecal.instrument.observation import Observation, Rows
+from fringecal.kernels.interface import Block, Match, Weights
+from fringecal.solver.survey import Survey, survey
 
 
+class Cut(NamedTuple):
+    """A glitch is a datum more than limit × σ from a model's, or from zero. limit: (plane, channel, detector)."""
+
+    model: Factors | None
+    limit: Real
+
+
+@dataclass(frozen=True)
 class StoredData:
-    """An observation held in memory."""
+    """An observation that has passed its `check`, and has a sigma.
 
-    def __init__(self, observation: Observation) -> None:
-        _check(observation)
-        self.setup = observation.setup
-        # A fringe does not depend on its baseline's direction.
-        self._i = np.minimum(observation.horn_i, observation.horn_j)
-        self._j = np.maximum(observation.horn_i, observation.horn_j)
-        missing = np.isnan(observation.fringe)
-        self._measured = ~np.asarray(missing.all(axis=(1, 3, 4)))
-        if np.count_nonzero(missing) != np.count_nonzero(~self._measured) * missing[0, :, 0].size:
-            raise InputError("fringe may be NaN only for a whole baseline at a pointing")
-        self._fringe = np.where(missing, 0.0, observation.fringe).swapaxes(0, 1)
+    left_out: (plane, horn, detector), true for each α whose data are not to be used.
+    """
 
-        n_h = len(self.setup.instrument.horn_position)
-        self._baseline = np.full((n_h, n_h), -1)
-        self._baseline[self._i, self._j] = np.arange(len(self._i))
-        if np.count_nonzero(self._baseline >= 0) < len(self._i):
-            raise InputError("horn_i and horn_j list a baseline twice")
-        self.weights = Weights(on_pairs(n_h, self._i, self._j, self._measured), observation.sigma**-2.0)
+    observation: Observation
+    left_out: Mask | None = None
+    cut: Cut | None = None
+
+    @property
+    def setup(self) -> Setup:
+        return self.observation.setup
+
+    @cached_property
+    def survey(self) -> Survey:
+        return survey(self.blocks, *self._pairs, self.observation.fringe.shape, self._sigma, self._horns)
+
+    @property
+    def weights(self) -> Weights:
+        return self.survey.weights
+
+    @property
+    def _horns(self) -> int:
+        return len(self.setup.instrument.horn_position)
+
+    @cached_property
+    def _pairs(self) -> tuple[Index, Index]:
+        """A fringe does not depend on its baseline's direction."""
+        i, j = self.observation.horn_i, self.observation.horn_j
+        return np.minimum(i, j), np.maximum(i, j)
+
+    @cached_property
+    def _sigma(self) -> Rows:
+        sigma = self.observation.sigma
+        assert sigma is not None
+        return sigma[:].reshape(1, 1, 1, -1, 1) if len(sigma.shape) == 1 else sigma
+
+    def blocks(self, rows: Index | None = None) -> Iterator[Block]:
+        """One pass over all baselines, or over some rows of the observation."""
+        count, *others = self.observation.fringe.shape
+        for part in blocks(count if rows is None else len(rows), int(np.prod(others))):
+            yield self._read(part if rows is None else rows[part])
+
+    def _read(self, rows: slice | Index) -> Block:
+        i, j = (horns[rows] for horns in self._pairs)
+        fringe = self.observation.fringe[rows].swapaxes(0, 1)
+        sigma = self._sigma[rows if self._sigma.shape[0] > 1 else slice(None)].swapaxes(0, 1)
+        weight = _weight(sigma, fringe)
+        if not (finite := np.isfinite(fringe)).all():
+            if np.isinf(fringe).any():
+                raise InputError("fringe holds an infinite value; write NaN for what was not measured")
+            fringe, weight = np.where(finite, fringe, 0), weight * finite
+        if self.left_out is not None:
+            weight = weight * ~(self.left_out[:, i] | self.left_out[:, j])[:, :, None, None]
+        if self.cut is None:
+            return Block(i, j, fringe, weight)
+        model, limit = self.cut
+        apart = fringe if model is None else fringe - predicted(*model.on_baselines(i, j))
+        glitches = np.square(apart, dtype=float) * weight > limit[:, None, None] ** 2
+        return Block(i, j, fringe, weight * ~glitches, glitches)
 
     def compare(self, model: Factors) -> tuple[float, Factors]:
         """One pass over the data. Residuals are formed first, so that χ² suffers no cancellation."""
         chi2 = 0.0
         slopes = model.zeros()
-        n_q, horns = model.alpha.shape[-1], np.arange(model.alpha.shape[1])[:, None]
-        for block in blocks(len(self._i), self._fringe[:, 0].size):
-            i, j = self._i[block], self._j[block]
+        for i, j, fringe, weight, _ in self.blocks():
             u, v, m = model.on_baselines(i, j)
             left, right = rank_two_factors(u, v, m)
-            weight = (self._measured[block, :, None] * self.weights.channel).reshape(len(i), -1, 1)
-            residual = left @ right.mT
-            np.subtract(self._fringe[:, block].reshape(*left.shape[:-1], n_q), residual, out=residual)
-            chi2 += float(np.einsum("ebkq,ebkq->bk", residual, residual).ravel() @ weight.ravel())
+            residual = (left @ right.mT).reshape(fringe.shape)
+            np.subtract(fringe, residual, out=residual)
+            weighted = np.multiply(residual, weight, order="C").reshape(*left.shape[:-1], -1)
+            chi2 += float(np.einsum("n,n->", weighted.ravel(), residual.ravel()))
 
-            by_u = u * as_complex(residual.mT @ (weight * left))[..., 0]
-            by_vm = as_complex(weight * (residual @ right)).conj().reshape(*v.shape, -1)
-            by_v = 2 * v * np.einsum("ebpc,ebc->ebp", by_vm, m)
+            by_u = u * as_complex(weighted.mT @ left)[..., 0]
+            by_vm = as_complex(weighted @ right).conj().reshape(*v.shape, -1)
             by_m = np.einsum("ebpc,ebp->ecb", by_vm, v)
-            first, second = (horns == i).astype(float), (horns == j).astype(float)
-            for total, by in ((slopes.alpha, by_u), (slopes.beta, by_v)):
-                total += (first + second) @ by.real + 1j * ((first - second) @ by.imag)
+            add_by_horn(slopes.alpha, i, j, by_u)
+            add_by_horn(slopes.beta, i, j, 2 * v * np.einsum("ebpc,ebc->ebp", by_vm, m))
             slopes.m[:, :, i, j], slopes.m[:, :, j, i] = by_m, by_m.conj()
         return chi2, slopes
 
-    def correlate(self, model: Factors, i: Index, j: Index) -> Complex:
-        u, _, m = model.on_baselines(i, j)
-        fringe = self._fringe[:, self._baseline[i, j]]
-        by_u = np.einsum("ebpcq,ebq->ebpc", fringe, u)
-        return np.einsum("ebpc,ebc->ebp", by_u, m * self.weights.channel) * self.weights.measured[i, j]
+    def correlate(self, model: Factors, i: Index, j: Index) -> Match:
+        row = np.full((self._horns,) * 2, -1)
+        row[self._pairs] = np.arange(len(self._pairs[0]))
+        sums = np.zeros((3, 2, len(i), len(self.setup.pointing_direction)), complex)
+        places = np.flatnonzero(row[i, j] >= 0)
+        for block in self.blocks(row[i, j][places]):
+            here, places = np.split(places, [len(block.i)])
+            u, _, m = model.on_baselines(block.i, block.j)
+            weight = np.broadcast_to(block.weight, block.fringe.shape)
+            terms = ((block.fringe * weight, u, m), (weight, abs(u) ** 2, abs(m) ** 2), (weight, u**2, m**2))
+            for total, (values, by_q, by_c) in zip(sums, terms, strict=True):
+                total[:, here] = np.einsum("ebpc,ebc->ebp", over_detectors(values, by_q), by_c)
+        return Match(sums[0], sums[1].real, sums[2])
 
 
-def _check(observation: Observation) -> None:
-    setup, i, j = observation.setup, observation.horn_i, observation.horn_j
-    n_h, n_q = len(setup.instrument.horn_position), len(setup.instrument.detector_position)
-    shape = (len(i), 2, len(setup.pointing_direction), len(setup.modulation.weight), n_q)
-    if observation.fringe.shape != shape:
-        raise InputError(
-            f"fringe has shape {observation.fringe.shape}, but (baseline, plane, pointing, channel, detector)"
-            f" is {shape}"
-        )
-    if np.isinf(observation.fringe).any():
-        raise InputError("fringe holds an infinite value")
-    if np.isnan(observation.fringe).all():
-        raise InputError("fringe holds no measured value")
-    sigma = observation.sigma
-    if np.shape(sigma) != shape[3:4] or not np.all((sigma > 0) & np.isfinite(sigma)):
-        raise InputError(f"sigma must hold one positive number for each of the {shape[3]} channels")
-    if i.shape != j.shape or np.any((i == j) | (np.minimum(i, j) < 0) | (np.maximum(i, j) >= n_h)):
-        raise InputError(f"horn_i and horn_j must pair different horns, numbered from 0 to {n_h - 1}")
+def predicted(u: Complex, v: Complex, m: Complex) -> Real:
+    """A model's fringes, in the shape of a block's."""
+    left, right = rank_two_factors(u, v, m)
+    return (left @ right.mT).reshape(*v.shape, m.shape[-1], -1)
+
+
+def over_detectors(values: Real, factor: Complex | Real) -> Complex:
+    """Σ_q values × factor[plane, baseline, q], for values in the shape of a block: (plane, baseline, p, c)."""
+    flat = np.ascontiguousarray(values).reshape(*values.shape[:2], -1, values.shape[-1])
+    return as_complex(flat @ np.stack([factor.real, factor.imag], axis=-1)).reshape(values.shape[:-1])
+
+
+def _weight(sigma: Real, fringe: Real) -> Real:
+    """1/σ². A datum whose σ is NaN or infinite counts as not measured, and so does a zero whose σ is zero."""
+    if not (usable := sigma > 0).all():
+        if (sigma < 0).any():
+            raise InputError(f"sigma holds the negative value {np.nanmin(sigma):g}, but it must be positive")
+        if (sigma == 0).any() and ((sigma == 0) & (abs(fringe) > 0)).any():
+            raise InputError("sigma is zero for a measured fringe, but it must be positive")
+        sigma = np.where(usable, sigma, np.inf)
+    return 1 / np.square(sigma, dtype=float)

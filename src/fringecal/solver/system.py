@@ -2,12 +2,13 @@
 
 import numpy as np
 
-from fringecal.arrays import Index, Real
+from fringecal.arrays import Index, Real, shares
 from fringecal.kernels.interface import Weights
 from fringecal.solver.fisher import plane_fisher
 from fringecal.solver.gauge import global_null_directions
 from fringecal.solver.model import Model
 from fringecal.solver.step import plane_columns
+from fringecal.solver.stored_fisher import stored_fisher
 
 
 class System:
@@ -19,7 +20,8 @@ class System:
 
     alpha: (plane, detector, 2 n_h, 2 n_h). coupling: (plane, detector, 2 n_h, columns).
     horn_rows: (horn_size, free). pointing: (pointing, 2, 2). null: (horn_size, 7), the stiffened directions.
-    With `pooled`, all detectors change α alike and count as one.
+    unseen: (free,), true for what no datum depends on. Those numbers are stiffened too, as is such an α.
+    With `pooled`, all detectors change α alike and count as one, and the weights are taken as a product.
     """
 
     def __init__(self, model: Model, weights: Weights, pooled: bool = False) -> None:
@@ -35,9 +37,15 @@ class System:
         )
         self.free: Index = np.zeros(size, int)
         self.horn_rows, self.pointing = np.zeros((self.horn_size, size)), np.zeros((n_p, 2, 2))
-        alpha, coupling = [], []
-        for plane, columns in enumerate(self.columns):
-            fisher = plane_fisher(model, weights, plane, pooled)
+        seen = weights.seen_alpha(model.factors.alpha.shape[-1])
+        seen = seen.any(axis=2, keepdims=True) if pooled else seen
+        self.alpha = np.empty((2, seen.shape[-1], 2 * n_h, 2 * n_h))
+        self.coupling = np.empty((*self.alpha.shape[:-1], self.columns.shape[1]))
+        if weights.blocks and not pooled:
+            planes = stored_fisher(model, weights.blocks())
+        else:
+            planes = (plane_fisher(model, weights, plane, pooled) for plane in range(2))
+        for plane, (columns, fisher) in enumerate(zip(self.columns, planes, strict=True)):
             off_diagonal = np.arange(4 * n_h).reshape(n_h, 2, 2)[:, 1 - plane].ravel()
             kept = np.r_[:shared, shared + off_diagonal, shared + 4 * n_h + np.arange(2 * n_p)]
             self.free[columns] = plane_columns(n_h, n_p, plane)[kept]
@@ -45,8 +53,7 @@ class System:
                 np.ix_(kept[: -2 * n_p], kept)
             ]
             self.pointing += fisher.pointing
-            alpha.append(fisher.alpha)
-            coupling.append(fisher.coupling[..., kept])
+            self.alpha[plane], self.coupling[plane] = fisher.alpha, fisher.coupling[..., kept]
 
         # Each class has one unit. An entry's own diagonal can vanish: the plate's do, for a linear source.
         classes = [
@@ -56,17 +63,22 @@ class System:
         self.unit = np.concatenate([np.full(part.size, (part.mean() or 1.0) ** -0.5) for part in classes])
         self.horn_rows *= np.outer(self.unit[: self.horn_size], self.unit)
         self.pointing *= self.unit[-1] ** 2
-        self.coupling = np.stack(coupling)
         self.coupling *= self.unit[self.columns][:, None, None]
-        null = self.free_step(global_null_directions(model.parameters))
+        horns, ports = seen.any(axis=(0, 2)), seen.any(axis=2).ravel()
+        self.unseen = ~np.repeat(np.r_[horns, [True] * 4, ports, weights.seen_pointings], 2)
+        null = self.free_step(global_null_directions(model.parameters)) * ~self.unseen
         self.null = np.linalg.qr(null[:, : self.horn_size].T)[0]
-        self.horn_rows[:, : self.horn_size] += self.null @ self.null.T
+        self.horn_rows[:, : self.horn_size] += self.null @ self.null.T + np.diag(
+            self.unseen[: self.horn_size]
+        )
+        self.pointing[~weights.seen_pointings] = np.eye(2)
 
-        self.alpha = np.stack(alpha)
         diagonal = np.einsum("eqkk->eqk", self.alpha).reshape(2, -1, n_h, 2).mean(axis=-1)
         self.alpha_scale = np.repeat(positive(diagonal), 2, axis=-1)
-        phase = self.alpha_scale * np.tile([0, 1], n_h)
-        self.alpha += phase[..., :, None] * (phase / phase.sum(axis=-1, keepdims=True))[..., None, :]
+        seen = np.repeat(seen.mT, 2, axis=-1)
+        phase = self.alpha_scale * seen * np.tile([0, 1], n_h)
+        self.alpha += phase[..., :, None] * shares(phase, -1)[..., None, :]
+        np.einsum("eqkk->eqk", self.alpha)[...] += self.alpha_scale * ~seen
 
     # A step and a gradient scale in opposite ways between `Step.rest` and the free unknowns.
 

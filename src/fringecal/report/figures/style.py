@@ -1,5 +1,7 @@
 """One look for all figures: journal column widths, and colours that colour-blind readers can tell apart."""
 
+import base64
+import io
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -39,6 +41,13 @@ def render(draw: Callable[[], Figure], paths: Iterable[FilePath]) -> None:
         for path in paths:
             with replacing(path) as temporary:
                 figure.savefig(temporary)
+
+
+def embedded(draw: Callable[[], Figure]) -> str:
+    """The same as a PNG in base 64, for a page."""
+    with mpl.rc_context(_STYLE), io.BytesIO() as buffer:
+        draw().savefig(buffer, format="png")
+        return base64.b64encode(buffer.getvalue()).decode()
 
 
 def say_empty(axes: Axes, why: str) -> None:

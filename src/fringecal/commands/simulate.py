@@ -1,0 +1,52 @@
+"""Simulate one observation, at the config's base point."""
+
+import argparse
+
+from fringecal.errors import one_line
+
+_MOST_TRUE_FRINGES = 10_000_000
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="F", help="what differs from the defaults")
+    parser.add_argument("--out", required=True, metavar="OBS.nc")
+    parser.add_argument("--truth", metavar="TRUTH.nc", help="also write the true parameters")
+    parser.add_argument("--seed", help="in place of the config's")
+    parser.add_argument("--plane", type=str.lower, choices=["x", "y"], help="keep one focal plane")
+    parser.add_argument("--float32", action="store_true", help="store the fringes in half the space")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    import numpy as np
+
+    from fringecal.files.atomic import check_outputs
+    from fringecal.files.config_file import load_config
+    from fringecal.files.observations import check_sizes, write_observation
+    from fringecal.files.solutions import save_truth
+    from fringecal.instrument.measurement import fringes
+    from fringecal.instrument.observation import PLANES
+    from fringecal.simulation.observing import draw_campaign
+    from fringecal.solver.gauge import Anchors, fix_gauge
+
+    check_outputs([arguments.out, arguments.truth], [arguments.config])
+    seed = {} if arguments.seed is None else {"seed": arguments.seed}
+    config = load_config(*filter(None, [arguments.config]), overrides=seed)
+    point, rng = config.base, np.random.default_rng(config.seed)
+    check_sizes({"horn": point.n_h, "detector": point.n_q, "pointing": point.n_p})
+    campaign = draw_campaign(config, point, rng)
+    setup, pairs = campaign.setup, (campaign.horn_i, campaign.horn_j)
+
+    planes, settings = [arguments.plane] if arguments.plane else PLANES, config.model_dump_json()
+    dtype = np.float32 if arguments.float32 else np.float64
+    blank = campaign.blank()
+    write_observation(arguments.out, blank, campaign.fringes(rng), dtype, planes, config=settings)
+    if arguments.truth:
+        seen = np.broadcast_to(np.isin(PLANES, planes)[:, None, None], campaign.truth.alpha.shape)
+        truth = fix_gauge(setup.instrument, campaign.truth, Anchors.of(seen))
+        small = np.prod(blank.fringe.shape) <= _MOST_TRUE_FRINGES
+        save_truth(truth, arguments.truth, fringes(setup, truth, *pairs) if small else None, settings)
+    print(
+        f"Wrote {one_line(arguments.out)}: {point.n_h} horns, {len(planes)} × {point.n_q} detectors, "
+        f"{len(setup.pointing_direction)} pointings, {len(campaign.sigma)} channels."
+    )
+    return 0

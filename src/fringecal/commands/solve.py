@@ -1,0 +1,73 @@
+"""Self-calibrate an observation."""
+
+import argparse
+import logging
+import sys
+from typing import TYPE_CHECKING
+
+from fringecal.errors import InputError, one_line
+
+if TYPE_CHECKING:
+    from fringecal.solver.solution import Solution
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("observation", metavar="OBS.nc")
+    parser.add_argument("--out", required=True, metavar="SOLUTION.nc")
+    parser.add_argument(
+        "--report",
+        nargs="?",
+        const="",
+        metavar="PAGE.html",
+        help="write a page; by default beside the solution",
+    )
+    parser.add_argument("--config", metavar="F", help="a config, of which the section `solver` is used")
+    parser.add_argument("--loss", help="`squares`, or `robust` to leave out glitches")
+    parser.add_argument("--pointing-search-deg", metavar="DEG", help="how far off a pointing may be")
+    parser.add_argument("--quiet", action="store_true", help="print no progress")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pathlib import Path
+
+    from fringecal.files.atomic import check_outputs, write_text
+    from fringecal.files.config_file import load_config
+    from fringecal.files.observations import open_observation
+    from fringecal.files.solutions import save_solution
+    from fringecal.solver.progress import printed
+    from fringecal.solver.solve import solve
+
+    page = f"{Path(arguments.out).with_suffix('.html')}" if arguments.report == "" else arguments.report
+    check_outputs([arguments.out, page], [arguments.observation, arguments.config])
+    flags = {key: value for key, value in vars(arguments).items() if key in _SETTINGS and value is not None}
+    options = load_config(*filter(None, [arguments.config]), overrides={"solver": flags}).solver
+    observation = open_observation(arguments.observation)
+    with printed(logging.WARNING if arguments.quiet else logging.DEBUG):
+        try:
+            solution = solve(observation, options)
+        except InputError as error:
+            raise InputError(f"{arguments.observation}: {error}") from None
+    save_solution(solution, arguments.out)
+    if page:
+        from fringecal.report.solution_page import solution_page
+
+        write_text(page, solution_page(observation, solution, Path(arguments.observation).name))
+    _summarise(solution)
+    print(f"Wrote {' and '.join(map(one_line, filter(None, [arguments.out, page])))}.")
+    return 0 if solution.converged else 1
+
+
+_SETTINGS = ("loss", "pointing_search_deg")
+
+
+def _summarise(solution: "Solution") -> None:
+    from fringecal.report.solution_summary import class_rows, headline
+
+    print(headline(solution))
+    for row in class_rows(solution):
+        print("  {:18}{:>13}{:>17}".format(*row))
+    for note in solution.notes:
+        print(f"Note: {note}")
+    if not solution.converged:
+        sys.stdout.flush()
+        print(f"WARNING: {solution.status.upper().replace('_', ' ')}. {solution.advice}", file=sys.stderr)

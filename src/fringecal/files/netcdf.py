@@ -1,0 +1,155 @@
+"""Opening a netCDF file that someone else wrote, and reading a large variable a few baselines at a time."""
+
+import itertools
+import math
+import shutil
+import struct
+import tempfile
+import warnings
+import weakref
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import netCDF4
+import numpy as np
+import xarray as xr
+from scipy.io import netcdf_file
+
+from fringecal.arrays import Real
+from fringecal.errors import InputError
+from fringecal.files.atomic import FilePath, replacing
+from fringecal.files.text import shown
+from fringecal.instrument.observation import DIMENSIONS
+
+MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
+SLAB = 2**23  # numbers held at once, and the most that a variable may have to be kept in memory
+_LEAST_RUN = 2048  # numbers that must lie together in the file for a read by baseline to be quick
+
+
+def open_netcdf(path: FilePath) -> xr.Dataset:
+    """Lazily, with every name in lower case."""
+    try:
+        with open(path, "rb") as file:
+            start = file.read(4)
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
+    try:
+        # An absolute path is never taken for a URL.
+        dataset = xr.open_dataset(
+            Path(path).absolute(),
+            engine="netcdf4",
+            cache=False,
+            decode_times=False,
+            create_default_indexes=False,
+        )
+        if start.startswith(b"CDF"):
+            _check_length(path, dataset, start)
+    except (OSError, RuntimeError, ValueError, TypeError, IndexError, struct.error) as error:
+        cause = "is cut off or damaged" if start in MAGIC else "is not a netCDF file"
+        raise InputError(f"{path}: {cause} ({shown(getattr(error, 'strerror', None) or error)})") from None
+    names = {*dataset.variables, *dataset.dims}
+    lowered = {name: str(name).lower() for name in names if str(name).lower() not in names}
+    dataset.attrs = {str(name).lower(): value for name, value in dataset.attrs.items()}
+    return dataset.rename(lowered) if len(set(lowered.values())) == len(lowered) > 0 else dataset
+
+
+def _check_length(path: FilePath, dataset: xr.Dataset, start: bytes) -> None:
+    """The library reads the missing end of a classic file as zeros."""
+    sizes = (v.size * np.dtype(v.encoding.get("dtype", v.dtype)).itemsize for v in dataset.data_vars.values())
+    if start == MAGIC[3] and Path(path).stat().st_size < sum(sizes):
+        raise ValueError("it is shorter than its variables")
+    if start != MAGIC[3]:
+        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:
+            netcdf_file(file, mmap=True).close()
+
+
+def numbers(variable: xr.Variable, place: str) -> Real:
+    """Its values as floats, with NaN where the file was never written."""
+    if variable.dtype.kind not in "fiub":
+        raise InputError(f"{place} should hold real numbers, not {variable.dtype.name}")
+    try:
+        values = variable.values
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{place} cannot be read; the file is damaged ({error})") from None
+    blank = netCDF4.default_fillvals.get(values.dtype.str[1:]) if values.dtype.itemsize >= 4 else None
+    unwritten = values == np.array(blank).astype(values.dtype) if blank else np.False_
+    values = values.astype(np.float32 if values.dtype.str[1:] == "f4" else float, copy=False)
+    return np.where(unwritten, np.nan, values) if unwritten.any() else values
+
+
+class FileRows:
+    """A variable on some of `DIMENSIONS`, in any order, seen as an array on all five.
+
+    planes: where in (x, y) each of the file's planes belongs. One that the file lacks is NaN.
+    """
+
+    def __init__(self, variable: xr.Variable, planes: list[int], place: str) -> None:
+        self._variable, self._planes, self._place = variable, planes, place
+        sizes = dict(variable.sizes) | ({"plane": 2} if "plane" in variable.dims or len(planes) == 1 else {})
+        self.shape = tuple(sizes.get(name, 1) for name in DIMENSIONS)
+        self._is_arranged = variable.size <= SLAB or _reads_by_baseline(variable)
+
+    def __getitem__(self, baselines: Any) -> Real:
+        if not self._is_arranged:
+            self._variable, self._is_arranged = self._rearranged(), True
+        part = self._variable.isel(baseline=baselines, missing_dims="ignore")
+        values = xr.Variable(part.dims, numbers(part, self._place)).set_dims(DIMENSIONS).values
+        if self._planes == [0, 1] or self.shape[1] == 1:
+            return values
+        both = np.full((len(values), *self.shape[1:]), np.nan, values.dtype)
+        both[:, self._planes] = values
+        return both
+
+    def _rearranged(self) -> xr.Variable:
+        """A scratch copy with the baselines first and no compression, made in one pass."""
+        variable = self._variable
+        dtype = np.dtype("f4" if variable.dtype.itemsize <= 4 and variable.dtype.kind == "f" else "f8")
+        folder = Path(tempfile.mkdtemp(prefix="fringecal-"))
+        weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
+        if shutil.disk_usage(folder).free < (needed := variable.size * dtype.itemsize):
+            raise InputError(
+                f"{self._place} is compressed or not ordered by baseline, and a scratch copy needs "
+                f"{needed / 1e9:.3g} GB; set TMPDIR to a folder with more room"
+            )
+        order = sorted(map(str, variable.dims), key=lambda name: name != "baseline")
+        with writing(folder / "copy.nc") as temporary, netCDF4.Dataset(temporary, "w") as scratch:
+            for name in order:
+                scratch.createDimension(name, variable.sizes[name])
+            copy = scratch.createVariable("copy", dtype, order, contiguous=True, fill_value=False)
+            for slab in _slabs(variable):
+                values = xr.Variable(variable.dims, numbers(variable.isel(slab), self._place))
+                copy[tuple(slab[name] for name in order)] = values.transpose(*order).values
+        return open_netcdf(folder / "copy.nc")["copy"].variable
+
+
+def _reads_by_baseline(variable: xr.Variable) -> bool:
+    if "baseline" not in variable.dims:
+        return True
+    axis, encoding = variable.dims.index("baseline"), variable.encoding
+    if chunks := encoding.get("chunksizes"):
+        packed = any(encoding.get(kind) for kind in ("zlib", "zstd", "szip", "bzip2", "blosc"))
+        return chunks[axis] == 1 and math.prod(chunks) >= _LEAST_RUN and not packed
+    return axis == 0 or math.prod(variable.shape[axis + 1 :]) >= _LEAST_RUN
+
+
+def _slabs(variable: xr.Variable) -> Iterator[dict[str, slice]]:
+    """Whole chunks, and as many along the last axes as fit."""
+    step = list(variable.encoding.get("chunksizes") or [1] * variable.ndim)
+    for axis in reversed(range(variable.ndim)):
+        step[axis] = min(step[axis] * max(1, SLAB // math.prod(step)), variable.shape[axis])
+    cuts = [
+        [slice(a, min(a + s, n)) for a in range(0, n, s)] for n, s in zip(variable.shape, step, strict=True)
+    ]
+    return (dict(zip(map(str, variable.dims), slab, strict=True)) for slab in itertools.product(*cuts))
+
+
+@contextmanager
+def writing(path: FilePath) -> Iterator[Path]:
+    """`replacing`, with the netCDF library's failures as the OSError that they are."""
+    try:
+        with replacing(path) as temporary:
+            yield temporary
+    except RuntimeError as error:
+        raise OSError(f"{path}: cannot be written ({error}); is the disk full?") from None

@@ -1,0 +1,49 @@
+"""The page of one self-calibration. It needs no network and no other file."""
+
+import numpy as np
+
+from fringecal.arrays import ratio
+from fringecal.files.provenance import commit, versions
+from fringecal.instrument.observation import PLANES, Observation
+from fringecal.report.figures import solution as figures
+from fringecal.report.figures.style import embedded
+from fringecal.report.solution_summary import class_rows, headline
+from fringecal.report.templates import template
+from fringecal.solver.solution import Solution
+from fringecal.solver.tally import CHI2, COUNT, Tally
+
+_WORST = 3
+
+
+def solution_page(observation: Observation, solution: Solution, name: str) -> str:
+    instrument, tally = observation.setup.instrument, solution.tally
+    assert tally is not None
+    return template("solution.html").render(
+        name=name.encode(errors="replace").decode(),
+        solution=solution,
+        headline=headline(solution),
+        classes=class_rows(solution),
+        worst=_worst_rows(tally, observation.names),
+        sizes=(len(instrument.horn_position), *observation.fringe.shape, int(tally.total[COUNT])),
+        sampled=tally.sample.shape[1],
+        commit=commit(),
+        versions=versions(),
+        figures={
+            "chi2": embedded(lambda: figures.chi2_by_member(tally)),
+            "horns": embedded(lambda: figures.horn_offsets(instrument, solution)),
+            "gains": embedded(lambda: figures.focal_plane_gains(instrument, solution)),
+            "fringes": embedded(lambda: figures.measured_against_fitted(tally)),
+        },
+    )
+
+
+def _worst_rows(tally: Tally, names: dict[str, list[str]]) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [("Member", "Name", "χ² per datum", "Data")]
+    for group, sums in tally.groups().items():
+        mean = ratio(sums[CHI2], sums[COUNT])
+        for member in np.argsort(-mean)[: min(_WORST, np.count_nonzero(sums[COUNT]))]:
+            plane, index = divmod(member, len(mean) // 2 if group == "detector" else len(mean))
+            label = f"{group} {index}" + (f" ({PLANES[plane]})" if group == "detector" else "")
+            name = names[group][index] if group in names else ""
+            rows.append((label, name, f"{mean[member]:.4g}", f"{sums[COUNT, member]:,.0f}"))
+    return rows if names else [(row[0], *row[2:]) for row in rows]

@@ -1,0 +1,24 @@
+"""A solution in a few lines, for the terminal and for its page."""
+
+import numpy as np
+
+from fringecal.analysis.residuals import PARAMETERS, UNITS, class_numbers
+from fringecal.solver.solution import Solution
+
+
+def headline(solution: Solution) -> str:
+    level = (
+        f"χ²/dof = {solution.chi2 / solution.dof:.4f}" if solution.dof > 0 else f"χ² = {solution.chi2:.4g}"
+    )
+    return f"{solution.status}: {level} with {solution.dof:,} degrees of freedom, after {solution.iterations} steps"
+
+
+def class_rows(solution: Solution) -> list[tuple[str, str, str]]:
+    """A header, and for each class its median σ and how many of its real numbers are unconstrained."""
+    rows = [("parameter", "median sigma", "unconstrained")]
+    for name, sigma in zip(PARAMETERS, class_numbers(solution.sigma), strict=True):
+        finite = sigma[np.isfinite(sigma)]
+        label = name if UNITS[name] == "1" else f"{name} ({UNITS[name]})"
+        median = f"{np.median(finite):.2g}" if finite.size else "none"
+        rows.append((label, median, f"{sigma.size - finite.size} of {sigma.size}"))
+    return rows

@@ -1,0 +1,135 @@
+"""Judging a fit to measured data: whether it is poor, the likely cause, and what else a user should know."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+
+from fringecal.arrays import Index, Mask, Real, as_real, ratio
+from fringecal.instrument.observation import PLANES
+from fringecal.solver.minimum import fits
+from fringecal.solver.solution import Solution
+from fringecal.solver.start import Gains
+from fringecal.solver.tally import CHI2, COUNT, FOURTH, GLITCHES, Tally
+
+_TOLERATED = 1.1  # χ²/dof; nobody knows a real σ to better than 5%
+_APART = 2.0  # a member's χ² per datum over the median of its group
+_GLITCHY = 12.0  # kurtosis, which is 3 for noise
+_MOSTLY = 0.3  # of a member's data left out as glitches
+_MENDS = {
+    "pointing": "The source may lie beyond solver.pointing_search_deg from the nominal direction, or its power "
+    "may have changed.",
+    "horn": "Its primary_fwhm or nominal position may be wrong, or its switch may be faulty.",
+    "detector": "It may be noisier than its sigma, nonlinear, or listed at the wrong position.",
+    "channel": "Its sigma, hwp_weight or source_stokes may be wrong.",
+}
+
+
+def listed(names: Iterable[object]) -> str:
+    words = list(map(str, names))
+    return ", ".join(words[:12]) + (f" and {len(words) - 12} more" if len(words) > 12 else "")
+
+
+def _in_planes(mask: Mask) -> str:
+    """Indices, marked with their plane unless they are in both."""
+    both = mask.all(axis=0)
+    return listed(
+        f"{k}" if both[k] else f"{k} ({PLANES[mask[:, k].argmax()]})" for k in np.flatnonzero(mask.any(0))
+    )
+
+
+def _members(group: str, members: Index, size: int) -> str:
+    if group != "detector":
+        return f"{group} {listed(members)}"
+    return f"detector {_in_planes(np.isin(np.arange(size), members).reshape(2, -1))}"
+
+
+def likely_cause(tally: Tally, dof: int, noise_is_known: bool) -> str:
+    """Why the fit is poor, or nothing if it is not."""
+    groups, (count, chi2, _, _) = tally.groups(), tally.total
+    for group in ("pointing", "horn", "detector", "channel"):
+        sums = groups[group]
+        if (lost := np.flatnonzero(sums[GLITCHES] > _MOSTLY * (sums[COUNT] + sums[GLITCHES]) + 3)).size:
+            return f"Much of {_members(group, lost, sums.shape[1])} was left out as glitches. {_MENDS[group]}"
+    if dof < 1 or chi2 < 0.5 * dof:
+        return ""
+    mean, level = chi2 / count, f"χ²/dof is {chi2 / dof:.4g}"
+    too_high = not fits(chi2 / _TOLERATED, dof)
+    patterned = not fits(tally.patterned / mean * tally.patterns / 1.3, tally.patterns)
+    excess = {group: _excess(sums) for group, sums in groups.items()}
+    worst = max(excess, key=lambda group: excess[group].max())
+    if noise_is_known and not too_high:
+        return ""
+    if not noise_is_known:
+        level = "The residuals are not noise"
+    if min(_kurtosis_of_worst(sums) for sums in groups.values()) > _GLITCHY:
+        return f"{level}: a few data lie far from the rest, like glitches. Try `--loss robust`."
+    if (apart := np.flatnonzero(excess[worst] > max(_APART, excess[worst].max() / 4))).size:
+        return f"{level}, mostly from {_members(worst, apart, len(excess[worst]))}. {_MENDS[worst]}"
+    if patterned or mean > 0.01 * np.mean((tally.sample[0] / tally.sample[2]) ** 2) > 10:
+        return (
+            f"{level}: what is left follows the fringes, so the model does not describe the data. Check "
+            "primary_fwhm, the source's power and polarisation, the plate's angles, frequency_hz, the sign of the "
+            "fringes and the frames of the positions, or widen solver.pointing_search_deg."
+        )
+    if too_high:
+        return f"{level}, evenly over all data, so sigma is probably {math.sqrt(chi2 / dof):.3g} times too small."
+    return ""
+
+
+def _excess(sums: Real) -> Real:
+    """Each member's χ² per datum over the median's, where chance cannot explain it; 1 elsewhere."""
+    mean = ratio(sums[CHI2], sums[COUNT])
+    relative = ratio(mean, np.median(mean[sums[COUNT] > 0]))
+    return np.array([1.0 if fits(r * n, n) else r for r, n in zip(relative, sums[COUNT], strict=True)])
+
+
+def _kurtosis_of_worst(sums: Real) -> float:
+    count, chi2, fourth = sums[[COUNT, CHI2, FOURTH], sums[CHI2].argmax()]
+    return float(count * fourth / chi2**2)
+
+
+def unused_notes(measured: Mask, seen_pointings: Mask, gains: Gains) -> list[str]:
+    """measured: (plane, horn, detector), true for each α that has data."""
+    planes = measured.any(axis=(1, 2))
+    detectors, ports = (~measured.any(axis=axis) & planes[:, None] for axis in (1, 2))
+    kept = "nominal values, infinite sigma"
+    lists = {
+        "No data in plane": listed(np.array(PLANES)[~planes]),
+        "No data for horn": _in_planes(ports),
+        "No data for detector": _in_planes(detectors),
+        "No data for pointing": listed(np.flatnonzero(~seen_pointings)),
+        "Left out, as it shows no fringe, horn": _in_planes(gains.silent_ports),
+        "Left out, as it shows no fringe, detector": _in_planes(gains.silent),
+        "Left out, as its fringes have the wrong sign, detector": _in_planes(gains.inverted),
+    }
+    return [f"{what} {names}: {kept}." for what, names in lists.items() if names]
+
+
+def free_notes(solution: Solution, seen: Mask, seen_pointings: Mask) -> list[str]:
+    """What has data, and an infinite σ nevertheless."""
+    sigma = solution.sigma
+    numbers = {
+        "alpha": as_real(sigma.alpha[seen]),
+        "horn_position": sigma.horn_position[seen.any(axis=(0, 2))],
+        "pointing_direction": sigma.pointing_direction[seen_pointings],
+        "horn_jones": as_real(sigma.horn_jones[seen.any(axis=2).T]),
+        "hwp_jones": as_real(sigma.hwp_jones),
+    }
+    free = [
+        f"{np.isinf(v).sum()} of the {v.size} in {name}" for name, v in numbers.items() if np.isinf(v).any()
+    ]
+    if not free:
+        return []
+    return [
+        f"The data fix only combinations of some numbers: {', '.join(free)}. Their sigma is infinite, and "
+        "their values only serve to reproduce the fringes."
+    ]
+
+
+def is_underdetermined(solution: Solution, seen: Mask, seen_pointings: Mask) -> bool:
+    """Whether most of what was measured is left free. Some schemes always leave part of the plate free."""
+    sigma = solution.sigma
+    classes = (sigma.horn_position[seen.any(axis=(0, 2))], sigma.pointing_direction[seen_pointings])
+    tied = solution.anchors.alpha.sum() > seen.sum() / 2
+    return solution.dof < 1 or not tied or any(np.isinf(values).mean() >= 0.5 for values in classes)

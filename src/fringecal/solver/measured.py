@@ -1,0 +1,95 @@
+"""Fitting data whose unit, gains, noise and faults are not known beforehand."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from fringecal.arrays import Real
+from fringecal.config import SolverConfig
+from fringecal.errors import InputError
+from fringecal.instrument.measurement import Parameters, factorise
+from fringecal.instrument.observation import Observation
+from fringecal.solver.iteration import Descent
+from fringecal.solver.minimum import Search, degrees_of_freedom
+from fringecal.solver.progress import Progress
+from fringecal.solver.reweighting import GLITCH_SIGMAS, noise_factor, robust_scatter
+from fringecal.solver.start import find_gains, scanned
+from fringecal.solver.stored import Cut, StoredData
+from fringecal.solver.tally import tally
+
+_GROSS = 6.0  # times the fringes' own scatter: a glitch that shows without a model
+_LEAST_NOISE = 1e-9  # of a detector's fringes, so that noise-free data still get finite weights
+_MOST_ROUNDS = 12
+_SETTLED = 0.02  # relative change of the noise, and of the limit for glitches
+
+
+class MeasuredFit:
+    """data: as they are weighted now. measured: (plane, horn, detector), the α that had data to begin with.
+
+    noise: (plane, channel, detector), the σ in use if the observation has none.
+    """
+
+    def __init__(self, observation: Observation, options: SolverConfig, progress: Progress) -> None:
+        self._options, self._progress = options, progress
+        self.noise: Real | None = None
+        *_, n_c, n_q = observation.fringe.shape
+        self.data = StoredData(observation)
+        if observation.sigma is None:
+            self._set_noise(np.ones((2, n_c, n_q)))
+        self.measured = self.data.weights.seen_alpha(n_q)
+        if not self.data.survey.mean_square.any():
+            raise InputError("fringe is zero wherever it was measured")
+        if options.loss == "robust":
+            self.data = replace(self.data, cut=Cut(None, _GROSS * self._gross_scatter()))
+        if observation.sigma is None:
+            amplitude = np.sqrt(self.data.survey.mean_square)[:, None]
+            self._floor = _LEAST_NOISE * np.where(amplitude > 0, amplitude, 1) * np.ones((n_c, 1))
+            self._set_noise(self._floor)
+        progress("finding the gains and the pointings")
+        self.gains = find_gains(self.data, options)
+        if self.gains.left_out.any():
+            self.data = replace(self.data, left_out=self.gains.left_out)
+
+    def minima(self) -> list[Descent]:
+        """Fit, weigh the data anew by their residuals and fit again, until that changes nothing."""
+        start = scanned(self.data, self.gains.start, self._options)
+        iterations, settled = 0, self.noise is None and self.data.cut is None
+        for number in range(_MOST_ROUNDS + 1):
+            search = Search(self.data, self._options, self._progress)
+            search.iterations = iterations
+            best = search.over_pointings(start, noise_is_known=self.noise is None)
+            if settled or number == _MOST_ROUNDS:
+                break
+            start, iterations = best.parameters, search.iterations
+            self._progress("weighing the data by their residuals")
+            settled = self._reweigh(start)
+        return search.over_plates(best)
+
+    def _gross_scatter(self) -> Real:
+        """A channel's fringes may vanish by symmetry, so it is the detector's largest that counts."""
+        scatter = robust_scatter(self.data, None)
+        channel = np.sqrt(np.where(self.data.weights.channel > 0, self.data.weights.channel, np.inf))[:, None]
+        return (scatter / channel).max(axis=1, keepdims=True) * channel
+
+    def _set_noise(self, noise: Real) -> None:
+        cut = self.data.cut
+        if cut is not None and self.noise is not None:
+            cut = Cut(cut.model, cut.limit * (self.noise / noise))
+        observation = replace(self.data.observation, sigma=noise[None, :, None])
+        self.data, self.noise = replace(self.data, observation=observation, cut=cut), noise
+
+    def _reweigh(self, parameters: Parameters) -> bool:
+        """Returns whether the weights stayed as they were."""
+        model, changes = factorise(self.data.setup, parameters), []
+        if (cut := self.data.cut) is not None:
+            least = 1.0 if self.noise is None else self._floor / self.noise
+            limit = GLITCH_SIGMAS * np.maximum(robust_scatter(self.data, model), least)
+            self.data = replace(self.data, cut=Cut(model, limit))
+            changes.append((limit / cut.limit)[:, self.data.weights.channel > 0])
+        if self.noise is not None:
+            if (dof := degrees_of_freedom(self.data)) < 1:
+                raise InputError("there is no sigma, and too few data to estimate it from; add sigma")
+            noise = np.maximum(self.noise * noise_factor(tally(self.data, model), dof), self._floor)
+            changes.append(noise / self.noise)
+            self._set_noise(noise)
+        return all(abs(change - 1).max() < _SETTLED for change in changes)

@@ -1,0 +1,147 @@
+"""Where a descent starts: the nominal instrument, brought to the data's unit, gains and pointings."""
+
+import math
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from fringecal.arrays import Mask, Real, add_by_horn, as_complex, ratio
+from fringecal.config import SolverConfig
+from fringecal.instrument.measurement import Parameters, Setup, factorise, rank_two_factors
+from fringecal.kernels.interface import Data
+from fringecal.solver.plate import is_ambiguous, off_saddle
+from fringecal.solver.scan import scan_pointings
+from fringecal.solver.stored import StoredData
+from fringecal.solver.survey import sum_over
+
+NOMINAL_GAIN_ERROR = 0.03  # about what the errors of Table 1 do to the nominal model's amplitude
+_ROUGH_GAIN_ERROR = 0.2  # and what they do to a gain that is taken from the data's power
+
+
+def nominal_start(setup: Setup) -> Parameters:
+    return off_saddle(setup.nominal()) if is_ambiguous(setup.modulation) else setup.nominal()
+
+
+def scanned(
+    data: Data, start: Parameters, options: SolverConfig, error: float = NOMINAL_GAIN_ERROR
+) -> Parameters:
+    """`start` with each pointing in the right fringe."""
+    return scan_pointings(data, start, math.radians(options.pointing_search_deg), error)
+
+
+@dataclass(frozen=True)
+class Gains:
+    """A start whose α has the data's amplitudes, and what shows no fringe that α could give.
+
+    silent: (plane, detector), noise or a constant. inverted: (plane, detector), the wrong sign.
+    silent_ports: (plane, horn).
+    """
+
+    start: Parameters
+    silent: Mask
+    inverted: Mask
+    silent_ports: Mask
+
+    @property
+    def left_out(self) -> Mask:
+        return (self.silent | self.inverted)[:, None] | self.silent_ports[..., None]
+
+
+def find_gains(data: StoredData, options: SolverConfig) -> Gains:
+    """The data's power gives rough gains, those give the pointings, and those a matched filter for the gains."""
+    start = scanned(data, _scaled_to_power(data, nominal_start(data.setup)), options, _ROUGH_GAIN_ERROR)
+    sums = _matched_filter(data, start)
+    by_detector = _Signal(*sums.sum(axis=2) / 2)
+    silent, inverted = by_detector.is_silent, by_detector.agreement < -0.5
+    if np.all(silent | inverted | (by_detector.count == 0)):  # then the fault lies with the model
+        silent, inverted = by_detector.power == 0, np.zeros_like(inverted)
+    gain = by_detector.gain[:, None]
+    sums[-2:] *= np.stack([gain**2, gain])
+    by_port = _Signal(*(sums * ~(silent | inverted)[:, None]).sum(axis=3))
+    silent_ports = by_port.is_silent
+    if (~silent_ports & (by_port.count > 0)).any(axis=0).sum() < 3:
+        silent_ports = by_port.power == 0
+    typical = np.median(by_port.gain[~silent_ports])
+    alpha = start.alpha * np.sqrt(gain / typical) * by_port.gain[..., None]
+    measured = by_detector.count > 0
+    return Gains(
+        replace(start, alpha=alpha), silent & measured, inverted & ~silent, silent_ports & (by_port.count > 0)
+    )
+
+
+def _scaled_to_power(data: StoredData, start: Parameters) -> Parameters:
+    """The mean square of a fringe is 2 |U V m|² if its phases are spread, whatever they are."""
+    model, weights = factorise(data.setup, start), data.weights
+    by_pointing = weights.measured.sum(axis=(0, 1))
+    beam = np.average((abs(model.beta) ** 4).mean(axis=1), axis=1, weights=by_pointing)
+    channels = np.average((abs(model.m) ** 2).mean(axis=(2, 3)), axis=1, weights=weights.channel)
+    expected = 2 * (abs(model.alpha) ** 4).mean(axis=1) * (beam * channels)[:, None]
+    squared = ratio(data.survey.mean_square, expected)
+    return replace(start, alpha=start.alpha * np.where(squared > 0, squared, 1)[:, None] ** 0.25)
+
+
+def _matched_filter(data: StoredData, start: Parameters) -> Real:
+    """The fields of `_Signal`, for each α. A complex U is fitted for every baseline and detector."""
+    model = factorise(data.setup, start)
+    sums = np.zeros((6, *model.alpha.shape))
+    for i, j, fringe, weight, _ in data.blocks():
+        u, v, m = model.on_baselines(i, j)
+        left = rank_two_factors(u, v, m)[0]
+        flat, weighted = (*left.shape[:-1], -1), weight * fringe
+        y = as_complex(weighted.reshape(flat).mT @ left)[..., 0] / 2
+        line = as_complex(left) / 2
+        squares = np.concatenate([abs(line) ** 2, (line**2).real, (line**2).imag], axis=-1)
+        spread = np.broadcast_to(weight, (*fringe.shape[:-1], weight.shape[-1]))
+        plain, real, imaginary = np.moveaxis(spread.reshape(flat).mT @ squares, -1, 0)
+        plain, twice = plain * (1 + 1e-6), real + 1j * imaginary  # a single datum leaves U half free
+        count = sum_over(weight > 0, fringe.shape, (2, 3))
+        fields = (
+            count,
+            np.minimum(count, 2),
+            np.einsum("ebpcq,ebpcq->ebq", weighted, fringe),
+            2
+            * ratio(
+                abs(y) ** 2 - ratio(twice.conj() * y**2, plain).real, plain - ratio(abs(twice) ** 2, plain)
+            ),
+            2 * (plain * abs(u) ** 2 + (twice * u**2).real),
+            2 * (u * y).real,
+        )
+        for total, values in zip(sums, fields, strict=True):
+            add_by_horn(total, i, j, values)
+    return sums
+
+
+@dataclass(frozen=True)
+class _Signal:
+    """Weighted sums: the data's power, the part that `fitted` numbers explain, the model's, and the overlap."""
+
+    count: Real
+    fitted: Real
+    power: Real
+    explained: Real
+    model: Real
+    overlap: Real
+
+    @property
+    def _from_noise(self) -> Real:
+        """What the fit would explain if the data were noise."""
+        return self.fitted * ratio(self.power - self.explained, self.count - self.fitted)
+
+    @property
+    def is_silent(self) -> Mask:
+        """No more is explained than noise gives at six standard deviations."""
+        spread = np.sqrt(2 * ratio(self.count, self.fitted * (self.count - self.fitted)))
+        like_noise = (self.explained < self._from_noise * (1 + 6 * spread)) & (
+            self.explained < self.power / 2
+        )
+        return like_noise | (self.power == 0)
+
+    @property
+    def gain(self) -> Real:
+        """The data's amplitude over the model's."""
+        squared = ratio(np.maximum(self.explained - self._from_noise, self.explained / 10), self.model)
+        return np.sqrt(np.where(squared > 0, squared, 1))
+
+    @property
+    def agreement(self) -> Real:
+        return ratio(self.overlap, np.sqrt(self.power * self.model))
