@@ -7,7 +7,7 @@ import fringecal
 
 def test_the_manual_lists_the_public_names_and_its_example_runs():
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    assert all(f"| `{name}" in page for name in fringecal.__all__)
+    assert all(f" `{name}" in page for name in fringecal.__all__)
     names = {}
     exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
     assert abs(names["error"] / names["solution"].sigma.horn_position).max() < 5

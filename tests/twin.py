@@ -94,10 +94,14 @@ def jacobian(setup, parameters, i, j):
     return np.stack(columns, axis=-1)
 
 
+def _sigma(observation):
+    return observation.sigma[:, None] if observation.sigma.ndim == 1 else observation.sigma
+
+
 def whitened_jacobian(observation, parameters):
     """J/σ over the measured data: (datum, unknown)."""
     full = jacobian(observation.setup, parameters, observation.horn_i, observation.horn_j)
-    return (full / observation.sigma[:, None, None])[~np.isnan(observation.fringe)]
+    return (full / _sigma(observation)[..., None])[~np.isnan(observation.fringe)]
 
 
 def assembled_fisher(model, weights):
@@ -126,13 +130,14 @@ def numbers(parameters: Parameters):
 
 def whitened_residual(observation, parameters):
     model = fringes(observation.setup, parameters, observation.horn_i, observation.horn_j)
-    return ((observation.fringe - model) / observation.sigma[:, None])[~np.isnan(observation.fringe)]
+    return ((observation.fringe - model) / _sigma(observation))[~np.isnan(observation.fringe)]
 
 
 def covariance(observation, parameters):
     """A generalised inverse of the dense Fisher matrix."""
     jacobian = whitened_jacobian(observation, parameters)
     norm = np.linalg.norm(jacobian, axis=0)
+    norm[norm == 0] = 1
     inverse = np.linalg.pinv(jacobian / norm, rcond=1e-9) / norm[:, None]
     return inverse @ inverse.T
 

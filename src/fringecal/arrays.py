@@ -39,6 +39,10 @@ def shares(weights: NDArray[Any], axis: int | tuple[int, ...]) -> Real:
 
 def add_by_horn(total: NDArray[Any], i: Index, j: Index, values: NDArray[Any]) -> None:
     """Add values (plane, baseline, n) to total (plane, horn, n) at horn i, and their conjugates at horn j."""
+    if len(i) == 1:  # large data come one baseline at a time
+        total[:, i[0]] += values[:, 0]
+        total[:, j[0]] += values[:, 0].conj()
+        return
     horns = np.union1d(i, j)
     first, second = (horns[:, None] == i).astype(float), (horns[:, None] == j).astype(float)
     added = (first + second) @ values.real

@@ -88,6 +88,7 @@ def test_a_csv_layout_means_the_same_however_it_is_saved(tmp_path, content):
         (CSV.replace("14.5,0", "14.5,"), "line 3: y is empty"),
         (CSV.replace("14.5,0", "14.5,two"), "line 3: y is 'two'"),
         (CSV.replace("14.5\n", "14\n").replace("-1200.25", '"1,200"'), "decimal mark or not"),
+        (CSV + "Total,29,-1185.75", "row of totals"),
         (CSV[:-6], "line 5: has 2 of 3 cells"),
         (CSV + "E,0,0", "numbers 0 and 4, counted from 0, lie in one place"),
         (CSV[: CSV.index("D")], "at least 4 horns"),

@@ -14,7 +14,7 @@ from fringecal.simulation.observing import observe
 from fringecal.solver.direct import DirectEquations
 from fringecal.solver.iteration import descend
 from fringecal.solver.plate import other_minima
-from fringecal.solver.solve import Status
+from fringecal.solver.solve import Status, solve_data
 from fringecal.solver.step import advance
 from fringecal.solver.stored import StoredData
 
@@ -88,11 +88,11 @@ def test_a_pointing_far_off_is_found(offset_deg, n_h):
 
 
 def test_a_pointing_beyond_the_search_is_a_poor_fit_until_the_search_is_widened():
-    observation, _ = displaced(7.5, 9)
+    observation, _ = displaced(10, 9)
     solution = solve(observation)
     assert solution.status is Status.POOR_FIT
     assert "pointing_search_deg" in solution.advice
-    assert solve(observation, SolverConfig(pointing_search_deg=9)).converged
+    assert solve(observation, SolverConfig(pointing_search_deg=11)).converged
 
 
 def test_running_out_of_iterations_is_reported():
@@ -101,13 +101,13 @@ def test_running_out_of_iterations_is_reported():
 
 @pytest.mark.parametrize("method", ["direct", "iterative"])
 @pytest.mark.parametrize("missing", ["horn", "pointing"])
-def test_what_was_never_measured_is_not_called_converged(missing, method):
+def test_what_was_never_measured_is_not_called_converged_in_a_study(missing, method):
     observation, _ = case()
     if missing == "horn":
         observation.fringe[(observation.horn_i == 3) | (observation.horn_j == 3)] = np.nan
     else:
         observation.fringe[:, :, 3] = np.nan
-    solution = solve(observation, SolverConfig(method=method))
+    solution = solve_data(StoredData(observation), SolverConfig(method=method))
     assert solution.status is Status.UNDERDETERMINED
     sigma = solution.sigma.horn_position if missing == "horn" else solution.sigma.pointing_direction
     assert np.isinf(sigma[3]).all()

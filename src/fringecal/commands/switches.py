@@ -33,10 +33,9 @@ def run(arguments: argparse.Namespace) -> int:
     observation = read_switches(arguments.table, setup)
     save_observation(observation, arguments.out)
     measured = np.isfinite(observation.fringe[:])
-    print(
-        f"Wrote {one_line(arguments.out)}: {measured.sum():,} fringes on {len(measured)} baselines. "
-        f"{(~measured[:, measured.any(axis=(0, 2, 3, 4))]).sum():,} more lack a reading in some state, and are NaN."
-    )
+    print(f"Wrote {one_line(arguments.out)}: {measured.sum():,} fringes on {len(measured)} baselines.")
+    if gaps := (~measured[:, measured.any(axis=(0, 2, 3, 4))]).sum():
+        print(f"Note: {gaps:,} more lack a reading in some state, and are NaN.")
     if observation.sigma is None:
         print("Note: the table has no sigma, so `fringecal solve` will estimate the noise.")
     return 0

@@ -145,7 +145,7 @@ class _Reader:
     def _measure(
         self, name: str, units: Units, most: float, *dims: str, optional: Sequence[str] = ()
     ) -> Real:
-        """In SI units. `most` is what a value without a unit may reach and still be taken for one of those."""
+        """In SI units. Values without a unit are taken to be in those, unless they exceed `most`."""
         values, unit = self._array(name, *dims, optional=optional), self._unit(name)
         if not unit and abs(values).max() > most:
             raise InputError(

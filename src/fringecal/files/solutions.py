@@ -28,7 +28,7 @@ _GROUPS = {"horn": ("horn",), "detector": ("plane", "detector"), "pointing": ("p
 
 
 def _variables(parameters: Parameters, ending: str = "") -> dict[str, Any]:
-    variables = {}
+    variables: dict[str, Any] = {}
     for name, values in vars(parameters).items():
         parts = {"_re": values.real, "_im": values.imag} if np.iscomplexobj(values) else {"": values}
         units = {"units": "m"} if name == "horn_position" else {}
@@ -47,7 +47,7 @@ def save_solution(solution: Solution, path: FilePath) -> None:
     variables = _variables(solution.parameters) | _variables(solution.sigma, "_sigma") | solution.names
     if solution.tally is not None:
         for group, dims in _GROUPS.items():
-            sums = solution.tally.groups()[group].reshape(4, *(2,) * (len(dims) - 1), -1)
+            sums = solution.tally.groups()[group].reshape(5, *(2,) * (len(dims) - 1), -1)
             variables |= {
                 f"{group}_chi2": (dims, sums[CHI2]),
                 f"{group}_count": (dims, sums[COUNT].astype(int)),

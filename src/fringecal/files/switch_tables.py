@@ -46,6 +46,11 @@ _STATES |= {"open": 0, "all": 0, "closed_i": 1, "closed_j": 2, "ij": 3, "ij_clos
 def read_switches(path: FilePath, setup: Setup) -> Observation:
     """The table may bring its own pointings and plate angles, and must if `setup` has no pointings."""
     table = _read(path)
+    if not (read := ~np.isnan(table.columns["power"])).any():
+        raise InputError(f"{path}: power is empty in every row")
+    table = replace(
+        table, columns={name: c[read] for name, c in table.columns.items()}, rows=table.rows[read]
+    )
     n_h, n_q = len(setup.instrument.horn_position), len(setup.instrument.detector_position)
     i, j = _indices(table, "horn_i", n_h), _indices(table, "horn_j", n_h)
     table.require("horn_j", i != j, "it should differ from horn_i")
@@ -62,7 +67,7 @@ def read_switches(path: FilePath, setup: Setup) -> Observation:
     power, sigma = table.columns["power"], table.columns.get("sigma")
     table.require("power", ~np.isinf(power), "it should be finite, or empty")
     if sigma is not None:
-        table.require("sigma", np.isnan(power) | ((sigma > 0) & (sigma < np.inf)), "it should be positive")
+        table.require("sigma", (sigma > 0) & (sigma < np.inf), "it should be positive")
         if table.units["sigma"] not in ("", table.units["power"]):
             raise InputError(f"{path}: power and sigma should have one unit")
     datum = np.ravel_multi_index(

@@ -22,6 +22,7 @@ _LINES_BEFORE_HEADER = 100
 _LONGEST_LINE = 100_000
 _CHUNK = 100_000
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}(?P<group>[., '’])\d{3}(?:(?P=group)\d{3})*(?P<rest>(?!(?P=group))[.,]\d*)?"
 )
@@ -142,6 +143,8 @@ def _records(
         if not content or record == header or (content[0] == "#" and content[:4].lower() != "#n/a"):
             continue
         line = header_line + reader.line_num
+        if record[0].strip(" :").lower() in _SUMMARIES:
+            raise InputError(f"{path}, line {line}: looks like a row of totals, not of data; delete it")
         if len(record) < least:
             raise InputError(f"{path}, line {line}: has {len(record)} of {len(header)} cells; is it cut off?")
         if "".join(record[len(header) :]).strip():

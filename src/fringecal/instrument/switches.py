@@ -46,12 +46,11 @@ def combine_readings(
     The readings of one state are averaged, which gives `CYCLE` the weights ⅓, −1, 1, ⅓, −1, ⅓. A fringe that
     lacks a state is NaN.
     """
-    read = ~np.isnan(power)
-    present, compact = np.unique(datum[read], return_inverse=True)
-    cell = state[read] * len(present) + compact
+    present, compact = np.unique(datum, return_inverse=True)
+    cell = state * len(present) + compact
 
     def total(values: Real) -> Real:
-        return np.bincount(cell, values[read], minlength=4 * len(present)).reshape(4, -1)
+        return np.bincount(cell, values, minlength=4 * len(present)).astype(float).reshape(4, -1)
 
     def spread(values: Real) -> Real:
         full = np.full(shape, np.nan)

@@ -3,12 +3,15 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fringecal.arrays import Complex, Index, Mask, Real
 from fringecal.instrument.measurement import Factors, Setup
+
+Schedule = NDArray[Any]  # boolean where it only selects, and otherwise real
 
 
 class Block(NamedTuple):
@@ -29,13 +32,13 @@ class Block(NamedTuple):
 class Weights:
     """The weight of a datum is measured[i, j, p] × channel[c] × √(detector[η, i, q] detector[η, j, q]).
 
-    measured: (horn, horn, pointing), symmetric and zero where i = j; boolean if it only selects.
+    measured: (horn, horn, pointing), symmetric and zero where i = j.
     detector: (plane, horn, detector), zero for an α that no datum sees; None stands for ones.
     blocks: where that product only approximates the weights, a pass over the true ones.
     count: the number of data, where the product does not give it.
     """
 
-    measured: Mask | Real
+    measured: Schedule
     channel: Real
     detector: Real | None = None
     blocks: Callable[[], Iterator[Block]] | None = None
@@ -73,10 +76,10 @@ class Weights:
         return Factors(model.alpha * self.detector**0.25, model.beta, model.m)
 
 
-def on_pairs(n_h: int, i: Index, j: Index, measured: Mask | Real) -> Mask | Real:
+def on_pairs(n_h: int, i: Index, j: Index, measured: Schedule) -> Schedule:
     """`Weights.measured` from a schedule (baseline, pointing), stored once if all pointings share it."""
     distinct = measured[:, :1] if (measured == measured[:, :1]).all() else measured
-    pairs = np.zeros((n_h, n_h, distinct.shape[1]), measured.dtype)
+    pairs: Schedule = np.zeros((n_h, n_h, distinct.shape[1]), measured.dtype)
     pairs[i, j] = pairs[j, i] = distinct
     return np.broadcast_to(pairs, (n_h, n_h, measured.shape[1]))
 

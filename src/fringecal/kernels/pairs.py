@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fringecal.arrays import Mask, Real, as_complex, as_real, blocks
-from fringecal.kernels.interface import Weights
+from fringecal.arrays import as_complex, as_real, blocks
+from fringecal.kernels.interface import Schedule, Weights
 
 Array = NDArray[Any]  # real where the algebra allows, which halves the work or better
 
@@ -74,7 +74,7 @@ class Pairs:
 class ScheduledPairs(Pairs):
     """Each n has its own weights. The operations are as many, but BLAS can do only part of them."""
 
-    def __init__(self, measured: Mask | Real) -> None:
+    def __init__(self, measured: Schedule) -> None:
         self._measured = measured
 
     def _patches(self, field: Array) -> Any:

@@ -45,5 +45,5 @@ def _worst_rows(tally: Tally, names: dict[str, list[str]]) -> list[tuple[str, ..
             plane, index = divmod(member, len(mean) // 2 if group == "detector" else len(mean))
             label = f"{group} {index}" + (f" ({PLANES[plane]})" if group == "detector" else "")
             name = names[group][index] if group in names else ""
-            rows.append((label, name, f"{mean[member]:.4g}", f"{sums[COUNT, member]:,.0f}"))
+            rows.append((label, name, f"{mean[member]:#.4g}".rstrip("."), f"{sums[COUNT, member]:,.0f}"))
     return rows if names else [(row[0], *row[2:]) for row in rows]

@@ -10,7 +10,7 @@ def headline(solution: Solution) -> str:
     level = (
         f"χ²/dof = {solution.chi2 / solution.dof:.4f}" if solution.dof > 0 else f"χ² = {solution.chi2:.4g}"
     )
-    return f"{solution.status}: {level} with {solution.dof:,} degrees of freedom, after {solution.iterations} steps"
+    return f"{solution.status} after {solution.iterations} steps: {level}, dof = {solution.dof:,}"
 
 
 def class_rows(solution: Solution) -> list[tuple[str, str, str]]:

@@ -10,19 +10,25 @@ from fringecal.instrument.observation import PLANES
 from fringecal.solver.minimum import fits
 from fringecal.solver.solution import Solution
 from fringecal.solver.start import Gains
-from fringecal.solver.tally import CHI2, COUNT, FOURTH, GLITCHES, Tally
+from fringecal.solver.tally import CHI2, COUNT, FOURTH, GLITCHES, SIGNAL, Tally
 
 _TOLERATED = 1.1  # χ²/dof; nobody knows a real σ to better than 5%
-_APART = 2.0  # a member's χ² per datum over the median of its group
+_APART = 2.0  # a member's χ² over the upper quartile of its group
 _GLITCHY = 12.0  # kurtosis, which is 3 for noise
 _MOSTLY = 0.3  # of a member's data left out as glitches
 _MENDS = {
-    "pointing": "The source may lie beyond solver.pointing_search_deg from the nominal direction, or its power "
-    "may have changed.",
+    "pointing": "The source may lie beyond solver.pointing_search_deg from the nominal direction, or its "
+    "power may have changed.",
     "horn": "Its primary_fwhm or nominal position may be wrong, or its switch may be faulty.",
-    "detector": "It may be noisier than its sigma, nonlinear, or listed at the wrong position.",
+    "detector": "It may be noisier than its sigma, nonlinear, inverted, or listed at the wrong position.",
     "channel": "Its sigma, hwp_weight or source_stokes may be wrong.",
 }
+_CHECK_THE_MODEL = (
+    "what is left follows the fringes, so the model does not describe the data. Check primary_fwhm, the "
+    "steadiness of the source, the plate's angles, the sign of the fringes and the frames of the positions, "
+    "or widen solver.pointing_search_deg."
+)
+GLITCHES_SEEN = "A few data lie far from the rest, like glitches. Try `--loss robust`."
 
 
 def listed(names: Iterable[object]) -> str:
@@ -32,7 +38,7 @@ def listed(names: Iterable[object]) -> str:
 
 def _in_planes(mask: Mask) -> str:
     """Indices, marked with their plane unless they are in both."""
-    both = mask.all(axis=0)
+    both = np.asarray(mask.all(axis=0))
     return listed(
         f"{k}" if both[k] else f"{k} ({PLANES[mask[:, k].argmax()]})" for k in np.flatnonzero(mask.any(0))
     )
@@ -46,7 +52,7 @@ def _members(group: str, members: Index, size: int) -> str:
 
 def likely_cause(tally: Tally, dof: int, noise_is_known: bool) -> str:
     """Why the fit is poor, or nothing if it is not."""
-    groups, (count, chi2, _, _) = tally.groups(), tally.total
+    groups, (count, chi2) = tally.groups(), tally.total[[COUNT, CHI2]]
     for group in ("pointing", "horn", "detector", "channel"):
         sums = groups[group]
         if (lost := np.flatnonzero(sums[GLITCHES] > _MOSTLY * (sums[COUNT] + sums[GLITCHES]) + 3)).size:
@@ -56,31 +62,37 @@ def likely_cause(tally: Tally, dof: int, noise_is_known: bool) -> str:
     mean, level = chi2 / count, f"χ²/dof is {chi2 / dof:.4g}"
     too_high = not fits(chi2 / _TOLERATED, dof)
     patterned = not fits(tally.patterned / mean * tally.patterns / 1.3, tally.patterns)
-    excess = {group: _excess(sums) for group, sums in groups.items()}
-    worst = max(excess, key=lambda group: excess[group].max())
     if noise_is_known and not too_high:
         return ""
-    if not noise_is_known:
-        level = "The residuals are not noise"
-    if min(_kurtosis_of_worst(sums) for sums in groups.values()) > _GLITCHY:
-        return f"{level}: a few data lie far from the rest, like glitches. Try `--loss robust`."
-    if (apart := np.flatnonzero(excess[worst] > max(_APART, excess[worst].max() / 4))).size:
-        return f"{level}, mostly from {_members(worst, apart, len(excess[worst]))}. {_MENDS[worst]}"
+    level = level if noise_is_known else "The residuals are not noise"
+    if not patterned and min(_kurtosis_of_worst(sums) for sums in groups.values()) > _GLITCHY:
+        return f"{level}. {GLITCHES_SEEN}"
+    excess = {group: _excess(sums, patterned) for group, sums in groups.items()}
+    if patterned:
+        del excess["channel"]  # a channel that should be dark makes any fault look like its own
+    most = max(values.max() for values in excess.values())
+    suspects = []
+    for group in sorted(excess, key=lambda group: -excess[group].max()):
+        if (apart := np.flatnonzero(excess[group] > max(_APART, most / 4))).size:
+            suspects.append(f"{_members(group, apart, len(excess[group]))}. {_MENDS[group]}")
+    if suspects:
+        return f"{level}, mostly from {' Or look at '.join(suspects[:2])}"
     if patterned or mean > 0.01 * np.mean((tally.sample[0] / tally.sample[2]) ** 2) > 10:
-        return (
-            f"{level}: what is left follows the fringes, so the model does not describe the data. Check "
-            "primary_fwhm, the source's power and polarisation, the plate's angles, frequency_hz, the sign of the "
-            "fringes and the frames of the positions, or widen solver.pointing_search_deg."
-        )
+        return f"{level}: {_CHECK_THE_MODEL}"
     if too_high:
-        return f"{level}, evenly over all data, so sigma is probably {math.sqrt(chi2 / dof):.3g} times too small."
+        return (
+            f"{level}, evenly over all data. Sigma is probably {math.sqrt(chi2 / dof):.3g} times too small."
+        )
     return ""
 
 
-def _excess(sums: Real) -> Real:
-    """Each member's χ² per datum over the median's, where chance cannot explain it; 1 elsewhere."""
-    mean = ratio(sums[CHI2], sums[COUNT])
-    relative = ratio(mean, np.median(mean[sums[COUNT] > 0]))
+def _excess(sums: Real, patterned: bool) -> Real:
+    """Each member's χ² over its group's upper quartile, where chance cannot explain it; 1 elsewhere.
+
+    Noise adds to χ² by the datum, and a fault of the model by the signal.
+    """
+    mean = ratio(sums[CHI2], sums[SIGNAL if patterned else COUNT])
+    relative = ratio(mean, np.quantile(mean[sums[COUNT] > 0], 0.75, method="lower"))
     return np.array([1.0 if fits(r * n, n) else r for r, n in zip(relative, sums[COUNT], strict=True)])
 
 
@@ -91,7 +103,7 @@ def _kurtosis_of_worst(sums: Real) -> float:
 
 def unused_notes(measured: Mask, seen_pointings: Mask, gains: Gains) -> list[str]:
     """measured: (plane, horn, detector), true for each α that has data."""
-    planes = measured.any(axis=(1, 2))
+    planes = np.asarray(measured.any(axis=(1, 2)))
     detectors, ports = (~measured.any(axis=axis) & planes[:, None] for axis in (1, 2))
     kept = "nominal values, infinite sigma"
     lists = {

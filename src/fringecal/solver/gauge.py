@@ -48,9 +48,9 @@ class Anchors:
         return (instrument.horn_position - self.centre(instrument.horn_position)) * self.horn[:, None]
 
     def shares(self, instrument: Instrument) -> tuple[Real, Real, Real]:
-        """Weights ∝ |ideal α|² for means over horns and over detectors, and equal ones for a mean of 1 − g."""
+        """Weights ∝ |ideal α|² for means over horns and over detectors, and equal ones for 1 − g."""
         power = abs(instrument.nominal_alpha) ** 2 * self.alpha
-        return shares(power, 1), shares(power, 2), shares(self.alpha.any(axis=2, keepdims=True), 1)
+        return shares(power, 1), shares(power, 2), shares(self.alpha.max(axis=2, keepdims=True), 1)
 
 
 def fix_gauge(instrument: Instrument, parameters: Parameters, anchors: Anchors | None = None) -> Parameters:

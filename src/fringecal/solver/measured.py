@@ -36,6 +36,7 @@ class MeasuredFit:
         self.data = StoredData(observation)
         if observation.sigma is None:
             self._set_noise(np.ones((2, n_c, n_q)))
+        self._untouched = self.data
         self.measured = self.data.weights.seen_alpha(n_q)
         if not self.data.survey.mean_square.any():
             raise InputError("fringe is zero wherever it was measured")
@@ -58,18 +59,27 @@ class MeasuredFit:
             search = Search(self.data, self._options, self._progress)
             search.iterations = iterations
             best = search.over_pointings(start, noise_is_known=self.noise is None)
-            if settled or number == _MOST_ROUNDS:
+            if settled or number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
                 break
             start, iterations = best.parameters, search.iterations
             self._progress("weighing the data by their residuals")
             settled = self._reweigh(start)
         return search.over_plates(best)
 
+    def has_gross_glitches(self) -> bool:
+        if self.data.cut is not None:
+            return False
+        strict = replace(self._untouched, cut=Cut(None, _GROSS**2 * self._gross_scatter()))
+        return any(
+            np.count_nonzero(block.glitches) for block in strict.blocks() if block.glitches is not None
+        )
+
     def _gross_scatter(self) -> Real:
         """A channel's fringes may vanish by symmetry, so it is the detector's largest that counts."""
-        scatter = robust_scatter(self.data, None)
-        channel = np.sqrt(np.where(self.data.weights.channel > 0, self.data.weights.channel, np.inf))[:, None]
-        return (scatter / channel).max(axis=1, keepdims=True) * channel
+        scatter, weight = robust_scatter(self._untouched, None), self._untouched.weights.channel
+        channel = np.sqrt(np.where(weight > 0, weight, weight.max()))[:, None]
+        largest = (scatter / channel).max(axis=1, keepdims=True)
+        return np.where(largest > 0, largest, 1) * channel
 
     def _set_noise(self, noise: Real) -> None:
         cut = self.data.cut

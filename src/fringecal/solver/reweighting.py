@@ -16,7 +16,7 @@ _ROUNDS = 10
 
 
 def noise_factor(tally: Tally, dof: int) -> Real:
-    """The most likely σ over the one in use, allowing for what the fit absorbs: (plane, channel, detector)."""
+    """The most likely σ over the one in use, given what the fit absorbs: (plane, channel, detector)."""
     count, chi2 = tally.by_output[COUNT], tally.by_output[CHI2]
     channel = np.ones((count.shape[1], 1))
     for _ in range(_ROUNDS):
@@ -26,9 +26,9 @@ def noise_factor(tally: Tally, dof: int) -> Real:
 
 
 def robust_scatter(data: StoredData, model: Factors | None) -> Real:
-    """The scatter of residual/σ from its geometric mean, which glitches hardly move: (plane, channel, detector).
+    """The scatter of residual/σ, or with no model of fringe/σ: (plane, channel, detector).
 
-    With no model it is that of the fringes themselves.
+    It comes from the geometric mean, which glitches hardly move.
     """
     logarithm, count = np.zeros((2, 2, *data.observation.fringe.shape[3:]))
     for i, j, fringe, weight, _ in data.blocks():
@@ -38,7 +38,7 @@ def robust_scatter(data: StoredData, model: Factors | None) -> Real:
         count += used.sum(axis=(1, 2))
         logarithm += np.log(square, out=square, where=used).sum(axis=(1, 2)) / 2
     if model is None:  # the signal's channels need not have the same proportions in both planes
-        return np.exp(ratio(logarithm, count)) / _GEOMETRIC_MEAN
+        return np.exp(ratio(logarithm, count)) * (count > 0) / _GEOMETRIC_MEAN
     channel = np.zeros((count.shape[1], 1))
     for _ in range(_ROUNDS):
         detector = ratio((logarithm - count * channel).sum(axis=1), count.sum(axis=1))[:, None]

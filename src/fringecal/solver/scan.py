@@ -51,7 +51,7 @@ def _compact_baselines(data: Data) -> tuple[Index, Index]:
     """The measured baselines among the most central horns; more horns where few baselines were measured."""
     measured = data.weights.measured
     order = centre_outwards(data.setup.instrument.horn_position)
-    order = order[measured.any(axis=(1, 2))[order]]
+    order = order[measured.max(axis=(1, 2))[order] > 0]
     in_all = np.count_nonzero(measured, axis=(0, 1)) // 2
     fraction = in_all[in_all > 0].mean() / baseline_count(len(order))
     count = math.ceil(_HORNS / math.sqrt(fraction))

@@ -67,6 +67,8 @@ def _judged(fit: MeasuredFit, solution: Solution, minima: list[Descent]) -> Solu
     weights, status, level = fit.data.weights, solution.status, solution.chi2 / max(solution.dof, 1)
     seen = weights.seen_alpha(solution.parameters.alpha.shape[-1]), weights.seen_pointings
     cause = diagnosis.likely_cause(solution.tally, solution.dof, noise_is_known=fit.noise is None)
+    if cause and fit.has_gross_glitches():  # they pull the fit so far that its residuals hide them
+        cause = diagnosis.GLITCHES_SEEN
     if cause:
         status = Status.POOR_FIT if solution.converged else status
         cause = cause if solution.converged else f"{ADVICE[status]} {cause}"
@@ -99,8 +101,8 @@ def _judged(fit: MeasuredFit, solution: Solution, minima: list[Descent]) -> Solu
         rivals = [minimum for minimum in minima if minimum.chi2 < solution.chi2 + _RIVAL]
         solution = replace(solution, sigma=widened(fit.data.setup, solution, rivals))
         notes.append(
-            f"This source leaves the plate several minima of χ². Of {len(minima)} descents, {len(rivals)} ended "
-            f"within {_RIVAL:g} of the deepest, and the uncertainties are widened to cover them. A source with "
-            "some circular polarisation has one minimum."
+            f"This source leaves the plate several minima of χ². Of {len(minima)} descents, {len(rivals)} "
+            f"ended within {_RIVAL:g} of the deepest, and the uncertainties are widened to cover them. A "
+            "source with some circular polarisation has one minimum."
         )
     return replace(solution, status=status, cause=cause, notes=tuple(notes))

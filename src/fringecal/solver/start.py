@@ -48,7 +48,7 @@ class Gains:
 
 
 def find_gains(data: StoredData, options: SolverConfig) -> Gains:
-    """The data's power gives rough gains, those give the pointings, and those a matched filter for the gains."""
+    """The data's power gives rough gains, those give the pointings, and those a matched filter."""
     start = scanned(data, _scaled_to_power(data, nominal_start(data.setup)), options, _ROUGH_GAIN_ERROR)
     sums = _matched_filter(data, start)
     by_detector = _Signal(*sums.sum(axis=2) / 2)
@@ -113,7 +113,7 @@ def _matched_filter(data: StoredData, start: Parameters) -> Real:
 
 @dataclass(frozen=True)
 class _Signal:
-    """Weighted sums: the data's power, the part that `fitted` numbers explain, the model's, and the overlap."""
+    """The data's power, the part of it that `fitted` numbers explain, the model's, and their overlap."""
 
     count: Real
     fitted: Real

@@ -1,9 +1,10 @@
-"""Fringes in memory or in a file, behind the interface that the solver takes. Only a block is held at once."""
+"""Fringes in memory or in a file, behind the solver's interface. Only a block is held at once."""
 
+import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -14,9 +15,11 @@ from fringecal.instrument.observation import Observation, Rows
 from fringecal.kernels.interface import Block, Match, Weights
 from fringecal.solver.survey import Survey, survey
 
+_READ_AHEAD = 2**22  # numbers; each read of a file has a cost of its own
+
 
 class Cut(NamedTuple):
-    """A glitch is a datum more than limit × σ from a model's, or from zero. limit: (plane, channel, detector)."""
+    """A glitch lies more than limit[plane, channel, detector] × σ from a model, or from zero."""
 
     model: Factors | None
     limit: Real
@@ -63,14 +66,17 @@ class StoredData:
 
     def blocks(self, rows: Index | None = None) -> Iterator[Block]:
         """One pass over all baselines, or over some rows of the observation."""
-        count, *others = self.observation.fringe.shape
-        for part in blocks(count if rows is None else len(rows), int(np.prod(others))):
-            yield self._read(part if rows is None else rows[part])
+        count, each = self.observation.fringe.shape[0], math.prod(self.observation.fringe.shape[1:])
+        for run in blocks(count if rows is None else len(rows), each, _READ_AHEAD):
+            some = run if rows is None else rows[run]
+            i, j = (horns[some] for horns in self._pairs)
+            fringe = self.observation.fringe[some]
+            sigma = self._sigma[some if self._sigma.shape[0] > 1 else slice(None)]
+            for part in blocks(len(i), each):
+                own = sigma[part] if len(sigma) > 1 else sigma
+                yield self._weighed(i[part], j[part], fringe[part].swapaxes(0, 1), own.swapaxes(0, 1))
 
-    def _read(self, rows: slice | Index) -> Block:
-        i, j = (horns[rows] for horns in self._pairs)
-        fringe = self.observation.fringe[rows].swapaxes(0, 1)
-        sigma = self._sigma[rows if self._sigma.shape[0] > 1 else slice(None)].swapaxes(0, 1)
+    def _weighed(self, i: Index, j: Index, fringe: Real, sigma: Real) -> Block:
         weight = _weight(sigma, fringe)
         if not (finite := np.isfinite(fringe)).all():
             if np.isinf(fringe).any():
@@ -114,7 +120,11 @@ class StoredData:
             here, places = np.split(places, [len(block.i)])
             u, _, m = model.on_baselines(block.i, block.j)
             weight = np.broadcast_to(block.weight, block.fringe.shape)
-            terms = ((block.fringe * weight, u, m), (weight, abs(u) ** 2, abs(m) ** 2), (weight, u**2, m**2))
+            terms: Any = (
+                (block.fringe * weight, u, m),
+                (weight, abs(u) ** 2, abs(m) ** 2),
+                (weight, u**2, m**2),
+            )
             for total, (values, by_q, by_c) in zip(sums, terms, strict=True):
                 total[:, here] = np.einsum("ebpc,ebc->ebp", over_detectors(values, by_q), by_c)
         return Match(sums[0], sums[1].real, sums[2])
@@ -127,7 +137,7 @@ def predicted(u: Complex, v: Complex, m: Complex) -> Real:
 
 
 def over_detectors(values: Real, factor: Complex | Real) -> Complex:
-    """Σ_q values × factor[plane, baseline, q], for values in the shape of a block: (plane, baseline, p, c)."""
+    """Σ_q values × factor[plane, baseline, q], for values shaped like a block's: (plane, baseline, p, c)."""
     flat = np.ascontiguousarray(values).reshape(*values.shape[:2], -1, values.shape[-1])
     return as_complex(flat @ np.stack([factor.real, factor.imag], axis=-1)).reshape(values.shape[:-1])
 

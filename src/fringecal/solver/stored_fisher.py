@@ -54,7 +54,7 @@ def _columns(n_h: int, i: int, j: int) -> Index:
 
 
 def _changes(model: Model, i: Index, j: Index, v: Complex, m: Complex) -> tuple[Complex, Complex]:
-    """δL for the 20 numbers, (plane, baseline, 20, p, c), and δ ln V for a pointing, (plane, baseline, p, 2)."""
+    """δL for the 20 numbers, (plane, baseline, 20, p, c), and δ ln V by pointing, (·, ·, p, 2)."""
     position, direction = model.parameters.horn_position, model.parameters.pointing_direction
     ik = 1j * model.setup.instrument.wavenumber
     by_row = np.stack([row_changes(model, plane) for plane in range(2)]).transpose(0, 3, 1, 2)

@@ -31,7 +31,7 @@ def survey(
     power, count, row = np.zeros((2, n_q)), 0, 0
     for block in blocks():
         weight = np.broadcast_to(block.weight, block.fringe.shape)
-        count += np.count_nonzero(block.weight) * (weight.size // block.weight.size)
+        count += int(np.count_nonzero(block.weight)) * (weight.size // block.weight.size)
         summed = sum_over(block.weight, weight.shape, (0, 4))
         by_visit[row : row + len(summed)] = summed.sum(axis=2)
         by_channel += summed.sum(axis=(0, 1))
@@ -54,7 +54,7 @@ def survey(
         channel,
         None if seen.all() and _only_selects(detector) else seen * detector[:, None],
         None if is_product else blocks,
-        int(count),
+        count,
     )
     return Survey(weights, ratio(power, by_detector))
 

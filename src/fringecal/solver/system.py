@@ -38,7 +38,7 @@ class System:
         self.free: Index = np.zeros(size, int)
         self.horn_rows, self.pointing = np.zeros((self.horn_size, size)), np.zeros((n_p, 2, 2))
         seen = weights.seen_alpha(model.factors.alpha.shape[-1])
-        seen = seen.any(axis=2, keepdims=True) if pooled else seen
+        seen = seen.max(axis=2, keepdims=True) if pooled else seen
         self.alpha = np.empty((2, seen.shape[-1], 2 * n_h, 2 * n_h))
         self.coupling = np.empty((*self.alpha.shape[:-1], self.columns.shape[1]))
         if weights.blocks and not pooled:

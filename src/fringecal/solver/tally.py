@@ -9,16 +9,16 @@ from fringecal.instrument.measurement import Factors
 from fringecal.solver.stored import StoredData, over_detectors, predicted
 from fringecal.solver.survey import sum_over
 
-COUNT, CHI2, FOURTH, GLITCHES = range(4)
+COUNT, CHI2, FOURTH, SIGNAL, GLITCHES = range(5)
 _SAMPLE = 4000
 
 
 @dataclass(frozen=True)
 class Tally:
-    """Axis 0 of the sums holds the data used, Σ z² and Σ z⁴ of z = residual/σ, and the glitches left out.
+    """Axis 0 of the sums holds the data used, Σ z² and Σ z⁴ of z = residual/σ, Σ (fit/σ)², and the glitches.
 
-    by_alpha: (4, plane, horn, detector), where each datum counts for both its horns.
-    by_pointing: (4, pointing). by_output: (4, plane, channel, detector).
+    by_alpha: (5, plane, horn, detector), where each datum counts for both its horns.
+    by_pointing: (5, pointing). by_output: (5, plane, channel, detector).
     patterned: χ² per number of the part of the residuals that has a fringe's pattern across the detectors.
     For white noise it is χ² per datum. patterns: how many such numbers there are.
     sample: (3, n), the measured value, fitted value and σ of some data picked at random.
@@ -36,10 +36,10 @@ class Tally:
         return self.by_pointing.sum(axis=1)
 
     def groups(self) -> dict[str, Real]:
-        """The sums for each horn, detector (plane by plane), pointing and channel: (4, members)."""
+        """The sums for each horn, detector (plane by plane), pointing and channel: (5, members)."""
         return {
             "horn": self.by_alpha.sum(axis=(1, 3)),
-            "detector": self.by_output.sum(axis=2).reshape(4, -1),
+            "detector": self.by_output.sum(axis=2).reshape(5, -1),
             "pointing": self.by_pointing,
             "channel": self.by_output.sum(axis=(1, 3)),
         }
@@ -47,8 +47,8 @@ class Tally:
 
 def tally(data: StoredData, model: Factors) -> Tally:
     n_b, _, n_p, n_c, n_q = data.observation.fringe.shape
-    by_alpha, by_pointing = np.zeros((4, *model.alpha.shape)), np.zeros((4, n_p))
-    by_output, patterned, patterns, samples = np.zeros((4, 2, n_c, n_q)), 0.0, 0, []
+    by_alpha, by_pointing = np.zeros((5, *model.alpha.shape)), np.zeros((5, n_p))
+    by_output, patterned, patterns, samples = np.zeros((5, 2, n_c, n_q)), 0.0, 0, []
     rng = np.random.default_rng(0)
     for i, j, fringe, weight, glitches in data.blocks():
         u, v, m = model.on_baselines(i, j)
@@ -56,7 +56,9 @@ def tally(data: StoredData, model: Factors) -> Tally:
         residual = fringe - fitted
         weighted = residual * weight
         square = np.multiply(residual, weighted, out=residual)
-        for kind, values in enumerate((weight > 0, square, square * square, glitches)):
+        for kind, values in enumerate(
+            (weight > 0, square, square * square, fitted * fitted * weight, glitches)
+        ):
             if values is not None:
                 summed = sum_over(values, fringe.shape, (2,))
                 add_by_horn(by_alpha[kind], i, j, summed.sum(axis=2))
@@ -65,10 +67,10 @@ def tally(data: StoredData, model: Factors) -> Tally:
         weight = np.broadcast_to(weight, fringe.shape)
         norm = over_detectors(weight, abs(u) ** 2).real
         patterned += ratio(abs(over_detectors(weighted, u)) ** 2, norm).sum()
-        patterns += np.count_nonzero(norm)
+        patterns += int(np.count_nonzero(norm))
         picked = np.unravel_index(rng.integers(fringe.size, size=-(-_SAMPLE * len(i) // n_b)), fringe.shape)
         samples.append(np.stack([fringe[picked], fitted[picked], weight[picked]]))
     sample = np.concatenate(samples, axis=1)
     sample = sample[:, rng.permutation(np.flatnonzero(sample[2]))[:_SAMPLE]]
     sample[2] **= -0.5
-    return Tally(by_alpha, by_pointing, by_output, patterned / patterns, int(patterns), sample)
+    return Tally(by_alpha, by_pointing, by_output, patterned / patterns, patterns, sample)

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Mask, as_complex, as_real
+from fringecal.arrays import Mask, Real
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.kernels.interface import Data, Weights
 from fringecal.solver.covariance import Covariance
@@ -22,7 +22,10 @@ def with_uncertainties(data: Data, descent: Descent, kind: CovarianceKind) -> So
     """Its status says only whether the descent finished."""
     setup, weights = data.setup, data.weights
     seen = Anchors.of(weights.seen_alpha(descent.parameters.alpha.shape[-1]))
-    nominal, infinite = setup.nominal(), _infinite(descent.parameters)
+    nominal, infinite = (
+        setup.nominal(),
+        _shaped(np.full_like(_flat(descent.parameters), np.inf), descent.parameters),
+    )
 
     def in_gauge(anchors: Anchors) -> Parameters:
         fixed = fix_gauge(setup.instrument, descent.parameters, anchors)
@@ -49,21 +52,21 @@ def with_uncertainties(data: Data, descent: Descent, kind: CovarianceKind) -> So
 def widened(setup: Setup, solution: Solution, minima: Sequence[Descent]) -> Parameters:
     """σ that also covers other minima: the rms distance to them, each weighted by its likelihood."""
     likelihood = np.exp([(solution.chi2 - minimum.chi2) / 2 for minimum in minima])
-    variances = {name: _numbers(sigma) ** 2 for name, sigma in vars(solution.sigma).items()}
+    variance = _flat(solution.sigma) ** 2
     for share, minimum in zip(likelihood / likelihood.sum(), minima, strict=True):
         other = fix_gauge(setup.instrument, minimum.parameters, solution.anchors)
-        for name, values in vars(solution.parameters).items():
-            variances[name] += share * _numbers(getattr(other, name) - values) ** 2
-    return Parameters(
-        **{
-            name: as_complex(v**0.5) if np.iscomplexobj(getattr(solution.sigma, name)) else v**0.5
-            for name, v in variances.items()
-        }
-    )
+        variance += share * (_flat(other) - _flat(solution.parameters)) ** 2
+    return _shaped(np.sqrt(variance), solution.sigma)
 
 
-def _numbers(values: np.ndarray) -> np.ndarray:
-    return as_real(values) if np.iscomplexobj(values) else values
+def _flat(parameters: Parameters) -> Real:
+    return np.concatenate([np.ascontiguousarray(v).view(float).ravel() for v in vars(parameters).values()])
+
+
+def _shaped(numbers: Real, like: Parameters) -> Parameters:
+    arrays = vars(like).values()
+    parts = np.split(numbers, np.cumsum([array.nbytes // 8 for array in arrays])[:-1])
+    return Parameters(*(part.view(a.dtype).reshape(a.shape) for part, a in zip(parts, arrays, strict=True)))
 
 
 def _without_loose(seen: Anchors, covariance: Covariance) -> Anchors:
@@ -84,13 +87,4 @@ def _where(kept: Anchors, pointing: Mask, chosen: Parameters, otherwise: Paramet
         ),
         horn_jones=np.where(kept.port.T[..., None], chosen.horn_jones, otherwise.horn_jones),
         hwp_jones=chosen.hwp_jones,
-    )
-
-
-def _infinite(parameters: Parameters) -> Parameters:
-    return Parameters(
-        **{
-            name: np.full_like(values, complex(np.inf, np.inf) if np.iscomplexobj(values) else np.inf)
-            for name, values in vars(parameters).items()
-        }
     )

@@ -18,7 +18,7 @@ def chi2_by_member(tally: Tally) -> Figure:
     figure = Figure(figsize=(PAGE, 2.4))
     groups = tally.groups()
     for axes, group in zip(figure.subplots(1, 3, sharey=True), ("horn", "detector", "pointing"), strict=True):
-        sums = groups[group].reshape(4, 2 if group == "detector" else 1, -1)
+        sums = groups[group].reshape(5, 2 if group == "detector" else 1, -1)
         for count, chi2, colour, plane in zip(
             sums[COUNT], sums[CHI2], (BLUE, VERMILION), PLANES, strict=False
         ):
@@ -69,7 +69,7 @@ def horn_offsets(instrument: Instrument, solution: Solution) -> Figure:
 
 
 def detector_gains(instrument: Instrument, solution: Solution) -> Real:
-    """Σ |α|² over its ideal value, which multiplies a detector's fringes: (plane, detector), NaN if unknown."""
+    """Σ |α|² over its ideal value, the factor on a detector's fringes: (plane, detector); NaN if free."""
     known = solution.anchors.alpha
     power, ideal = (
         abs(alpha) ** 2 * known for alpha in (solution.parameters.alpha, instrument.nominal_alpha)

@@ -1,0 +1,64 @@
+"""Time and memory of `fringecal solve` on files with the demonstrator's real layout. Needs 2 GB of disk."""
+
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import netCDF4
+import numpy as np
+
+COMMAND = [sys.executable, "-m", "fringecal"]
+
+
+def simulate(folder: Path, pointings: int) -> None:
+    (folder / "c.yaml").write_text(f"instrument: {{preset: demonstrator}}\nbase: {{n_p: {pointings}}}")
+    words = ["simulate", "--config", "c.yaml", "--out", "o.nc", "--float32"]
+    subprocess.run([*COMMAND, *words], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+
+def spoil(folder: Path) -> None:
+    """Raw units and gains, a dead horn, and 10% of the data lost at random."""
+    rng = np.random.default_rng(0)
+    with netCDF4.Dataset(folder / "o.nc", "a") as file:
+        gain, fringe = 1e6 * rng.uniform(0.3, 3, (2, 1, 1, 248)), file["fringe"]
+        file["sigma"][:] *= 1e6
+        for row, pair in enumerate(zip(file["horn_i"][:], file["horn_j"][:], strict=True)):
+            fringe[row] = np.where(
+                (rng.random(fringe.shape[1:]) < 0.1) | (27 in pair), np.nan, fringe[row] * gain
+            )
+        sigma = file["sigma"][:][:, None] * gain[:, 0] / 1e6
+        file.renameVariable("sigma", "unused")
+        file.createVariable("sigma", "f8", ("plane", "channel", "detector"))[:] = sigma
+
+
+def solve(folder: Path, label: str) -> None:
+    began = time.perf_counter()
+    with open(folder / "o.nc", "rb") as file:
+        while file.read(2**24):
+            pass
+    read = time.perf_counter() - began
+    began = time.perf_counter()
+    words = ["solve", "o.nc", "--out", "s.nc", "--report", "--quiet"]
+    with subprocess.Popen([*COMMAND, *words], cwd=folder, stdout=subprocess.PIPE, text=True) as process:
+        headline = process.stdout.read().partition("\n")[0]
+        _, status, usage = os.wait4(process.pid, 0)
+    size, seconds = (folder / "o.nc").stat().st_size / 1e9, time.perf_counter() - began
+    print(
+        f"{label:34}{size:9.2f}{read:10.2f}{seconds:11.1f}{usage.ru_maxrss * 1024e-9:11.2f}  {headline}",
+        flush=True,
+    )
+    if status:
+        raise RuntimeError("the solve failed")
+
+
+if __name__ == "__main__":
+    print(f"{'':34}file (GB)  read (s)  solve (s)  peak (GB)")
+    with tempfile.TemporaryDirectory() as name:
+        for pointings in (25, 100):
+            simulate(Path(name), pointings)
+            solve(Path(name), f"{pointings} pointings")
+        spoil(Path(name))
+        solve(Path(name), "raw units, a dead horn, 10% NaN")
