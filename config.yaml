@@ -67,6 +67,11 @@ errors:
   e: 1.0e-4
   h: 0.01
   xi: 0.01
+  # Errors that the fit does not know: see docs/floors.md.
+  unknown_beam: 0
+  source_angle_deg: 0
+  source_degree: 0
+  source_drift: 0
 
 observing:
   scheme: elliptical        # or linear, or paper
@@ -82,6 +87,8 @@ solver:
   method: auto              # or direct, or iterative
   max_iterations: 100
   loss: squares             # or robust
+  fit_beam_widths: false
+  fit_source_power: false
 
 leakage:
   t_b: [1, 10, 100, 1000, 10000]
@@ -89,6 +96,7 @@ leakage:
   l_max: 300
   sky_radius_deg: 13
   sky_samples_per_fringe: 1
+  source_angle_deg: 0.1     # the floor in Fig. 4 and in plans
 
 # Planck 2018, TT,TE,EE+lowE+lensing.
 cosmology:
@@ -101,6 +109,22 @@ cosmology:
   n_t: 0
   pivot_per_mpc: 0.05
   neutrino_mass_ev: 0.06
+
+# `make floors` turns these sweeps on.
+floors:
+  enabled: false
+  levels: [1.0e-5, 1.0e-4, 1.0e-3, 1.0e-2]
+  t_b: [1.0e-4, 0.01, 1, 100]
+  realisations: 16
+
+# For `fringecal plan`. The dead times are examples: set your own.
+plan:
+  switch_dead_time_s: 0.5
+  pointing_dead_time_s: 30
+  least_t_b_s: 0.1
+  most_radius_deg: 10
+  schemes: [elliptical, linear, paper]
+  optimise: all
 
 # The optional study of square radio arrays.
 redundant:

@@ -136,7 +136,10 @@ def main() -> None:
             times.append(time.perf_counter() - began)
         ours = statistics.median(times)
         print(f"seed {seed}: ours {ours:7.4f} s, chi2 {solution.chi2:.4f}, {solution.iterations} iterations")
-        start, theirs = scanned(StoredData(observation), observation.setup.nominal(), config.solver), []
+        start, theirs = (
+            scanned(StoredData(observation), observation.setup.nominal(), config.solver).parameters,
+            [],
+        )
         for method in ("lm", "trf"):
             problem = DenseProblem(observation, start, solution.chi2)
             theirs.append(run_scipy(problem, method))

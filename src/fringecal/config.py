@@ -108,6 +108,8 @@ Realisations = Annotated[Whole, Field(ge=2, le=100_000)]
 Values = Annotated[tuple[T, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
 Sweep = Annotated[Values[T], AfterValidator(_gives_slope)]
 Outline = Annotated[Literal["square", "round"], BeforeValidator(_folded)]
+Scheme = Annotated[Literal["paper", "linear", "elliptical"], BeforeValidator(_folded)]
+Objective = Literal["all", "alpha", "pointing", "horn_position", "g", "e", "h", "xi", "epsilon", "rho"]
 Coordinate = Annotated[Number, Field(ge=-100, le=100)]
 Positions = Annotated[
     tuple[tuple[Coordinate, Coordinate], ...], BeforeValidator(_listed), AfterValidator(_apart)
@@ -159,7 +161,7 @@ class InstrumentConfig(Section):
 
 
 class ErrorsConfig(Section):
-    """Table 1: the standard deviation of each real number."""
+    """Table 1: the standard deviation of each real number. The last four are errors that the fit does not know."""
 
     pointing_deg: Number = Field(1.0, ge=0, le=10, description="Each component of each pointing")
     horn_position_m: Number = Field(1e-4, ge=0, le=0.01, description="Each coordinate of each horn")
@@ -171,10 +173,18 @@ class ErrorsConfig(Section):
     e: Number = Field(1e-4, ge=0, le=0.2, description="Horn cross-polarisation")
     h: Number = Field(0.01, ge=0, le=0.2, description="Diagonal terms of the plate")
     xi: Number = Field(0.01, ge=0, le=0.2, description="Off-diagonal terms of the plate")
+    unknown_beam: Number = Field(0.0, ge=0, le=0.15, description="Relative width that the fit is not told of")
+    source_angle_deg: Number = Field(
+        0.0, ge=0, le=10, description="The source's angle is off by exactly this"
+    )
+    source_degree: Number = Field(
+        0.0, ge=0, le=0.5, description="Its polarisation is lower by exactly this share"
+    )
+    source_drift: Number = Field(0.0, ge=0, le=0.2, description="Its relative power, for each pointing")
 
 
 class ObservingConfig(Section):
-    scheme: Annotated[Literal["paper", "linear", "elliptical"], BeforeValidator(_folded)] = Field(
+    scheme: Scheme = Field(
         "elliptical", description="Source and harmonics: `paper`, `linear` or `elliptical`"
     )
     plate_steps_deg: Values[Annotated[Number, Field(ge=-360, le=360)]] = Field(
@@ -201,6 +211,10 @@ class SolverConfig(Section):
     max_iterations: Whole = Field(100, ge=1, le=10_000, description="Steps allowed in one descent")
     loss: Annotated[Literal["squares", "robust"], BeforeValidator(_folded)] = Field(
         "squares", description="For measured data: `robust` leaves out glitches. A study has none"
+    )
+    fit_beam_widths: bool = Field(False, description="Take each horn's width in each plane as an unknown")
+    fit_source_power: bool = Field(
+        False, description="Take the source's power at each pointing as an unknown"
     )
 
 
@@ -267,6 +281,12 @@ class LeakageConfig(Section):
     l_max: Whole = Field(300, ge=100, le=2000, description="Highest multipole")
     sky_radius_deg: Number = Field(13.0, gt=0, le=45, description="Beams are compared out to this angle")
     sky_samples_per_fringe: Number = Field(1.0, ge=0.1, le=4, description="Directions per finest fringe")
+    source_angle_deg: Number = Field(
+        0.1,
+        ge=0,
+        le=10,
+        description="Sets the floor in Fig. 4 and in plans, unless `errors.source_angle_deg` does",
+    )
 
 
 class CosmologyConfig(Section):
@@ -281,6 +301,41 @@ class CosmologyConfig(Section):
     n_t: Number = Field(0.0, ge=-1, le=1, description="Tensor spectral index")
     pivot_per_mpc: Number = Field(0.05, ge=1e-4, le=1, description="Pivot scale of both spectra")
     neutrino_mass_ev: Number = Field(0.06, ge=0, le=2, description="Sum of the neutrino masses")
+
+
+class FloorsConfig(Section):
+    """`make floors`: each error that the fit does not know is swept against t_b, at the base point's size."""
+
+    enabled: bool = Field(
+        False, description="Run the sweeps and add them to the report, as `make floors` does"
+    )
+    levels: Values[Annotated[Number, Field(gt=0, le=0.1)]] = Field(
+        (1e-5, 1e-4, 1e-3, 1e-2),
+        min_length=1,
+        max_length=10,
+        description="Relative errors, and the angle's in rad",
+    )
+    t_b: Values[Seconds] = Field(
+        (1e-4, 1e-2, 1.0, 100.0), min_length=2, max_length=20, description="Times, in s"
+    )
+    realisations: Whole = Field(16, ge=2, le=1000, description="For each error, level and time")
+
+
+class PlanConfig(Section):
+    """What `fringecal plan` may choose, and what it costs. The instrument has the counts of `base`."""
+
+    switch_dead_time_s: Number = Field(
+        0.5, ge=0, le=1e4, description="Lost in switching, for each baseline at each pointing"
+    )
+    pointing_dead_time_s: Number = Field(30.0, ge=0, le=1e5, description="Lost in moving to each pointing")
+    least_t_b_s: Seconds = Field(0.1, description="The shortest time on a baseline at a pointing")
+    most_radius_deg: Number = Field(10.0, ge=1, le=45, description="The widest pointings")
+    schemes: Values[Scheme] = Field(
+        ("elliptical", "linear", "paper"), min_length=1, description="The sources and harmonics at hand"
+    )
+    optimise: Annotated[Objective, BeforeValidator(_folded)] = Field(
+        "all", description="A class of Table 2, `epsilon`, `rho`, or the geometric mean of `all` nine"
+    )
 
 
 class RedundantConfig(Section):
@@ -325,7 +380,14 @@ class Config(Physics):
     ladder: LadderConfig = LadderConfig()
     leakage: LeakageConfig = LeakageConfig()
     cosmology: CosmologyConfig = CosmologyConfig()
+    floors: FloorsConfig = FloorsConfig()
+    plan: PlanConfig = PlanConfig()
     redundant: RedundantConfig = RedundantConfig()
+
+    @property
+    def floor_angle_deg(self) -> float:
+        """The error of the source's angle that figures and plans allow for."""
+        return self.errors.source_angle_deg or self.leakage.source_angle_deg
 
     @model_validator(mode="after")
     def _count_real_layouts(self) -> Self:

@@ -13,6 +13,7 @@ from fringecal.instrument.measurement import fringes
 from fringecal.simulation.observing import observe
 from fringecal.solver.direct import DirectEquations
 from fringecal.solver.iteration import descend
+from fringecal.solver.model import Model
 from fringecal.solver.plate import other_minima
 from fringecal.solver.solve import Status, solve_data
 from fringecal.solver.step import advance
@@ -142,7 +143,15 @@ def test_with_a_linear_source_no_minimum_near_the_truth_is_deeper(seed):
     assert solution.converged
     assert (
         solution.chi2
-        < descend(StoredData(observation), truth, DirectEquations, solution.dof, 100, print).chi2 + 0.01
+        < descend(
+            StoredData(observation),
+            Model(observation.setup, truth),
+            DirectEquations,
+            solution.dof,
+            100,
+            print,
+        ).chi2
+        + 0.01
     )
 
 

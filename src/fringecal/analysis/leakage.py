@@ -44,19 +44,34 @@ def _patches(model: Parameters, directions: Real) -> list[Real]:
     return [directions[block] for block in blocks(len(directions), sum(model.alpha.shape))]
 
 
-def stokes_error(instrument: Instrument, truth: Parameters, model: Parameters, directions: Real) -> Real:
-    """The 2 × 2 matrix Δ of Eq. 45, over Q and U."""
+def stokes_error(
+    instrument: Instrument,
+    truth: Parameters,
+    model: Parameters,
+    directions: Real,
+    true_beams: Instrument | None = None,
+) -> Real:
+    """The 2 × 2 matrix Δ of Eq. 45, over Q and U. true_beams: where they are not the model's."""
     normal, overlap = np.zeros((2, 2)), np.zeros((2, 2))
     for patch in _patches(model, directions):
-        assumed, actual = (_response(instrument, parameters, patch)[1] for parameters in (model, truth))
+        assumed, actual = (
+            _response(instrument, model, patch)[1],
+            _response(true_beams or instrument, truth, patch)[1],
+        )
         normal += assumed @ assumed.T
         overlap += assumed @ (actual - assumed).T
     return np.linalg.solve(normal, overlap)
 
 
-def leakage(instrument: Instrument, truth: Parameters, model: Parameters, directions: Real) -> Real:
+def leakage(
+    instrument: Instrument,
+    truth: Parameters,
+    model: Parameters,
+    directions: Real,
+    true_beams: Instrument | None = None,
+) -> Real:
     """(ε, ρ) of Eq. 46."""
-    return epsilon_rho(stokes_error(instrument, truth, model, directions))
+    return epsilon_rho(stokes_error(instrument, truth, model, directions, true_beams))
 
 
 def leakage_gradients(instrument: Instrument, model: Parameters, directions: Real) -> list[Step]:

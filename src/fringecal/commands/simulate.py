@@ -34,7 +34,7 @@ def run(arguments: argparse.Namespace) -> int:
     point, rng = config.base, np.random.default_rng(config.seed)
     check_sizes({"horn": point.n_h, "detector": point.n_q, "pointing": point.n_p})
     campaign = draw_campaign(config, point, rng)
-    setup, pairs = campaign.setup, (campaign.horn_i, campaign.horn_j)
+    setup, pairs = campaign.true_setup, campaign.pairs
 
     planes, settings = [arguments.plane] if arguments.plane else PLANES, config.model_dump_json()
     dtype = np.float32 if arguments.float32 else np.float64
@@ -44,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
         seen = np.broadcast_to(np.isin(PLANES, planes)[:, None, None], campaign.truth.alpha.shape)
         truth = fix_gauge(setup.instrument, campaign.truth, Anchors.of(seen))
         small = np.prod(blank.fringe.shape) <= _MOST_TRUE_FRINGES
-        save_truth(truth, arguments.truth, fringes(setup, truth, *pairs) if small else None, settings)
+        save_truth(setup, truth, arguments.truth, fringes(setup, truth, *pairs) if small else None, settings)
     print(
         f"Wrote {one_line(arguments.out)}: {point.n_h} horns, {len(planes)} × {point.n_q} detectors, "
         f"{len(setup.pointing_direction)} pointings, {len(campaign.sigma)} channels."

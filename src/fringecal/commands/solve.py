@@ -24,6 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="F", help="a config, of which the section `solver` is used")
     parser.add_argument("--loss", help="`squares`, or `robust` to leave out glitches")
     parser.add_argument("--pointing-search-deg", metavar="DEG", help="how far off a pointing may be")
+    for flag, what in (
+        ("beam-widths", "each horn's beam width"),
+        ("source-power", "the power at each pointing"),
+    ):
+        parser.add_argument(f"--fit-{flag}", action="store_true", default=None, help=f"fit {what} too")
     parser.add_argument("--quiet", action="store_true", help="print no progress")
 
 
@@ -57,7 +62,7 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if solution.converged else 1
 
 
-_SETTINGS = ("loss", "pointing_search_deg")
+_SETTINGS = ("loss", "pointing_search_deg", "fit_beam_widths", "fit_source_power")
 
 
 def _summarise(solution: "Solution") -> None:

@@ -9,9 +9,10 @@ from fringecal.arrays import Real
 from fringecal.files.atomic import FilePath
 from fringecal.files.netcdf import writing
 from fringecal.files.provenance import commit, versions
-from fringecal.instrument.measurement import Parameters
+from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.observation import DIMENSIONS, PLANES
 from fringecal.solver.gauge import GAUGE
+from fringecal.solver.nuisance import source_power
 from fringecal.solver.solution import Solution
 from fringecal.solver.tally import CHI2, COUNT
 
@@ -23,16 +24,20 @@ _DIMS = {
     "pointing_direction": ("pointing", "axis"),
     "horn_jones": ("horn", "row", "col"),
     "hwp_jones": ("row", "col"),
+    "primary_fwhm": ("plane", "horn"),
+    "source_power": ("pointing",),
 }
+_UNITS = {"horn_position": "m", "primary_fwhm": "rad"}
 _GROUPS = {"horn": ("horn",), "detector": ("plane", "detector"), "pointing": ("pointing",)}
 
 
-def _variables(parameters: Parameters, ending: str = "") -> dict[str, Any]:
+def _variables(arrays: dict[str, Any], ending: str = "") -> dict[str, Any]:
     variables: dict[str, Any] = {}
-    for name, values in vars(parameters).items():
+    for name, values in arrays.items():
         parts = {"_re": values.real, "_im": values.imag} if np.iscomplexobj(values) else {"": values}
-        units = {"units": "m"} if name == "horn_position" else {}
-        variables |= {name + part + ending: (_DIMS[name], numbers, units) for part, numbers in parts.items()}
+        kind = name.removesuffix("_sigma")
+        units = {"units": _UNITS[kind]} if kind in _UNITS else {}
+        variables |= {name + part + ending: (_DIMS[kind], numbers, units) for part, numbers in parts.items()}
     return variables
 
 
@@ -44,7 +49,8 @@ def _write(variables: dict[str, Any], path: FilePath, **attributes: Any) -> None
 
 
 def save_solution(solution: Solution, path: FilePath) -> None:
-    variables = _variables(solution.parameters) | _variables(solution.sigma, "_sigma") | solution.names
+    variables = _variables(vars(solution.parameters) | solution.further)
+    variables |= _variables(vars(solution.sigma), "_sigma") | solution.names
     if solution.tally is not None:
         for group, dims in _GROUPS.items():
             sums = solution.tally.groups()[group].reshape(5, *(2,) * (len(dims) - 1), -1)
@@ -58,6 +64,7 @@ def save_solution(solution: Solution, path: FilePath) -> None:
     _write(
         variables,
         path,
+        gauge=solution.gauge,
         chi2=solution.chi2,
         dof=solution.dof,
         converged=int(solution.converged),
@@ -70,10 +77,10 @@ def save_solution(solution: Solution, path: FilePath) -> None:
     )
 
 
-def save_truth(truth: Parameters, path: FilePath, fringe: Real | None, settings: str) -> None:
-    """truth: in the gauge. fringe: the noise-free data, if they are to be kept."""
-    _write(
-        _variables(truth) | ({} if fringe is None else {"fringe": (DIMENSIONS, fringe)}),
-        path,
-        config=settings,
+def save_truth(setup: Setup, truth: Parameters, path: FilePath, fringe: Real | None, settings: str) -> None:
+    """setup: the true one. truth: in the gauge. fringe: the noise-free data, if they are to be kept."""
+    further = {"primary_fwhm": setup.instrument.primary_fwhm, "source_power": source_power(setup)}
+    variables = _variables(vars(truth) | further) | (
+        {} if fringe is None else {"fringe": (DIMENSIONS, fringe)}
     )
+    _write(variables, path, config=settings)

@@ -28,11 +28,15 @@ class Parameters:
 
 @dataclass(frozen=True)
 class Setup:
-    """All that a fit may know beside the data. pointing_direction: (pointing, 2), nominal."""
+    """All that a fit may know beside the data. pointing_direction: (pointing, 2), nominal.
+
+    source_power: (pointing,), relative to the modulation's Stokes I; None for a steady source.
+    """
 
     instrument: Instrument
     modulation: Modulation
     pointing_direction: Real
+    source_power: Real | None = None
 
     def nominal(self) -> Parameters:
         """The instrument with no systematic error."""
@@ -85,6 +89,8 @@ def factorise(setup: Setup, parameters: Parameters) -> Factors:
         instrument.primary_fwhm,
         instrument.wavenumber,
     )
+    if setup.source_power is not None:
+        beta *= np.sqrt(setup.source_power)
     rows = jones_rows(parameters)[:, None]
     m = rows @ setup.modulation.coherence(parameters.hwp_jones) @ rows.conj().mT
     return Factors(parameters.alpha, beta, m)

@@ -34,7 +34,7 @@ class Weights:
 
     measured: (horn, horn, pointing), symmetric and zero where i = j.
     detector: (plane, horn, detector), zero for an α that no datum sees; None stands for ones.
-    blocks: where that product only approximates the weights, a pass over the true ones.
+    blocks: for stored data, a pass over their true weights. is_exact: whether the product gives those.
     count: the number of data, where the product does not give it.
     """
 
@@ -42,6 +42,7 @@ class Weights:
     channel: Real
     detector: Real | None = None
     blocks: Callable[[], Iterator[Block]] | None = None
+    is_exact: bool = True
     count: int | None = None
 
     @cached_property

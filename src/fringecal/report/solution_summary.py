@@ -5,6 +5,8 @@ import numpy as np
 from fringecal.analysis.residuals import PARAMETERS, UNITS, class_numbers
 from fringecal.solver.solution import Solution
 
+_FURTHER = {"primary_fwhm": "rad", "source_power": "1"}
+
 
 def headline(solution: Solution) -> str:
     level = (
@@ -16,9 +18,12 @@ def headline(solution: Solution) -> str:
 def class_rows(solution: Solution) -> list[tuple[str, str, str]]:
     """A header, and for each class its median σ and how many of its real numbers are unconstrained."""
     rows = [("parameter", "median sigma", "unconstrained")]
-    for name, sigma in zip(PARAMETERS, class_numbers(solution.sigma), strict=True):
+    classes = dict(zip(PARAMETERS, class_numbers(solution.sigma), strict=True))
+    classes |= {name: solution.further[f"{name}_sigma"] for name in _FURTHER if name in solution.further}
+    for name, sigma in classes.items():
         finite = sigma[np.isfinite(sigma)]
-        label = name if UNITS[name] == "1" else f"{name} ({UNITS[name]})"
+        unit = (UNITS | _FURTHER)[name]
+        label = name if unit == "1" else f"{name} ({unit})"
         median = f"{np.median(finite):.2g}" if finite.size else "none"
         rows.append((label, median, f"{sigma.size - finite.size} of {sigma.size}"))
     return rows

@@ -1,11 +1,13 @@
 """A simulated self-calibration campaign."""
 
+import math
 from collections.abc import Iterator
-from dataclasses import replace
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Mask, Real, blocks
+from fringecal.arrays import Index, Mask, Real, blocks
 from fringecal.config import GridPoint, Physics
 from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
@@ -13,7 +15,7 @@ from fringecal.instrument.observation import Observation
 from fringecal.kernels.interface import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.projected_noise import draw_projected_noise
-from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_truth
+from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_true_setup, draw_truth
 from fringecal.simulation.unstored import UnstoredData
 
 _STORE_UP_TO = 500_000  # fringes; beyond this an unstored observation is the faster
@@ -23,6 +25,8 @@ _FIRST_ORDER_SIGMA = 0.03  # unstored noise acts to first order, and the pointin
 def is_stored(physics: Physics, point: GridPoint) -> bool:
     """Whether a study's observations at this point should hold every fringe."""
     sigma = channel_sigma(physics.observing, configured_modulation(physics.observing), point.n_h, point.t_b)
+    if physics.solver.fit_beam_widths or physics.solver.fit_source_power:
+        return True
     return bool(data_count(point.n_h, point.n_q, point.n_p) <= _STORE_UP_TO or sigma[0] > _FIRST_ORDER_SIGMA)
 
 
@@ -33,57 +37,73 @@ def draw_schedule(point: GridPoint, rng: np.random.Generator) -> Mask:
     return (schedule if chosen.all() else rng.permuted(schedule, axis=1)).T
 
 
+@dataclass(frozen=True)
 class Campaign:
-    """The baselines and the noise of an observation, whose fringes are drawn a few baselines at a time."""
+    """All but the noise of a simulated observation. The fit is told `setup`; the data follow `true_setup`.
 
-    def __init__(self, setup: Setup, truth: Parameters, schedule: Mask, sigma: Real) -> None:
-        """schedule: (baseline, pointing), over all pairs i < j. sigma: (channel,)."""
-        self.setup, self.truth, self.schedule, self.sigma = setup, truth, schedule, sigma
-        self.horn_i, self.horn_j = np.triu_indices(len(truth.horn_position), 1)
+    schedule: (baseline, pointing), over all pairs i < j. sigma: (channel,).
+    """
+
+    setup: Setup
+    true_setup: Setup
+    truth: Parameters
+    schedule: Mask
+    sigma: Real
+
+    @cached_property
+    def pairs(self) -> tuple[Index, Index]:
+        i, j = np.triu_indices(len(self.truth.horn_position), 1)
+        return i, j
 
     def blank(self) -> Observation:
         """The observation, with fringes of NaN that take no memory."""
-        shape = (len(self.horn_i), 2, self.schedule.shape[1], len(self.sigma), self.truth.alpha.shape[-1])
-        return Observation(self.setup, self.horn_i, self.horn_j, np.broadcast_to(np.nan, shape), self.sigma)
-
-    def observe(self, rng: np.random.Generator) -> Observation:
-        return replace(self.blank(), fringe=np.concatenate(list(self.fringes(rng))))
+        shape = (len(self.schedule), 2, self.schedule.shape[1], len(self.sigma), self.truth.alpha.shape[-1])
+        return Observation(self.setup, *self.pairs, np.broadcast_to(np.nan, shape), self.sigma)
 
     def fringes(self, rng: np.random.Generator) -> Iterator[Real]:
-        each = 2 * self.schedule.shape[1] * len(self.sigma) * self.truth.alpha.shape[-1]
-        for rows in blocks(len(self.schedule), each, budget=2**22):
-            fringe = fringes(self.setup, self.truth, self.horn_i[rows], self.horn_j[rows])
+        """A few baselines at a time."""
+        for rows in blocks(len(self.schedule), math.prod(self.blank().fringe.shape[1:]), budget=2**22):
+            fringe = fringes(self.true_setup, self.truth, *(horns[rows] for horns in self.pairs))
             fringe += self.sigma[:, None] * rng.standard_normal(fringe.shape)
             baselines, pointings = np.nonzero(~self.schedule[rows])
             fringe[baselines, :, pointings] = np.nan
             yield fringe
+
+    def observe(self, rng: np.random.Generator) -> Observation:
+        return replace(self.blank(), fringe=np.concatenate(list(self.fringes(rng))))
+
+    def observe_unstored(self, rng: np.random.Generator) -> UnstoredData:
+        """The same observation, in memory that does not grow with the number of data."""
+        weights = Weights(on_pairs(len(self.truth.horn_position), *self.pairs, self.schedule), self.sigma**-2)
+        signal = factorise(self.true_setup, self.truth)
+        return UnstoredData(self.setup, weights, signal, draw_projected_noise(signal, weights, rng))
+
+
+def campaign_of(
+    physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
+) -> Campaign:
+    sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
+    return Campaign(
+        setup, draw_true_setup(setup, physics.errors, rng), truth, draw_schedule(point, rng), sigma
+    )
 
 
 def observe(
     physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
 ) -> Observation:
     """Noisy fringes of the instrument `truth`."""
-    sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
-    return Campaign(setup, truth, draw_schedule(point, rng), sigma).observe(rng)
+    return campaign_of(physics, point, setup, truth, rng).observe(rng)
 
 
 def observe_unstored(
     physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
 ) -> UnstoredData:
-    """The same observation, in memory that does not grow with the number of data."""
-    measured = on_pairs(point.n_h, *np.triu_indices(point.n_h, 1), draw_schedule(point, rng))
-    weights = Weights(
-        measured, channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b) ** -2
-    )
-    signal = factorise(setup, truth)
-    return UnstoredData(setup, weights, signal, draw_projected_noise(signal, weights, rng))
+    return campaign_of(physics, point, setup, truth, rng).observe_unstored(rng)
 
 
 def draw_campaign(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Campaign:
     setup = draw_setup(physics, point, rng)
-    truth = draw_truth(setup, physics.errors, rng)
-    sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
-    return Campaign(setup, truth, draw_schedule(point, rng), sigma)
+    return campaign_of(physics, point, setup, draw_truth(setup, physics.errors, rng), rng)
 
 
 def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:

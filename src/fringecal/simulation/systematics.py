@@ -87,3 +87,21 @@ def draw_truth(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> 
         horn_jones=horn_jones(pairs(errors.g, n_h), pairs(errors.e, n_h)),
         hwp_jones=hwp_jones(pairs(errors.h), pairs(errors.xi)),
     )
+
+
+def draw_true_setup(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> Setup:
+    """The beams and the source as they are, where the fit is told `setup`.
+
+    An error of zero draws nothing, so that it leaves all later random numbers as they were.
+    """
+    if errors.unknown_beam:
+        widths = setup.instrument.primary_fwhm
+        widths = widths * np.exp(rng.normal(0, errors.unknown_beam, widths.shape))
+        setup = replace(setup, instrument=replace(setup.instrument, primary_fwhm=widths))
+    if errors.source_drift:
+        power = np.exp(rng.normal(0, errors.source_drift, len(setup.pointing_direction)))
+        setup = replace(setup, source_power=power)
+    if errors.source_angle_deg or errors.source_degree:
+        source = setup.modulation.with_source_off(math.radians(errors.source_angle_deg), errors.source_degree)
+        setup = replace(setup, modulation=source)
+    return setup

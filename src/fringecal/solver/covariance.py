@@ -12,6 +12,7 @@ from fringecal.kernels.interface import Weights
 from fringecal.solver.direct import Elimination
 from fringecal.solver.gauge import Anchors, GaugeTangent
 from fringecal.solver.model import Model
+from fringecal.solver.nuisance import split
 from fringecal.solver.step import Step
 from fringecal.solver.system import System
 
@@ -62,23 +63,49 @@ class ExactCovariance:
         pairs, n_h = np.arange(system.horn_size).reshape(-1, 2), len(model.parameters.horn_position)
         own = self._elimination.schur[pairs[..., None], pairs[:, None]]
         loose = np.linalg.eigvalsh(own - system.null[pairs] @ system.null[pairs].mT)[:, 0] < _NULL
-        self.loose_horns, self.loose_ports = loose[:n_h], loose[-2 * n_h :].reshape(2, n_h)
+        self.loose_horns, self.loose_ports = loose[:n_h], loose[n_h + 4 : 3 * n_h + 4].reshape(2, n_h)
         values, vectors = np.linalg.eigh(self._elimination.schur)
         self.is_free = values < _NULL
         self._reduced_modes = (vectors / np.sqrt(np.where(self.is_free, _PROBE, values))).T
         self.extra_degeneracies = int(self.is_free.sum() + self._elimination.free_alpha.sum())
         self.sigma_samples: list[Parameters] = []
+        # A step keeps the nuisance's conventions if `_further` × (`_dual` · step) is taken from it.
+        self._further = (
+            model.nuisance.null_directions(model.setup, model.parameters) if model.nuisance else None
+        )
+        if self._further is not None:
+            constraints = model.nuisance.constraints(
+                model.setup, model.parameters, anchors, weights.seen_pointings
+            )
+            self._dual = np.linalg.solve(constraints @ self._further.rest.T, constraints)
+
+    def _project(self, steps: Step) -> Step:
+        if self._further is None:
+            return self._tangent.project(steps)
+        amounts = steps.rest @ self._dual.T
+        along = Step(np.tensordot(amounts, self._further.alpha, 1), amounts @ self._further.rest)
+        own, further = self._split(steps.plus(along, -1))
+        own = self._tangent.project(own)
+        return Step(own.alpha, np.concatenate([own.rest, further], axis=-1))
+
+    def _split(self, step: Step) -> tuple[Step, Real]:
+        return split(step, len(self._parameters.pointing_direction))
 
     @cached_property
     def modes(self) -> Step:
         """The modes of the whole instrument, 1σ long; those marked in `is_free` have no true length."""
-        return self._modes(slice(None))
+        return self._split(self._modes(slice(None)))[0]
 
     def _modes(self, some: slice) -> Step:
-        return self._tangent.project(self._elimination.expand(0.0, self._reduced_modes[some]))
+        return self._project(self._elimination.expand(0.0, self._reduced_modes[some]))
 
     def deviation(self, gradient: Step) -> float:
-        local, reduced = self._elimination.reduce(self._tangent.unrotated(gradient))
+        gradient = self._tangent.unrotated(gradient)
+        if self._further is not None:
+            gradient = Step(gradient.alpha, np.pad(gradient.rest, (0, self._rest_size - len(gradient.rest))))
+            felt = np.array([gradient.dot(self._further[k]) for k in range(len(self._dual))])
+            gradient = Step(gradient.alpha, gradient.rest - felt @ self._dual)
+        local, reduced = self._elimination.reduce(gradient)
         power = (self._reduced_modes @ reduced) ** 2
         variance = (local**2).sum() + power[~self.is_free].sum()
         return math.inf if power[self.is_free].sum() > variance else math.sqrt(variance)
@@ -86,9 +113,19 @@ class ExactCovariance:
     def draw(self, rng: np.random.Generator) -> Step:
         reduced = rng.standard_normal((1, len(self.is_free))) @ self._reduced_modes
         local = rng.standard_normal(self._elimination.whitener.shape[:-1])
-        return self._tangent.project(self._elimination.expand(local, reduced)[0])
+        return self._split(self._project(self._elimination.expand(local, reduced)[0]))[0]
 
     def sigma(self) -> Parameters:
+        own = self._split(self._sigmas)[0]
+        position, pointing, plate, rows = own.parts()
+        return Parameters(own.alpha, position, pointing, rows.swapaxes(0, 1), plate)
+
+    def nuisance_sigma(self) -> Real:
+        """Of the logarithms of the widths and the powers."""
+        return self._split(self._sigmas)[1]
+
+    @cached_property
+    def _sigmas(self) -> Step:
         alpha = self._parameters.alpha
         # The variance from the constrained modes, and from the free ones.
         of_alpha, of_rest = np.zeros((2, *as_real(alpha).shape)), np.zeros((2, self._rest_size))
@@ -101,11 +138,10 @@ class ExactCovariance:
             of_rest += kinds @ modes.rest**2
         local_alpha, local_rows = self._local_variance()
         of_alpha[0] += local_alpha
-        position, pointing, plate, rows = Step(alpha, of_rest[0]).parts()
-        of_rest[0] = Step.of(alpha, position, pointing, plate, rows + as_complex(local_rows)).rest
+        start = self._parameters.horn_position.size + 8
+        of_rest[0, start : start + local_rows.size] += local_rows.ravel()
         by_alpha, by_rest = (np.where(v[1] > v[0], np.inf, np.sqrt(v[0])) for v in (of_alpha, of_rest))
-        position, pointing, plate, rows = Step(alpha, by_rest).parts()
-        return Parameters(as_complex(by_alpha), position, pointing, rows.swapaxes(0, 1), plate)
+        return Step(as_complex(by_alpha), by_rest)
 
     def _local_variance(self) -> tuple[Real, Real]:
         """What the detectors' own scatter adds to α, and through 1 − g to the horns' rows."""

@@ -18,15 +18,15 @@ _GLITCHY = 12.0  # kurtosis, which is 3 for noise
 _MOSTLY = 0.3  # of a member's data left out as glitches
 _MENDS = {
     "pointing": "The source may lie beyond solver.pointing_search_deg from the nominal direction, or its "
-    "power may have changed.",
-    "horn": "Its primary_fwhm or nominal position may be wrong, or its switch may be faulty.",
+    "power may have changed: try `--fit-source-power`.",
+    "horn": "Its switch or nominal position may be faulty, or its primary_fwhm: try `--fit-beam-widths`.",
     "detector": "It may be noisier than its sigma, nonlinear, inverted, or listed at the wrong position.",
     "channel": "Its sigma, hwp_weight or source_stokes may be wrong.",
 }
 _CHECK_THE_MODEL = (
     "what is left follows the fringes, so the model does not describe the data. Check primary_fwhm, the "
     "steadiness of the source, the plate's angles, the sign of the fringes and the frames of the positions, "
-    "or widen solver.pointing_search_deg."
+    "or try `--fit-beam-widths`, `--fit-source-power` or a wider solver.pointing_search_deg."
 )
 GLITCHES_SEEN = "A few data lie far from the rest, like glitches. Try `--loss robust`."
 

@@ -37,7 +37,7 @@ class Elimination:
             system.horn_rows,
             system.horn_rows.T,
         )
-        pointing = np.arange(system.horn_size, len(system.free)).reshape(-1, 2)
+        pointing = np.arange(system.horn_size, len(system.free)).reshape(system.pointing.shape[:2])
         self.schur[pointing[:, :, None], pointing[:, None]] = system.pointing
         np.einsum("kk->k", self.schur)[...] += damping
         for columns, block in zip(system.columns, self._coupling, strict=True):

@@ -6,11 +6,10 @@ from typing import Protocol
 
 import numpy as np
 
-from fringecal.instrument.measurement import Parameters
 from fringecal.kernels.interface import Data, Weights
 from fringecal.solver.model import Model
 from fringecal.solver.progress import Progress
-from fringecal.solver.step import Step, advance
+from fringecal.solver.step import Step
 
 # The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
 _TOLERANCE = 1e-3
@@ -30,28 +29,28 @@ LinearSolver = Callable[[Model, Weights], NormalEquations]
 
 @dataclass(frozen=True)
 class Descent:
-    parameters: Parameters
+    model: Model
     chi2: float
     iterations: int
     at_minimum: bool
 
 
 def descend(
-    data: Data, start: Parameters, linear_solver: LinearSolver, dof: int, limit: int, progress: Progress
+    data: Data, start: Model, linear_solver: LinearSolver, dof: int, limit: int, progress: Progress
 ) -> Descent:
     """Go down χ² from `start` to the nearest minimum, in at most `limit` accepted steps."""
-    model = Model(data.setup, start)
+    model = start
     chi2, slopes = data.compare(model.factors)
     damping = _FIRST_DAMPING
     for iteration in range(1, limit + 1):
         gradient = model.pull_back(slopes)
         equations = linear_solver(model, data.weights)
         # Where the model does not fit, the misfit takes the place of the noise.
-        tolerance = _TOLERANCE * max(1.0, start.alpha.size / 1e4) * max(1.0, chi2 / max(dof, 1))
+        tolerance = _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4) * max(1.0, chi2 / max(dof, 1))
         refused = False
         while True:
             if damping > _MOST_DAMPING:
-                return Descent(model.parameters, chi2, iteration, at_minimum=False)
+                return Descent(model, chi2, iteration, at_minimum=False)
             try:
                 step = equations.solve(gradient, damping)
             except np.linalg.LinAlgError:
@@ -62,7 +61,7 @@ def descend(
             if last and damping > _LEAST_DAMPING and not refused:
                 damping = _LEAST_DAMPING  # the damping alone may have kept the step short
                 continue
-            trial = Model(data.setup, advance(model.parameters, step))
+            trial = model.moved(step)
             with np.errstate(over="ignore", invalid="ignore"):
                 trial_chi2, trial_slopes = data.compare(trial.factors)
             gained = chi2 - trial_chi2
@@ -71,7 +70,7 @@ def descend(
             if gained > (-tolerance if last else 0):
                 model, chi2, slopes = trial, trial_chi2, trial_slopes
             if last:
-                return Descent(model.parameters, chi2, iteration, at_minimum=True)
+                return Descent(model, chi2, iteration, at_minimum=True)
             if gained > 0:
                 break
             damping, refused = damping * 10, True
@@ -79,4 +78,4 @@ def descend(
             damping *= 4
         elif gained > 0.75 * promised:
             damping = max(damping / (3 if refused else 100), _LEAST_DAMPING)
-    return Descent(model.parameters, chi2, limit, at_minimum=False)
+    return Descent(model, chi2, limit, at_minimum=False)

@@ -7,10 +7,10 @@ import numpy as np
 from fringecal.arrays import Real
 from fringecal.config import SolverConfig
 from fringecal.errors import InputError
-from fringecal.instrument.measurement import Parameters, factorise
 from fringecal.instrument.observation import Observation
 from fringecal.solver.iteration import Descent
 from fringecal.solver.minimum import Search, degrees_of_freedom
+from fringecal.solver.model import Model
 from fringecal.solver.progress import Progress
 from fringecal.solver.reweighting import GLITCH_SIGMAS, noise_factor, robust_scatter
 from fringecal.solver.start import find_gains, scanned
@@ -61,7 +61,7 @@ class MeasuredFit:
             best = search.over_pointings(start, noise_is_known=self.noise is None)
             if settled or number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
                 break
-            start, iterations = best.parameters, search.iterations
+            start, iterations = best.model, search.iterations
             self._progress("weighing the data by their residuals")
             settled = self._reweigh(start)
         return search.over_plates(best)
@@ -88,16 +88,16 @@ class MeasuredFit:
         observation = replace(self.data.observation, sigma=noise[None, :, None])
         self.data, self.noise = replace(self.data, observation=observation, cut=cut), noise
 
-    def _reweigh(self, parameters: Parameters) -> bool:
+    def _reweigh(self, fitted: Model) -> bool:
         """Returns whether the weights stayed as they were."""
-        model, changes = factorise(self.data.setup, parameters), []
+        model, changes = fitted.factors, []
         if (cut := self.data.cut) is not None:
             least = 1.0 if self.noise is None else self._floor / self.noise
             limit = GLITCH_SIGMAS * np.maximum(robust_scatter(self.data, model), least)
             self.data = replace(self.data, cut=Cut(model, limit))
             changes.append((limit / cut.limit)[:, self.data.weights.channel > 0])
         if self.noise is not None:
-            if (dof := degrees_of_freedom(self.data)) < 1:
+            if (dof := degrees_of_freedom(self.data, fitted.nuisance)) < 1:
                 raise InputError("there is no sigma, and too few data to estimate it from; add sigma")
             noise = np.maximum(self.noise * noise_factor(tally(self.data, model), dof), self._floor)
             changes.append(noise / self.noise)

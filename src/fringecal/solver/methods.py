@@ -1,5 +1,7 @@
 """Which linear solver and which covariance suit a problem."""
 
+from fringecal.config import SolverConfig
+from fringecal.errors import InputError
 from fringecal.instrument.counts import direct_size
 from fringecal.kernels.interface import Weights
 from fringecal.solver.covariance import ExactCovariance
@@ -22,6 +24,18 @@ def _size(weights: Weights, n_q: int) -> int:
     return direct_size(n_h, n_q, n_p)
 
 
+def method_for(options: SolverConfig, weights: Weights, n_q: int) -> str:
+    """Only the direct solver fits beam widths and source power."""
+    if not (options.fit_beam_widths or options.fit_source_power):
+        return options.method
+    if (size := _size(weights, n_q)) > EXACT:
+        raise InputError(
+            f"fitting beam widths or source power needs the direct solver, which would hold {size:,} numbers, "
+            f"above the limit of {EXACT:,}; use fewer detectors or pointings"
+        )
+    return "direct"
+
+
 def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver]:
     """The one to use, and perhaps a dearer one for if it makes slow progress.
 
@@ -33,7 +47,7 @@ def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver
     size = _size(weights, n_q)
     if size > EXACT:
         return [IterativeSolver()]
-    if weights.blocks:
+    if not weights.is_exact:
         return (
             [DirectEquations]
             if weights.data_count(n_q) <= _FEW_DATA

@@ -1,6 +1,6 @@
 """The measurement equation at one set of parameters, with the analytic derivatives of its factors."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -8,13 +8,15 @@ import numpy as np
 from fringecal.arrays import Complex, Real, as_complex, as_real
 from fringecal.instrument.measurement import Factors, Parameters, Setup, factorise, jones_rows
 from fringecal.instrument.optics import beam_curvature
-from fringecal.solver.step import Step
+from fringecal.solver.nuisance import Nuisance, advance_setup, split
+from fringecal.solver.step import Step, advance
 
 
 @dataclass(frozen=True)
 class Model:
     setup: Setup
     parameters: Parameters
+    nuisance: Nuisance = field(default_factory=Nuisance)
 
     @cached_property
     def factors(self) -> Factors:
@@ -42,6 +44,11 @@ class Model:
     def coherence_slope(self) -> Complex:
         return self.setup.modulation.coherence_slope(self.parameters.hwp_jones)
 
+    def moved(self, step: Step) -> "Model":
+        own, further = split(step, len(self.parameters.pointing_direction))
+        setup = advance_setup(self.setup, further) if self.nuisance else self.setup
+        return Model(setup, advance(self.parameters, own), self.nuisance)
+
     def push_forward(self, step: Step) -> Factors:
         """The first-order change of the factors, as δα/α, δβ/β and δm."""
         position, pointing, plate, rows = step.parts()
@@ -64,11 +71,16 @@ class Model:
         gathered = slopes.m @ self.rows.conj()[:, None]
         by_coherence = (self.rows.mT[:, None] @ gathered).sum(axis=0)
         plate = np.einsum("kcab,cab->k", self.coherence_slope, by_coherence).real
-        return Step.of(
+        own = Step.of(
             alpha=slopes.alpha.conj(),
             position=by_phase @ parameters.pointing_direction,
             pointing=by_phase.T @ parameters.horn_position
             + by_radius[:, None] * parameters.pointing_direction,
             plate=as_complex(plate).reshape(2, 2),
             rows=2 * (gathered @ self.coherence.mT).sum(axis=1).conj(),
+        )
+        if not self.nuisance:
+            return own
+        return Step(
+            own.alpha, np.concatenate([own.rest, self.nuisance.gradient(self.setup, parameters, slopes)])
         )

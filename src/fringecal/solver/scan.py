@@ -10,10 +10,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Complex, Index, Real, blocks
+from fringecal.arrays import Complex, Index, Real, blocks, ratio
 from fringecal.instrument.counts import baseline_count
 from fringecal.instrument.layouts import centre_outwards, disc_grid
-from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import horn_response
 from fringecal.kernels.interface import Data
 from fringecal.solver.model import Model
@@ -24,27 +23,32 @@ _REFINEMENTS = 4
 _MOST_GRID_STEPS = 200  # on each side of the nominal pointing
 
 
-def scan_pointings(data: Data, parameters: Parameters, radius: float, gain_error: float) -> Parameters:
-    """`parameters` with each pointing moved to its best fit within about `radius` rad of nominal.
+def scan_pointings(data: Data, model: Model, radius: float, gain_error: float) -> Model:
+    """The model with each pointing moved to its best fit within about `radius` rad of nominal.
 
     gain_error: how far the model's overall amplitude may be off. Between aliases whose amplitudes differ
-    by less, the one nearer to the nominal pointing wins.
+    by less, the one nearer to the nominal pointing wins. With no such error and a source whose power is fitted,
+    each alias gets its own best power.
     """
-    fit = _PointingFit(data, Model(data.setup, parameters))
+    fit, parameters = _PointingFit(data, model), model.parameters
     nominal = data.setup.pointing_direction
-    found = nominal.copy()
+    found, power = nominal.copy(), np.ones(len(nominal))
+    power_is_free = model.nuisance.power and not gain_error
     offsets = fit.grid(radius)
     for block in blocks(len(nominal), len(offsets), budget=2**20):
         candidates = nominal[block, None] + fit.peaks(block, offsets, radius)
         for _ in range(_REFINEMENTS):
             candidates = candidates + fit.improvement(block, candidates)
         chi2, signal = fit.chi2(block, candidates)
+        factor = ratio(signal - chi2, 2 * signal).clip(1e-3) if power_is_free else np.ones_like(chi2)
+        chi2 = factor * (chi2 + (factor - 1) * signal)
         best_signal = np.take_along_axis(signal, chi2.argmin(axis=1)[:, None], axis=1)
         remoteness = ((candidates - nominal[block, None]) ** 2).sum(axis=-1) / (radius / 5) ** 2
         best = (chi2 + gain_error**2 * best_signal * remoteness).argmin(axis=1)
-        found[block] = candidates[np.arange(len(best)), best]
+        found[block], power[block] = (values[np.arange(len(best)), best] for values in (candidates, factor))
     found = np.where(data.weights.seen_pointings[:, None], found, parameters.pointing_direction)
-    return replace(parameters, pointing_direction=found)
+    setup = replace(model.setup, source_power=power) if power_is_free else model.setup
+    return Model(setup, replace(parameters, pointing_direction=found), model.nuisance)
 
 
 def _compact_baselines(data: Data) -> tuple[Index, Index]:
@@ -68,7 +72,7 @@ class _PointingFit:
     """χ² as a function of one pointing: Σ_b −4 Re(Y V) + 2 N |V|² + 2 Re(N' V²), plus a constant."""
 
     def __init__(self, data: Data, model: Model) -> None:
-        self.model, self.instrument = model, data.setup.instrument
+        self.model, self.instrument = model, model.setup.instrument
         self.i, self.j = _compact_baselines(data)
         position = model.parameters.horn_position
         self.wave = self.instrument.wavenumber * (position[self.i] - position[self.j])

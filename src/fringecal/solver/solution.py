@@ -5,9 +5,9 @@ from enum import StrEnum
 
 from fringecal.arrays import Real
 from fringecal.config import SolverConfig
-from fringecal.instrument.measurement import Parameters
+from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.solver.covariance import Covariance
-from fringecal.solver.gauge import GAUGE, Anchors
+from fringecal.solver.gauge import Anchors
 from fringecal.solver.tally import Tally
 
 
@@ -34,6 +34,7 @@ class Solution:
 
     sigma: the Cramér–Rao uncertainty of each parameter, infinite where the data do not constrain it. A
     complex entry holds the σ of the real part in its real part, and likewise the imaginary.
+    setup: the observation's, with any fitted beam widths and source power. further: those, and their σ.
     notes: what a user should know of the data and the fit. cause: the likely one of a poor fit.
     noise: (plane, channel, detector), the σ of a datum, where it had to be estimated.
     """
@@ -46,7 +47,9 @@ class Solution:
     iterations: int
     covariance: Covariance | None = field(repr=False)
     anchors: Anchors = field(repr=False)
-    gauge: str = GAUGE
+    setup: Setup = field(repr=False)
+    gauge: str
+    further: dict[str, Real] = field(repr=False)
     notes: tuple[str, ...] = ()
     cause: str = ""
     noise: Real | None = field(default=None, repr=False)

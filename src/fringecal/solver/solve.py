@@ -12,13 +12,13 @@ from fringecal.solver import diagnosis
 from fringecal.solver.estimated import EstimatedCovariance
 from fringecal.solver.iteration import Descent
 from fringecal.solver.measured import MeasuredFit
-from fringecal.solver.methods import EXACT, QUICKLY_EXACT, covariance_kind
+from fringecal.solver.methods import EXACT, QUICKLY_EXACT, covariance_kind, method_for
 from fringecal.solver.minimum import Search, fits
 from fringecal.solver.progress import Progress
 from fringecal.solver.solution import ADVICE, Solution, Status
 from fringecal.solver.start import nominal_start, scanned
 from fringecal.solver.tally import GLITCHES, tally
-from fringecal.solver.uncertainty import widened, with_uncertainties
+from fringecal.solver.uncertainty import CovarianceKind, widened, with_uncertainties
 
 __all__ = ["ADVICE", "Solution", "Status", "solve", "solve_data"]
 
@@ -31,8 +31,7 @@ def solve_data(data: Data, options: SolverConfig) -> Solution:
     search = Search(data, options, progress)
     best = search.over_plates(search.over_pointings(scanned(data, nominal_start(data.setup), options)))[0]
     progress("working out the uncertainties")
-    kind = covariance_kind(options.method, data.weights, best.parameters.alpha.shape[-1], QUICKLY_EXACT)
-    solution = with_uncertainties(data, best, kind)
+    solution = with_uncertainties(data, best, _covariance(data, options, QUICKLY_EXACT))
     # Jones matrices are left out: some schemes cannot measure all of the plate, and sigma says so.
     sigma = solution.sigma
     determined = np.isfinite(sigma.horn_position).all() and np.isfinite(sigma.pointing_direction).all()
@@ -52,14 +51,18 @@ def solve(observation: Observation, options: SolverConfig | None = None) -> Solu
     minima = fit.minima()
     data = fit.data
     progress("working out the uncertainties")
-    kind = covariance_kind(options.method, data.weights, observation.fringe.shape[-1], EXACT)
-    solution = with_uncertainties(data, minima[0], kind)
+    solution = with_uncertainties(data, minima[0], _covariance(data, options, EXACT))
     progress("looking at the residuals")
-    counted = tally(data, factorise(data.setup, solution.parameters))
+    counted = tally(data, factorise(solution.setup, solution.parameters))
     solution = replace(solution, tally=counted, noise=fit.noise, names=observation.names, options=options)
     solution = _judged(fit, solution, minima)
     progress(solution.status)
     return solution
+
+
+def _covariance(data: Data, options: SolverConfig, exact_up_to: int) -> CovarianceKind:
+    n_q = len(data.setup.instrument.detector_position)
+    return covariance_kind(method_for(options, data.weights, n_q), data.weights, n_q, exact_up_to)
 
 
 def _judged(fit: MeasuredFit, solution: Solution, minima: list[Descent]) -> Solution:
@@ -95,11 +98,11 @@ def _judged(fit: MeasuredFit, solution: Solution, minima: list[Descent]) -> Solu
     if isinstance(solution.covariance, EstimatedCovariance):
         notes.append(
             "The uncertainties are estimates, good for each class as a whole"
-            + (", for the nearest weights that factorise." if weights.blocks else ".")
+            + ("." if weights.is_exact else ", for the nearest weights that factorise.")
         )
     if len(minima) > 1:
         rivals = [minimum for minimum in minima if minimum.chi2 < solution.chi2 + _RIVAL]
-        solution = replace(solution, sigma=widened(fit.data.setup, solution, rivals))
+        solution = replace(solution, sigma=widened(fit.data, solution, rivals))
         notes.append(
             f"This source leaves the plate several minima of χ². Of {len(minima)} descents, {len(rivals)} "
             f"ended within {_RIVAL:g} of the deepest, and the uncertainties are widened to cover them. A "

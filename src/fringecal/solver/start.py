@@ -9,6 +9,8 @@ from fringecal.arrays import Mask, Real, add_by_horn, as_complex, ratio
 from fringecal.config import SolverConfig
 from fringecal.instrument.measurement import Parameters, Setup, factorise, rank_two_factors
 from fringecal.kernels.interface import Data
+from fringecal.solver.model import Model
+from fringecal.solver.nuisance import Nuisance
 from fringecal.solver.plate import is_ambiguous, off_saddle
 from fringecal.solver.scan import scan_pointings
 from fringecal.solver.stored import StoredData
@@ -22,11 +24,10 @@ def nominal_start(setup: Setup) -> Parameters:
     return off_saddle(setup.nominal()) if is_ambiguous(setup.modulation) else setup.nominal()
 
 
-def scanned(
-    data: Data, start: Parameters, options: SolverConfig, error: float = NOMINAL_GAIN_ERROR
-) -> Parameters:
+def scanned(data: Data, start: Parameters, options: SolverConfig, error: float = NOMINAL_GAIN_ERROR) -> Model:
     """`start` with each pointing in the right fringe."""
-    return scan_pointings(data, start, math.radians(options.pointing_search_deg), error)
+    model = Model(data.setup, start, Nuisance(options.fit_beam_widths, options.fit_source_power))
+    return scan_pointings(data, model, math.radians(options.pointing_search_deg), error)
 
 
 @dataclass(frozen=True)
@@ -49,7 +50,9 @@ class Gains:
 
 def find_gains(data: StoredData, options: SolverConfig) -> Gains:
     """The data's power gives rough gains, those give the pointings, and those a matched filter."""
-    start = scanned(data, _scaled_to_power(data, nominal_start(data.setup)), options, _ROUGH_GAIN_ERROR)
+    start = scanned(
+        data, _scaled_to_power(data, nominal_start(data.setup)), options, _ROUGH_GAIN_ERROR
+    ).parameters
     sums = _matched_filter(data, start)
     by_detector = _Signal(*sums.sum(axis=2) / 2)
     silent, inverted = by_detector.is_silent, by_detector.agreement < -0.5

@@ -2,6 +2,7 @@
 
 Seen from one baseline, a fringe is 2 Re(U_q L_pc) with L = V_p m_c. Each α changes U at one q, each
 pointing changes L at one p, and 20 numbers change all of L: two positions, the plate and two Jones rows.
+Two beam widths, if fitted, follow those 20, and the source's power follows a pointing's two numbers.
 """
 
 from collections.abc import Iterable, Iterator
@@ -20,15 +21,16 @@ _MIRROR = np.array([1.0, -1.0])  # horn j's α enters U conjugated
 def stored_fisher(model: Model, blocks: Iterable[Block]) -> Iterator[PlaneFisher]:
     """What `plane_fisher` gives for each plane in turn."""
     _, n_h, n_q = model.parameters.alpha.shape
-    n_p, size = len(model.parameters.pointing_direction), 6 * n_h + 8
+    n_p, size = len(model.parameters.pointing_direction), (6 + model.nuisance.widths) * n_h + 8
+    each = 2 + model.nuisance.power
     # Detectors run last, as they do in the data.
-    alpha, coupling = np.zeros((2, n_h, n_h, 2, 2, n_q)), np.zeros((2, n_h, 2, size + 2 * n_p, n_q))
-    rest, pointing = np.zeros((2, size, size + 2 * n_p)), np.zeros((2, n_p, 2, 2))
+    alpha, coupling = np.zeros((2, n_h, n_h, 2, 2, n_q)), np.zeros((2, n_h, 2, size + each * n_p, n_q))
+    rest, pointing = np.zeros((2, size, size + each * n_p)), np.zeros((2, n_p, each, each))
     for block in blocks:
         sums = _BaselineSums(model, block)
         pointing += sums.pointing.sum(axis=1)
         for b, (i, j) in enumerate(zip(block.i, block.j, strict=True)):
-            own, columns = sums.alpha[:, b], _columns(n_h, i, j)
+            own, columns = sums.alpha[:, b], _columns(n_h, i, j)[: sums.shared.shape[-1]]
             alpha[:, i, i] += own
             alpha[:, j, j] += own * np.outer(_MIRROR, _MIRROR)[..., None]
             alpha[:, i, j], alpha[:, j, i] = own * _MIRROR[:, None], own * _MIRROR[:, None, None]
@@ -48,9 +50,11 @@ def stored_fisher(model: Model, blocks: Iterable[Block]) -> Iterator[PlaneFisher
 
 
 def _columns(n_h: int, i: int, j: int) -> Index:
-    """Where a baseline's 20 numbers are among `plane_columns`."""
+    """Where a baseline's 20 numbers and two widths are among a plane's columns."""
     starts = np.array([2 * i, 2 * j, 2 * n_h, 2 * n_h + 8 + 4 * i, 2 * n_h + 8 + 4 * j])
-    return np.repeat(starts, [2, 2, 8, 4, 4]) + np.r_[:2, :2, :8, :4, :4]
+    return np.r_[
+        np.repeat(starts, [2, 2, 8, 4, 4]) + np.r_[:2, :2, :8, :4, :4], 6 * n_h + 8 + np.array([i, j])
+    ]
 
 
 def _changes(model: Model, i: Index, j: Index, v: Complex, m: Complex) -> tuple[Complex, Complex]:
@@ -61,9 +65,16 @@ def _changes(model: Model, i: Index, j: Index, v: Complex, m: Complex) -> tuple[
     plate = np.einsum("eba,kcad,ebd->ebkc", model.rows[:, i], model.coherence_slope, model.rows[:, j].conj())
     dm = np.concatenate([plate, by_row[:, j], by_row[:, i].conj()], axis=2)
     moved = (ik * direction.T * v[:, :, None])[..., None] * m[:, :, None, None]
-    shared = np.concatenate([moved, -moved, v[:, :, None, :, None] * dm[:, :, :, None]], axis=2)
-    curvature = (model.curvature[:, i] + model.curvature[:, j])[..., None, None]
-    return shared, ik * (position[i] - position[j])[:, None] - curvature * direction
+    shared = [moved, -moved, v[:, :, None, :, None] * dm[:, :, :, None]]
+    curvature = model.curvature[:, np.column_stack([i, j]), None]
+    turned = ik * (position[i] - position[j])[:, None] - curvature.sum(axis=2, keepdims=True) * direction
+    if model.nuisance.widths:
+        shared.append(
+            (curvature * (direction**2).sum(axis=1) * v[:, :, None])[..., None] * m[:, :, None, None]
+        )
+    if model.nuisance.power:
+        turned = np.insert(turned, 2, 1, axis=-1)
+    return np.concatenate(shared, axis=2), turned
 
 
 class _BaselineSums:
@@ -73,7 +84,7 @@ class _BaselineSums:
         u, v, m = model.factors.on_baselines(block.i, block.j)
         shared, turned = _changes(model, block.i, block.j, v, m)
         weight = np.broadcast_to(block.weight, block.fringe.shape)
-        lead, (n_p, _, n_q) = u.shape[:2], weight.shape[2:]
+        lead, count, (n_p, _, n_q) = u.shape[:2], shared.shape[2], weight.shape[2:]
 
         slopes = [predicted(part * u, v, m) for part in (1, 1j)]
         weighted = [weight * slope for slope in slopes]
@@ -83,15 +94,17 @@ class _BaselineSums:
         marginal = np.stack([xx, xy, xy, yy], axis=3).reshape(*lead, n_p, 2, 2, n_q)
         self.alpha: Real = marginal.sum(axis=2)
         lever = as_real(turned[..., None])[:, :, None]
-        self.alpha_pointing: Real = (lever @ marginal.swapaxes(2, 3)).reshape(*lead, 2, 2 * n_p, n_q)
-        flat = as_real(shared.reshape(*lead, 20, -1).mT)
+        self.alpha_pointing: Real = (lever @ marginal.swapaxes(2, 3)).reshape(*lead, 2, -1, n_q)
+        flat = as_real(shared.reshape(*lead, count, -1).mT)
         projected = np.stack([as_complex(w.reshape(*lead, -1, n_q).mT @ flat) for w in weighted], axis=2)
         self.alpha_shared: Real = 2 * (u[:, :, None, :, None] * projected).real.mT
 
         plain, twice = (over_detectors(weight, factor)[:, :, None] for factor in (abs(u) ** 2, u**2))
         pointing = turned.mT[..., None] * (v[..., None] * m[:, :, None])[:, :, None]
         shared_image, pointing_image = (2 * (plain * x.conj() + twice * x) for x in (shared, pointing))
-        self.shared: Real = (shared.reshape(*lead, 20, -1) @ shared_image.reshape(*lead, 20, -1).mT).real
+        self.shared: Real = (
+            shared.reshape(*lead, count, -1) @ shared_image.reshape(*lead, count, -1).mT
+        ).real
         mixed = np.einsum("ebkpc,ebapc->ebkpa", shared, pointing_image).real
-        self.shared_pointing: Real = mixed.reshape(*lead, 20, 2 * n_p)
+        self.shared_pointing: Real = mixed.reshape(*lead, count, -1)
         self.pointing: Real = np.einsum("ebapc,ebdpc->ebpad", pointing, pointing_image).real

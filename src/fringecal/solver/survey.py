@@ -53,7 +53,8 @@ def survey(
         on_pairs(n_h, i, j, schedule > 0 if _only_selects(schedule) else schedule),
         channel,
         None if seen.all() and _only_selects(detector) else seen * detector[:, None],
-        None if is_product else blocks,
+        blocks,
+        is_product,
         count,
     )
     return Survey(weights, ratio(power, by_detector))

@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.arrays import Mask, Real
-from fringecal.instrument.measurement import Parameters, Setup
+from fringecal.instrument.measurement import Parameters
 from fringecal.kernels.interface import Data, Weights
-from fringecal.solver.covariance import Covariance
-from fringecal.solver.gauge import Anchors, fix_gauge
+from fringecal.solver.covariance import Covariance, ExactCovariance
+from fringecal.solver.gauge import GAUGE, Anchors, fix_gauge
 from fringecal.solver.iteration import Descent
 from fringecal.solver.minimum import degrees_of_freedom
 from fringecal.solver.model import Model
+from fringecal.solver.nuisance import source_power, with_beams_and_power
 from fringecal.solver.solution import Solution, Status
 
 CovarianceKind = Callable[[Model, Weights, Anchors], Covariance]
@@ -20,24 +21,17 @@ CovarianceKind = Callable[[Model, Weights, Anchors], Covariance]
 
 def with_uncertainties(data: Data, descent: Descent, kind: CovarianceKind) -> Solution:
     """Its status says only whether the descent finished."""
-    setup, weights = data.setup, data.weights
-    seen = Anchors.of(weights.seen_alpha(descent.parameters.alpha.shape[-1]))
-    nominal, infinite = (
-        setup.nominal(),
-        _shaped(np.full_like(_flat(descent.parameters), np.inf), descent.parameters),
-    )
-
-    def in_gauge(anchors: Anchors) -> Parameters:
-        fixed = fix_gauge(setup.instrument, descent.parameters, anchors)
-        return _where(seen, weights.seen_pointings, fixed, nominal)
-
-    anchors, parameters, dof = seen, in_gauge(seen), degrees_of_freedom(data)
+    weights, fitted = data.weights, descent.model.parameters
+    seen = Anchors.of(weights.seen_alpha(fitted.alpha.shape[-1]))
+    infinite = _shaped(np.full_like(_flat(fitted), np.inf), fitted)
+    anchors, model = seen, in_gauge(data, descent.model, seen)
+    dof = degrees_of_freedom(data, model.nuisance)
     covariance: Covariance | None
     try:
-        covariance = kind(Model(setup, parameters), weights, anchors)
+        covariance = kind(model, weights, anchors)
         if (firm := _without_loose(seen, covariance)) is not seen:
-            anchors, parameters, covariance = firm, in_gauge(firm), None  # frees the first
-            covariance = kind(Model(setup, parameters), weights, anchors)
+            anchors, model, covariance = firm, in_gauge(data, descent.model, firm), None  # frees the first
+            covariance = kind(model, weights, anchors)
     except np.linalg.LinAlgError:
         covariance, sigma = None, infinite
     else:
@@ -46,15 +40,54 @@ def with_uncertainties(data: Data, descent: Descent, kind: CovarianceKind) -> So
         sigma = _where(tied, weights.seen_pointings, covariance.sigma(), infinite)
         dof += covariance.extra_degeneracies
     status = Status.CONVERGED if descent.at_minimum else Status.UNFINISHED
-    return Solution(parameters, sigma, descent.chi2, dof, status, descent.iterations, covariance, anchors)
+    return Solution(
+        model.parameters,
+        sigma,
+        descent.chi2,
+        dof,
+        status,
+        descent.iterations,
+        covariance,
+        anchors,
+        model.setup,
+        "; ".join([GAUGE, *model.nuisance.conventions]),
+        _further(model, covariance, seen.port, weights.seen_pointings),
+    )
 
 
-def widened(setup: Setup, solution: Solution, minima: Sequence[Descent]) -> Parameters:
+def in_gauge(data: Data, model: Model, anchors: Anchors) -> Model:
+    """What no datum sees goes back to its nominal value."""
+    given, setup, pointings = data.setup, model.setup, data.weights.seen_pointings
+    seen = Anchors.of(data.weights.seen_alpha(model.parameters.alpha.shape[-1]))
+    parameters = fix_gauge(given.instrument, model.parameters, anchors)
+    if model.nuisance:
+        setup, parameters = model.nuisance.fix_gauge(given, setup, parameters, anchors, pointings)
+        fwhm = np.where(seen.port, setup.instrument.primary_fwhm, given.instrument.primary_fwhm)
+        setup = with_beams_and_power(setup, fwhm, np.where(pointings, source_power(setup), 1))
+        parameters = fix_gauge(given.instrument, parameters, anchors)  # 1 − g follows the horns' positions
+    return Model(setup, _where(seen, pointings, parameters, given.nominal()), model.nuisance)
+
+
+def _further(model: Model, covariance: Covariance | None, ports: Mask, pointings: Mask) -> dict[str, Real]:
+    if not model.nuisance:
+        return {}
+    relative = covariance.nuisance_sigma() if isinstance(covariance, ExactCovariance) else np.inf
+    of_widths, of_power = np.split(np.where(np.r_[ports.ravel(), pointings], relative, np.inf), [ports.size])
+    fwhm, power = model.setup.instrument.primary_fwhm, source_power(model.setup)
+    further = {}
+    if model.nuisance.widths:
+        further |= {"primary_fwhm": fwhm, "primary_fwhm_sigma": fwhm * of_widths.reshape(2, -1)}
+    if model.nuisance.power:
+        further |= {"source_power": power, "source_power_sigma": power * of_power}
+    return further
+
+
+def widened(data: Data, solution: Solution, minima: Sequence[Descent]) -> Parameters:
     """σ that also covers other minima: the rms distance to them, each weighted by its likelihood."""
     likelihood = np.exp([(solution.chi2 - minimum.chi2) / 2 for minimum in minima])
     variance = _flat(solution.sigma) ** 2
     for share, minimum in zip(likelihood / likelihood.sum(), minima, strict=True):
-        other = fix_gauge(setup.instrument, minimum.parameters, solution.anchors)
+        other = in_gauge(data, minimum.model, solution.anchors).parameters
         variance += share * (_flat(other) - _flat(solution.parameters)) ** 2
     return _shaped(np.sqrt(variance), solution.sigma)
 
