@@ -1,20 +1,26 @@
-# make study | quick | qubic | test | lint | benchmark. Each sets up .venv first if it has to.
+# make study | quick | qubic | figures | test | lint | docs | benchmark. Each sets up .venv first if it has to.
+# The first four take CONFIG=file, OUT=folder, CORES=n, PROFILE=slurm and ARGS=--dry-run.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
 READY := $(VENV)/.installed
-SNAKEMAKE := $(VENV)/bin/snakemake --cores $(CORES) --rerun-incomplete --show-failed-logs
+STUDY := $(VENV)/bin/fringecal study --config config.yaml
 
-.PHONY: study quick qubic test lint benchmark install
+# Only from make's command line: a shell may well export CONFIG, OUT or PROFILE for something else.
+option = $(if $(filter command,$(origin $(2))),$(if $(value $(2)),$(1) '$(subst ','\'',$(value $(2)))'))
+OPTIONS = --cores $(CORES) $(call option,--config,CONFIG) $(call option,--out,OUT) \
+	$(call option,--profile,PROFILE) $(if $(filter command,$(origin ARGS)),$(ARGS))
+
+.PHONY: study quick qubic figures test lint docs benchmark install
 
 study: $(READY)
-	$(SNAKEMAKE)
+	$(STUDY) $(OPTIONS)
 
-quick: $(READY)
-	$(SNAKEMAKE) --configfile workflow/configs/quick.yaml
+quick qubic: $(READY)
+	$(STUDY) --config workflow/configs/$@.yaml $(OPTIONS)
 
-qubic: $(READY)
-	$(SNAKEMAKE) --configfile workflow/configs/qubic.yaml
+figures: $(READY)
+	$(STUDY) --figures $(OPTIONS)
 
 test: $(READY)
 	$(VENV)/bin/python -m pytest
@@ -24,10 +30,15 @@ lint: $(READY)
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 
+docs: $(READY)
+	$(VENV)/bin/python -m fringecal.files.config_reference docs
+
 benchmark: $(READY)
 	$(VENV)/bin/python benchmarks/against_scipy.py
 	$(VENV)/bin/python benchmarks/full_size.py
 	$(VENV)/bin/python benchmarks/full_size.py --hard
+	$(VENV)/bin/python benchmarks/estimates.py
+	$(VENV)/bin/python benchmarks/large_study.py
 
 install: $(READY)
 

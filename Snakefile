@@ -2,12 +2,18 @@
 
 from snakemake.utils import min_version
 
-min_version("9.0")
+min_version("9.27")
 
 
 include: "workflow/rules/common.smk"
-include: "workflow/rules/simulate.smk"
-include: "workflow/rules/ladder.smk"
+
+
+if not RUN.redraw:
+
+    include: "workflow/rules/simulate.smk"
+    include: "workflow/rules/ladder.smk"
+
+
 include: "workflow/rules/analyse.smk"
 include: "workflow/rules/report.smk"
 

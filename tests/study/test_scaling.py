@@ -8,7 +8,8 @@ from fringecal import load_config
 from fringecal.analysis.residuals import PARAMETERS
 from fringecal.errors import InputError
 from fringecal.study.aggregate import aggregate
-from fringecal.study.grid import batches, derive_seed, grid_points, label
+from fringecal.study.batches import cut
+from fringecal.study.grid import derive_seed, grid_points, label
 from fringecal.study.realisations import tabulate
 from fringecal.study.scaling import abscissa, fit_scaling
 
@@ -21,9 +22,10 @@ def law(point):
 
 def made_up_parts(config, seed=0, failed=()):
     rng, parts = np.random.default_rng(seed), []
-    for batch in batches(config):
-        sigma, records = law(batch.point), {}
-        for number in batch.realisations:
+    batches = [(p, numbers) for p, n in grid_points(config).items() for numbers in cut(n, config.batch_size)]
+    for point, numbers in batches:
+        sigma, records = law(point), {}
+        for number in numbers:
             spoilt = number in failed
             records[number] = {
                 "residual": sigma * np.sqrt(rng.chisquare(4, len(PARAMETERS)) / 4) + 1e3 * spoilt,
@@ -36,9 +38,9 @@ def made_up_parts(config, seed=0, failed=()):
                 "iterations": 1,
                 "seed": derive_seed(number),
             }
-            if batch.point == config.base:
+            if point == config.base:
                 records[number]["image"] = np.zeros((3, 2, 3, 1, 1))
-        parts.append(tabulate(records).assign_coords(point=label(batch.point)))
+        parts.append(tabulate(records).assign_coords(point=label(point)))
     return parts
 
 

@@ -3,42 +3,50 @@
 
 rule scaling:
     input:
-        study=rules.aggregate.output[0],
+        study=out("study.nc"),
     output:
-        f"{OUT}/scaling.nc",
+        out("scaling.nc"),
     log:
-        f"{OUT}/logs/scaling.log",
+        out("logs/scaling.log"),
     params:
-        settings=settings(STUDY),
-        code=ANALYSIS_CODE,
+        recipe=RUN.recipe("scaling"),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/scaling.py"
 
 
 rule spectra:
     output:
-        f"{OUT}/spectra.nc",
+        out("spectra.nc"),
     log:
-        f"{OUT}/logs/spectra.log",
+        out("logs/spectra.log"),
     params:
-        settings=settings(STUDY, {"cosmology": True, "leakage": {"l_max"}}),
-        code=code_digest("analysis/spectra.py"),
+        recipe=RUN.recipe("spectra", uses=["cosmology", "leakage.l_max"]),
+    resources:
+        **ENGINE.resources("spectra", Cost(seconds=8, megabytes=400)),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/spectra.py"
 
 
 rule leakage:
     input:
-        scaling=rules.scaling.output[0],
-        uncalibrated=rules.uncalibrated.output[0],
-        spectra=rules.spectra.output[0],
+        scaling=out("scaling.nc"),
+        uncalibrated=out("uncalibrated.nc"),
+        spectra=out("spectra.nc"),
         **LADDER,
     output:
-        f"{OUT}/leakage.nc",
+        out("leakage.nc"),
     log:
-        f"{OUT}/logs/leakage.log",
+        out("logs/leakage.log"),
     params:
-        settings=settings(STUDY),
-        code=ANALYSIS_CODE,
+        recipe=RUN.recipe("leakage"),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/leakage.py"

@@ -1,30 +1,37 @@
 """Direct solves from small sizes up to the target, if `ladder.enabled` is set."""
 
+RUNGS = Parts(RUN, "solve", "ladder-parts", ladder_series(STUDY), PHYSICS + SKY, solve_cost)
+
 
 rule solve_rung:
     output:
-        f"{OUT}/ladder-parts/{{batch}}.nc",
+        RUNGS.output,
     log:
-        f"{OUT}/logs/ladder/{{batch}}.log",
-    priority: 1  # the long jobs go first, and the short ones fill the gaps
-    threads: STUDY.threads
+        RUNGS.log,
     params:
-        settings=lambda wildcards: settings(with_layout(STUDY, RUNGS[wildcards.batch].horn_layout), PHYSICS, SKY),
-        batch=lambda wildcards: describe(RUNGS[wildcards.batch]),
-        code=SOLVE_CODE,
+        recipe=RUNGS.recipe,
+        batch=RUNGS.batch,
+    priority: 1  # the long jobs go first, and the short ones fill the gaps
+    threads: ENGINE.threads(RUNGS.work)
+    resources:
+        **ENGINE.resources("solve_rung", RUNGS.work),
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/solve.py"
 
 
 rule ladder:
     input:
-        expand(rules.solve_rung.output, batch=RUNGS),
+        RUNGS.files,
     output:
-        f"{OUT}/ladder.nc",
+        out("ladder.nc"),
     log:
-        f"{OUT}/logs/ladder.log",
+        out("logs/ladder.log"),
     params:
-        settings=settings(STUDY),
-        code=ANALYSIS_CODE,
+        recipe=RUN.recipe("ladder", "solve"),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/ladder.py"

@@ -3,53 +3,61 @@
 
 rule tables:
     input:
-        scaling=rules.scaling.output[0],
-        uncalibrated=rules.uncalibrated.output[0],
+        scaling=out("scaling.nc"),
+        uncalibrated=out("uncalibrated.nc"),
         **LADDER,
     output:
-        expand(f"{OUT}/table{{number}}.{{kind}}", number=[2, 3], kind=["csv", "md", "tex"]),
+        report(expand(out("table{number}.csv"), number=[2, 3]), category="Tables"),
+        expand(out("table{number}.{kind}"), number=[2, 3], kind=["md", "tex"]),
+        origin=out("provenance.json"),
     log:
-        f"{OUT}/logs/tables.log",
+        out("logs/tables.log"),
     params:
-        settings=settings(STUDY),
-        code=REPORT_CODE,
+        recipe=RUN.recipe("tables"),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/tables.py"
 
 
 rule figure:
     input:
-        study=rules.aggregate.output[0],
-        scaling=rules.scaling.output[0],
-        leakage=rules.leakage.output[0],
+        study=out("study.nc"),
+        scaling=out("scaling.nc"),
+        leakage=out("leakage.nc"),
         **LADDER,
     output:
-        png=f"{OUT}/figures/{{figure}}.png",
-        pdf=f"{OUT}/figures/{{figure}}.pdf",
+        png=report(out("figures/{figure}.png"), category="Figures"),
+        pdf=out("figures/{figure}.pdf"),
     log:
-        f"{OUT}/logs/figures/{{figure}}.log",
+        out("logs/figures/{figure}.log"),
     params:
-        settings=settings(STUDY),
-        code=REPORT_CODE,
+        recipe=RUN.recipe("figure"),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/figure.py"
 
 
 rule page:
     input:
-        study=rules.aggregate.output[0],
-        scaling=rules.scaling.output[0],
-        uncalibrated=rules.uncalibrated.output[0],
-        leakage=rules.leakage.output[0],
-        schemes=rules.schemes.output[0],
+        study=out("study.nc"),
+        scaling=out("scaling.nc"),
+        uncalibrated=out("uncalibrated.nc"),
+        leakage=out("leakage.nc"),
+        schemes=out("schemes.nc"),
         figures=expand(rules.figure.output.png, figure=FIGURES),
         **LADDER,
     output:
-        f"{OUT}/report.html",
+        report(out("report.html"), category="Report"),
     log:
-        f"{OUT}/logs/page.log",
+        out("logs/page.log"),
     params:
-        settings=settings(STUDY),
-        code=REPORT_CODE,
+        recipe=RUN.recipe("page"),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/page.py"

@@ -1,56 +1,122 @@
 """The Monte Carlo: simulate and solve in batches, then gather."""
 
+SWEEPS = Parts(RUN, "solve", "parts", sweep_series(STUDY), PHYSICS + SKY, solve_cost)
+SCHEMES = Parts(
+    RUN,
+    "solve_schemes",
+    "scheme-parts",
+    [Series(STUDY.base, STUDY.scheme_realisations, STUDY.instrument.horn_layout)],
+    PHYSICS,
+    schemes_cost,
+)
+TARGET = Parts(
+    RUN,
+    "draw_target",
+    "target-parts",
+    [Series(target_point(STUDY, t_b=1), STUDY.realisations, STUDY.target.horn_layout)],
+    PHYSICS + SKY,
+    uncalibrated_cost,
+    size=lambda config, point: config.batch_size,  # these need no solve
+)
+
 
 rule solve:
     output:
-        f"{OUT}/parts/{{batch}}.nc",
+        SWEEPS.output,
     log:
-        f"{OUT}/logs/solve/{{batch}}.log",
-    threads: STUDY.threads
+        SWEEPS.log,
     params:
-        settings=settings(STUDY, PHYSICS, SKY),
-        batch=lambda wildcards: describe(BATCHES[wildcards.batch]),
-        code=SOLVE_CODE,
+        recipe=SWEEPS.recipe,
+        batch=SWEEPS.batch,
+    threads: ENGINE.threads(SWEEPS.work)
+    resources:
+        **ENGINE.resources("solve", SWEEPS.work),
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/solve.py"
 
 
 rule aggregate:
     input:
-        expand(rules.solve.output, batch=BATCHES),
+        SWEEPS.files,
     output:
-        f"{OUT}/study.nc",
+        out("study.nc"),
     log:
-        f"{OUT}/logs/aggregate.log",
+        out("logs/aggregate.log"),
     params:
-        settings=settings(STUDY),
-        code=ANALYSIS_CODE,
+        recipe=RUN.recipe("aggregate", "solve"),
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
         "../scripts/aggregate.py"
 
 
-rule schemes:
+rule solve_schemes:
     output:
-        f"{OUT}/schemes.nc",
+        SCHEMES.output,
     log:
-        f"{OUT}/logs/schemes.log",
-    threads: STUDY.threads
+        SCHEMES.log,
     params:
-        settings=settings(STUDY, PHYSICS, {"base": True, "scheme_realisations": True}),
-        code=[SOLVE_CODE, code_digest("study/schemes.py")],
+        recipe=SCHEMES.recipe,
+        batch=SCHEMES.batch,
+    threads: ENGINE.threads(SCHEMES.work)
+    resources:
+        **ENGINE.resources("solve_schemes", SCHEMES.work),
+    conda:
+        ENVIRONMENT
     script:
-        "../scripts/schemes.py"
+        "../scripts/solve_schemes.py"
+
+
+rule schemes:
+    input:
+        SCHEMES.files,
+    output:
+        out("schemes.nc"),
+    log:
+        out("logs/schemes.log"),
+    params:
+        recipe=RUN.recipe("join", "solve_schemes"),
+        realisations=STUDY.scheme_realisations,
+    localrule: True
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/join.py"
+
+
+rule draw_target:
+    output:
+        TARGET.output,
+    log:
+        TARGET.log,
+    params:
+        recipe=TARGET.recipe,
+        batch=TARGET.batch,
+    priority: 1  # a long job, which should not be left until last
+    threads: ENGINE.threads(TARGET.work)
+    resources:
+        **ENGINE.resources("draw_target", TARGET.work),
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/draw_target.py"
 
 
 rule uncalibrated:
+    input:
+        TARGET.files,
     output:
-        f"{OUT}/uncalibrated.nc",
+        out("uncalibrated.nc"),
     log:
-        f"{OUT}/logs/uncalibrated.log",
-    priority: 1  # one long job, which should not be left until last
-    threads: STUDY.threads
+        out("logs/uncalibrated.log"),
     params:
-        settings=settings(STUDY, PHYSICS, SKY, {"target": True, "realisations": True}),
-        code=[SOLVE_CODE, code_digest("study/target.py")],
+        recipe=RUN.recipe("join", "draw_target"),
+        realisations=STUDY.realisations,
+    localrule: True
+    conda:
+        ENVIRONMENT
     script:
-        "../scripts/uncalibrated.py"
+        "../scripts/join.py"

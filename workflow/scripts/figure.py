@@ -1,19 +1,19 @@
-from fringecal.files.results import open_result
 from fringecal.report.figures.images import image_scatter
 from fringecal.report.figures.ladder import extrapolation_test
 from fringecal.report.figures.leakage import leakage_spectra
 from fringecal.report.figures.style import render
 from fringecal.report.figures.sweeps import all_sweeps, plate_residual
-from fringecal.study.jobs import start_job
+from fringecal.study.jobs import Job
 
-config = start_job(snakemake)
-study, scaling, leakage = (open_result(snakemake.input[name]) for name in ("study", "scaling", "leakage"))
+job = Job(snakemake)
+config, results = job.config, job.results()
+study, scaling, leakage = (results[name] for name in ("study", "scaling", "leakage"))
 figures = {
     "fig1": lambda: image_scatter(config, study),
     "fig2": lambda: plate_residual(config, study, scaling, "baseline_fraction"),
     "fig3": lambda: plate_residual(config, study, scaling, "t_b"),
     "fig4": lambda: leakage_spectra(config, leakage),
     "sweeps": lambda: all_sweeps(config, scaling),
-    "ladder": lambda: extrapolation_test(config, scaling, open_result(snakemake.input.ladder)),
+    "ladder": lambda: extrapolation_test(config, scaling, results["ladder"]),
 }
-render(figures[snakemake.wildcards.figure], snakemake.output)
+render(figures[snakemake.wildcards.figure], snakemake.output, job.origin())

@@ -1,8 +1,5 @@
 from fringecal.analysis.spectra import cmb_spectra
-from fringecal.files.results import write_result
-from fringecal.study.jobs import start_job
+from fringecal.study.jobs import Job
 
-config = start_job(snakemake)
-write_result(
-    cmb_spectra(config.cosmology, config.leakage.l_max), snakemake.output[0], snakemake.params.settings
-)
+job = Job(snakemake)
+job.save(cmb_spectra(job.config.cosmology, job.config.leakage.l_max))

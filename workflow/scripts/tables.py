@@ -1,9 +1,9 @@
 from pathlib import Path
 
-from fringecal.files.results import open_result
+from fringecal.files.atomic import write_text
 from fringecal.report.tables import write_tables
-from fringecal.study.jobs import start_job
+from fringecal.study.jobs import Job
 
-config = start_job(snakemake)
-results = {name: open_result(path) for name, path in snakemake.input.items()}
-write_tables(config, **results, folder=Path(snakemake.output[0]).parent)
+job = Job(snakemake)
+write_tables(job.config, **job.results(), folder=Path(snakemake.output.origin).parent)
+write_text(snakemake.output.origin, job.origin() + "\n")

@@ -1,6 +1,7 @@
 """Writing a file so that it is either whole or not there."""
 
 import os
+import secrets
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -15,12 +16,25 @@ def replacing(path: FilePath) -> Iterator[Path]:
     """A temporary name beside `path`, with the same suffix, which takes its place on success."""
     final = Path(path)
     final.parent.mkdir(parents=True, exist_ok=True)
-    temporary = final.with_name(f".{final.stem}.{os.getpid()}.tmp{final.suffix}")
+    # Not the process id, which two nodes of a cluster can share.
+    temporary = final.with_name(f".{final.stem[:50]}.{secrets.token_hex(6)}.tmp{final.suffix}")
     try:
         yield temporary
+        with temporary.open("rb+") as file:
+            os.fsync(file.fileno())  # a network disk may report only now that it is full
         temporary.replace(final)
+    except OSError as error:
+        if error.errno and error.filename in (None, str(temporary)):
+            error.filename = str(path)
+        raise
     finally:
         temporary.unlink(missing_ok=True)
+
+
+def remove_temporaries(folder: FilePath) -> None:
+    """Delete what killed writers left in a folder and below it."""
+    for path in Path(folder).rglob(f".*.{'[0-9a-f]' * 12}.tmp*"):
+        path.unlink(missing_ok=True)
 
 
 def write_text(path: FilePath, text: str) -> None:

@@ -2,7 +2,8 @@
 
 import difflib
 import os
-from collections.abc import Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
@@ -26,7 +27,24 @@ _NOTHING = ("", "~", "null", "Null", "NULL")
 
 def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
     """The defaults, changed by each YAML file in turn and then by `overrides`. Raises InputError."""
-    layers = [(str(path), _read(Path(path))) for path in paths] + [("overrides", overrides or {})]
+    return _merge([*((str(path), _read(Path(path))) for path in paths), ("overrides", overrides or {})])
+
+
+def load_typed(paths: Iterable[str | PathLike[str]], assignments: Iterable[str], flag: str) -> Config:
+    """The same, with the words of a command's `flag` on top: `base.n_h=16` or `base={n_h: 16}`."""
+    layers = [(str(path), _read(Path(path))) for path in paths]
+    for assignment in assignments:
+        key, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"{flag}: {shown(assignment)} should be written as key=value")
+        layer = _parse(text, f"{flag} {shown(key)}")
+        for name in reversed(key.split(".")):
+            layer = {name: layer}
+        layers.append((flag, layer))
+    return _merge(layers)
+
+
+def _merge(layers: list[tuple[str, Any]]) -> Config:
     merged: dict[str, Any] = {}
     origin: dict[tuple[str, ...], str] = {}
     for source, layer in layers:
@@ -111,30 +129,40 @@ def _read(path: Path) -> Any:
         raise InputError(f"{path}: a config may have at most {MOST_BYTES:,} bytes")
     try:
         # In a legacy code page only comments and names can hold other than ASCII, and names refuse U+FFFD.
-        text = raw.decode(unicode_encoding(raw), errors="replace")
-        return _plain(yaml.compose(text.translate(TYPOGRAPHY), yaml.BaseLoader), path, depth=0)
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        mend = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
-        raise InputError(f"{path}{line}: not valid YAML: {error.problem}{mend}") from None
-    except (yaml.YAMLError, UnicodeError, RecursionError):
+        return _parse(raw.decode(unicode_encoding(raw), errors="replace"), str(path))
+    except UnicodeError:
         raise InputError(f"{path}: not a YAML text file; save it as UTF-8") from None
 
 
-def _plain(node: yaml.Node | None, path: Path, depth: int) -> Any:
+def _parse(text: str, source: str) -> Any:
+    try:
+        return _plain(yaml.compose(text.translate(TYPOGRAPHY), yaml.BaseLoader), source, 0, count())
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        mend = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
+        raise InputError(f"{source}{line}: not valid YAML: {error.problem}{mend}") from None
+    except (yaml.YAMLError, RecursionError):
+        raise InputError(f"{source}: not a YAML text file; save it as UTF-8") from None
+
+
+def _plain(node: yaml.Node | None, source: str, depth: int, seen: Iterator[int]) -> Any:
     """Values stay text until the schema types them: YAML's own rules read 010 as 8 and `no` as false."""
     if node is None:
         return None
+    if next(seen) > MOST_BYTES:
+        raise InputError(f"{source}: its aliases stand for more than {MOST_BYTES:,} values; use fewer")
     if isinstance(node, yaml.ScalarNode):
         return None if node.value in _NOTHING else node.value
     if depth > 3:
-        raise InputError(f"{path}, line {node.start_mark.line + 1}: nested deeper than any setting")
+        raise InputError(f"{source}, line {node.start_mark.line + 1}: nested deeper than any setting")
     if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, path, depth + 1) for item in node.value]
+        return [_plain(item, source, depth + 1, seen) for item in node.value]
     mapping = {}
     for key_node, value in node.value:
-        key = str(_plain(key_node, path, depth + 1)).strip().lower()
+        key = str(_plain(key_node, source, depth + 1, seen)).strip().lower()
         if key in mapping:
-            raise InputError(f"{path}, line {key_node.start_mark.line + 1}: {key} is set twice; keep one")
-        mapping[key] = _plain(value, path, depth + 1)
+            raise InputError(
+                f"{source}, line {key_node.start_mark.line + 1}: {shown(key)} is set twice; keep one"
+            )
+        mapping[key] = _plain(value, source, depth + 1, seen)
     return mapping

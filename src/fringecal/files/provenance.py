@@ -1,15 +1,23 @@
 """Which code made a result."""
 
 import hashlib
+import re
 import subprocess
+from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
 _PACKAGE = Path(__file__).parents[1]
+_IMPORT = re.compile(r"^\s*(?:from|import) fringecal([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+# These carry results and messages about, and change no number.
+_PLUMBING = ("errors.py", "files/atomic.py", "files/provenance.py", "files/results.py", "study/jobs.py")
 
 
+@cache
 def commit() -> str:
-    """The checkout's commit, ending in -dirty if tracked files differ; `unknown` outside a checkout."""
+    """The commit of the checkout or wheel, ending in -dirty if tracked files differed, or `unknown`."""
+    if (stamp := _PACKAGE / "bundle" / "COMMIT").exists():
+        return stamp.read_text(encoding="ascii").strip()
     root = _PACKAGE.parents[1]
     if not (root / ".git").exists():
         return "unknown"
@@ -20,11 +28,13 @@ def commit() -> str:
         return "unknown"
 
 
+@cache
 def versions() -> str:
-    return ", ".join(f"{name} {version(name)}" for name in ("fringecal", "numpy", "scipy", "xarray", "camb"))
+    packages = ("fringecal", "numpy", "scipy", "xarray", "camb", "matplotlib", "snakemake")
+    return ", ".join(f"{name} {version(name)}" for name in packages)
 
 
-def code_digest(*parts: str) -> str:
+def code_digest(*parts: str | Path) -> str:
     """A digest of some of the package's files or folders. Snakemake does not notice edited modules."""
     digest = hashlib.sha256()
     for part in parts:
@@ -32,3 +42,25 @@ def code_digest(*parts: str) -> str:
         for file in sorted([*path.rglob("*.py"), *path.rglob("*.html")]) if path.is_dir() else [path]:
             digest.update(file.read_bytes())
     return digest.hexdigest()[:16]
+
+
+def files_behind(*scripts: Path) -> list[Path]:
+    """The scripts, the package's modules that they import however indirectly, and their templates."""
+    found: set[Path] = set()
+    waiting = list(scripts)
+    while waiting:
+        for file in _used_by(waiting.pop()) - found:
+            found.add(file)
+            waiting.append(file)
+    return [*scripts, *sorted(found)]
+
+
+@cache
+def _used_by(file: Path) -> set[Path]:
+    text = file.read_text(encoding="utf-8")
+    candidates = [file.parent / name for name in re.findall(r"[\w-]+\.html", text)]
+    for module, names in _IMPORT.findall(text):
+        path = _PACKAGE.joinpath(*module.split("."))
+        candidates += [path.with_suffix(".py"), path / "__init__.py"]
+        candidates += [path / f"{name}.py" for name in re.findall(r"\w+", names)]
+    return {path for path in candidates if path.is_file()} - {_PACKAGE / name for name in _PLUMBING}

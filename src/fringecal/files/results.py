@@ -1,5 +1,8 @@
 """The netCDF files of a study."""
 
+import errno
+import json
+
 import xarray as xr
 
 from fringecal.errors import InputError
@@ -9,16 +12,28 @@ from fringecal.files.provenance import commit, versions
 FORMAT_VERSION = 1
 
 
+def stamp(settings: str) -> dict[str, int | str]:
+    """What every result says of its origin. settings: the resolved config, as JSON."""
+    seed = json.loads(settings).get("seed")
+    return {
+        "format_version": FORMAT_VERSION,
+        "config": settings,
+        **({} if seed is None else {"seed": seed if seed < 2**63 else str(seed)}),
+        "commit": commit(),
+        "versions": versions(),
+    }
+
+
 def write_result(result: xr.Dataset, path: FilePath, settings: str) -> None:
-    """Save a result with its format version and with what made it. settings: those it depends on, as JSON."""
-    stamped = result.drop_encoding().assign_attrs(
-        format_version=FORMAT_VERSION,
-        config=settings,
-        commit=commit(),
-        versions=versions(),
-    )
+    """Save a result with its format version and with what made it."""
+    stamped = result.drop_encoding().assign_attrs(stamp(settings))
     with replacing(path) as temporary:
-        stamped.to_netcdf(temporary, engine="netcdf4")
+        try:
+            stamped.to_netcdf(temporary, engine="netcdf4")
+        except (RuntimeError, PermissionError) as error:  # HDF5 keeps the real cause to itself
+            raise OSError(
+                errno.EIO, f"cannot be written ({error}); is the disk full or read-only?"
+            ) from error
 
 
 def open_result(path: FilePath) -> xr.Dataset:

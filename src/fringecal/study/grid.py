@@ -1,12 +1,10 @@
-"""Which grid points a study has, how their realisations are seeded, and how they are cut into jobs."""
+"""Which grid points a study has, and how their realisations are seeded."""
 
 import hashlib
-from dataclasses import dataclass
 
 from fringecal.config import Config, GridPoint, Outline, Rung
 from fringecal.errors import InputError
 
-_HEAVY = 10_000_000  # n_h² (n_q + n_p) above which one solve is a job
 SIZE_VARIABLES = ("n_h", "n_q", "n_p", "baseline_fraction")
 VARIABLES = (*SIZE_VARIABLES, "t_b")
 
@@ -64,38 +62,3 @@ def with_layout(config: Config, horn_layout: Outline) -> Config:
     return config.model_copy(
         update={"instrument": config.instrument.model_copy(update={"horn_layout": horn_layout})}
     )
-
-
-@dataclass(frozen=True)
-class Batch:
-    """The realisations of one job. `extras` are the variables that it records beyond the usual ones."""
-
-    point: GridPoint
-    realisations: range
-    horn_layout: Outline
-    extras: tuple[str, ...]
-
-    @property
-    def name(self) -> str:
-        return f"{label(self.point)}/{self.realisations.start}-{self.realisations.stop - 1}"
-
-
-def _cut(config: Config, point: GridPoint, count: int) -> list[range]:
-    size = 1 if point.n_h**2 * (point.n_q + point.n_p) > _HEAVY else config.batch_size
-    return [range(start, min(start + size, count)) for start in range(0, count, size)]
-
-
-def batches(config: Config) -> list[Batch]:
-    return [
-        Batch(point, numbers, config.instrument.horn_layout, ("image",) if point == config.base else ())
-        for point, count in grid_points(config).items()
-        for numbers in _cut(config, point, count)
-    ]
-
-
-def ladder_batches(config: Config) -> list[Batch]:
-    return [
-        Batch(point, numbers, rung.horn_layout, ("scatter",))
-        for point, rung in ladder_points(config).items()
-        for numbers in _cut(config, point, rung.realisations)
-    ]

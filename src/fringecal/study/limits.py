@@ -1,12 +1,18 @@
 """Refusing a study that is too large, before any job starts."""
 
+import math
+
 from fringecal.config import Config, GridPoint
 from fringecal.errors import InputError
 from fringecal.instrument.counts import data_count, direct_size
 from fringecal.simulation.observing import is_stored
-from fringecal.study.grid import grid_points, label, ladder_points
+from fringecal.study.batches import batch_size
+from fringecal.study.grid import SIZE_VARIABLES, grid_points, label, ladder_points
 
+MOST_POINTS = 20_000
 MOST_SOLVES = 1_000_000
+MOST_JOBS = 100_000
+MOST_CELLS = 5_000_000  # study.nc pads every point to the base point's realisations
 MOST_NUMBERS = 200_000_000  # of 8 bytes each, in any one array of a job
 
 
@@ -24,16 +30,21 @@ def _largest_array(config: Config, point: GridPoint) -> int:
     return max(sizes)
 
 
+def _check(count: int, most: int, what: str, mend: str) -> None:
+    if count > most:
+        raise InputError(f"the study has {count:,} {what}, above the limit of {most:,}; {mend}")
+
+
 def check_size(config: Config) -> None:
-    points = [
-        *grid_points(config).items(),
-        *((p, rung.realisations) for p, rung in ladder_points(config).items()),
-    ]
-    if (solves := sum(count for _, count in points) + 3 * config.scheme_realisations) > MOST_SOLVES:
-        raise InputError(
-            f"the study has {solves:,} solves, above the limit of {MOST_SOLVES:,}; "
-            "use fewer realisations or grid values"
-        )
+    fewer = "use fewer realisations or grid values"
+    swept = sum(len(getattr(config.sweeps, variable)) for variable in SIZE_VARIABLES)
+    _check(swept * len(config.table_t_b) + len(config.sweeps.t_b), MOST_POINTS, "grid values", "use fewer")
+    grid = grid_points(config)
+    points = [*grid.items(), *((p, rung.realisations) for p, rung in ladder_points(config).items())]
+    _check(sum(count for _, count in points) + 3 * config.scheme_realisations, MOST_SOLVES, "solves", fewer)
+    _check(len(grid) * grid[config.base], MOST_CELLS, "grid points × base realisations", fewer)
+    jobs = sum(math.ceil(count / batch_size(config, point)) for point, count in points)
+    _check(jobs, MOST_JOBS, "jobs", f"raise batch_size, or {fewer}")
     for point, _ in points:
         if (numbers := _largest_array(config, point)) > MOST_NUMBERS:
             raise InputError(

@@ -1,5 +1,7 @@
 """What each scheme can measure of the half-wave plate, at the base point."""
 
+from collections.abc import Sequence
+
 import numpy as np
 import xarray as xr
 
@@ -26,24 +28,24 @@ def plate_sigmas(covariance: ExactCovariance) -> Real:
     return sigmas[::-1]
 
 
-def compare_schemes(config: Config) -> xr.Dataset:
+def compare_schemes(config: Config, numbers: Sequence[int]) -> xr.Dataset:
     """The same instruments, observed and solved in each scheme."""
-    shape = (len(SCHEMES), config.scheme_realisations)
+    shape = (len(SCHEMES), len(numbers))
     converged, sigmas = np.zeros(shape, int), np.full((*shape, 4), np.inf)
     residual = np.zeros((*shape, len(PARAMETERS)))
     for row, scheme in enumerate(SCHEMES):
         physics = config.model_copy(
             update={"observing": config.observing.model_copy(update={"scheme": scheme})}
         )
-        for number in range(config.scheme_realisations):
+        for column, number in enumerate(numbers):
             rng = np.random.default_rng(derive_seed(config.seed, "schemes", label(config.base), number))
             observation, truth = simulate(physics, config.base, rng)
             solution = solve(observation, config.solver.model_copy(update={"method": "direct"}))
             truth = fix_gauge(observation.setup.instrument, truth)
-            converged[row, number] = solution.converged
-            residual[row, number] = class_rms(difference(solution.parameters, truth))
+            converged[row, column] = solution.converged
+            residual[row, column] = class_rms(difference(solution.parameters, truth))
             if isinstance(solution.covariance, ExactCovariance):
-                sigmas[row, number] = plate_sigmas(solution.covariance)
+                sigmas[row, column] = plate_sigmas(solution.covariance)
     dims = ("scheme", "realisation")
     return xr.Dataset(
         {
@@ -53,6 +55,7 @@ def compare_schemes(config: Config) -> xr.Dataset:
         },
         coords={
             "scheme": list(SCHEMES),
+            "realisation": list(numbers),
             "parameter": list(PARAMETERS),
             "unit": ("parameter", list(UNITS.values())),
         },

@@ -1,5 +1,7 @@
 """The target instrument: its errors without self-calibration, and its ΔC_l^BB with and without."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import xarray as xr
 
@@ -13,11 +15,11 @@ from fringecal.study.ladder import summarise_ladder
 from fringecal.study.realisations import compare_nominal, rms_over_realisations, tabulate
 
 
-def uncalibrated_target(config: Config) -> xr.Dataset:
+def uncalibrated_target(config: Config, numbers: Iterable[int]) -> xr.Dataset:
     """`before` and `leakage_before` for instruments of the target's size. These need no solve."""
     point, physics = target_point(config, config.base.t_b), with_layout(config, config.target.horn_layout)
     records = {}
-    for number in range(config.realisations):
+    for number in numbers:
         seed = derive_seed(config.seed, "target", number)
         rng = np.random.default_rng(seed)
         setup = draw_setup(physics, point, rng)

@@ -34,13 +34,14 @@ _STYLE: Any = {
 }
 
 
-def render(draw: Callable[[], Figure], paths: Iterable[FilePath]) -> None:
-    """Draw a figure in the project's style and save it under each name."""
+def render(draw: Callable[[], Figure], paths: Iterable[FilePath], origin: str = "") -> None:
+    """Draw a figure in the project's style and save it under each name, with `origin` in its metadata."""
+    metadata = {".png": {"Description": origin}, ".pdf": {"Subject": origin, "CreationDate": None}}
     with mpl.rc_context(_STYLE):
         figure = draw()
         for path in paths:
             with replacing(path) as temporary:
-                figure.savefig(temporary)
+                figure.savefig(temporary, metadata=metadata.get(temporary.suffix))
 
 
 def embedded(draw: Callable[[], Figure]) -> str:

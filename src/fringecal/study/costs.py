@@ -1,0 +1,82 @@
+"""How much time and memory a job will take, and what to ask a cluster for.
+
+The constants describe one core of the machine in docs/performance.md. benchmarks/estimates.py checks them.
+"""
+
+import math
+from dataclasses import dataclass
+
+from fringecal.config import Config, GridPoint
+from fringecal.instrument.counts import data_count, direct_size
+from fringecal.instrument.modulation import SCHEMES
+from fringecal.simulation.observing import is_stored
+
+START_SECONDS = 1.5  # of any job, to import the library
+_EXACT_UP_TO = 10_000_000  # the direct size up to which the solver finds exact uncertainties
+_WRAPPERS_MB = 400  # on a cluster two Snakemake processes wait around each job
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Of one realisation, or of a job that is not cut into realisations. `megabytes` is the peak."""
+
+    seconds: float
+    megabytes: float
+    solves: int = 0
+    kept_megabytes: float = 0  # held until the job ends
+
+
+def solve_cost(config: Config, point: GridPoint) -> Cost:
+    n_h, n_q, n_p = point.n_h, point.n_q, point.n_p
+    direct, product = direct_size(n_h, n_q, n_p), n_h**2 * (n_q + n_p)
+    if config.solver.method == "direct" or direct <= _EXACT_UP_TO:
+        seconds, megabytes = 0.04 + 3e-7 * direct + 6e-7 * n_h**3, 120 + 1.3e-4 * direct
+    else:
+        seconds = 1 + 3.3e-7 * product * (1 if point.baseline_fraction == 1 else 3.7)
+        megabytes = 250 + 3e-4 * n_h * (10 * n_h + 2 * n_p) + 2e-6 * product
+    stored = data_count(n_h, n_q, n_p) if is_stored(config, point) else 0
+    images = 18 * n_q * n_p * 3 * 8e-6 if point == config.base else 0
+    return Cost(seconds + 6.5e-8 * stored, megabytes + 2.4e-5 * stored, 1, images)
+
+
+def schemes_cost(config: Config, point: GridPoint) -> Cost:
+    """Each scheme is solved directly, on stored fringes."""
+    direct = config.model_copy(update={"solver": config.solver.model_copy(update={"method": "direct"})})
+    one, stored = solve_cost(direct, point), data_count(point.n_h, point.n_q, point.n_p)
+    return Cost(len(SCHEMES) * (one.seconds + 6.5e-8 * stored), one.megabytes + 2.4e-5 * stored, len(SCHEMES))
+
+
+def uncalibrated_cost(config: Config, point: GridPoint) -> Cost:
+    """The beams are compared in a number of directions that grows as the array's area."""
+    pairs = point.n_h * point.n_q
+    seconds = 0.05 + 2.7e-8 * point.n_h * pairs * config.leakage.sky_samples_per_fringe**2
+    return Cost(seconds, 170 + 2e-4 * pairs)
+
+
+def job_seconds(cost: Cost, count: int = 1) -> float:
+    return START_SECONDS + count * cost.seconds
+
+
+def memory_request_mb(cost: Cost, count: int, attempt: int) -> int:
+    """Half as much again as the estimate, and doubled at each retry."""
+    needed = 1.5 * (cost.megabytes + count * cost.kept_megabytes) + _WRAPPERS_MB
+    return 100 * math.ceil(needed / 100) * 2 ** (attempt - 1)
+
+
+def time_request_minutes(cost: Cost, count: int, attempt: int) -> int:
+    """Four times the estimate on one core and five minutes to start, doubled at each retry."""
+    return math.ceil(5 + 4 * job_seconds(cost, count) / 60) * 2 ** (attempt - 1)
+
+
+def thread_request(cost: Cost, attempt: int) -> int:
+    """BLAS threads pay only in long solves. Those get twice as many at each retry."""
+    if cost.seconds < 10:
+        return 1
+    return (2 if cost.seconds < 60 else 4) * 2 ** (attempt - 1)
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:,.0f} {unit}"
+    return f"{seconds:.0f} s"
