@@ -2,6 +2,7 @@ import os
 from pathlib import Path
 
 import pytest
+from studies import bare, run
 from threadpoolctl import threadpool_limits
 
 
@@ -18,3 +19,11 @@ def reference():
     if not folder:
         pytest.skip("FRINGECAL_REFERENCE_DATA is not set, so the reference data are not at hand")
     return Path(folder)
+
+
+@pytest.fixture(scope="session")
+def tiny_study(tmp_path_factory):
+    """The folder in which Snakemake ran the tiny study on two cores. Tests that write copy it first."""
+    folder = tmp_path_factory.mktemp("a study")
+    run(bare(), folder)
+    return folder

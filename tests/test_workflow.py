@@ -1,49 +1,27 @@
-"""The Snakemake workflow, run as users run it."""
+"""The Snakemake workflow's results. tests/workflow/ covers reruns, interruptions, clusters and installs."""
 
+import json
 import re
-import subprocess
-import sys
+import shutil
 
 import pandas as pd
 import pytest
 import xarray as xr
-from cases import ROOT
+from PIL import Image
+from studies import TINY, bare, run
 
 from fringecal import load_config, open_result
+from fringecal.files.provenance import commit
 from fringecal.study.aggregate import aggregate
 from fringecal.study.grid import grid_points
 from fringecal.study.realisations import run_realisations
 
-TINY = ROOT / "tests" / "samples" / "config-1.yaml"
 ONLY_TIME = "sweeps={n_h: [], n_q: [], n_p: [], baseline_fraction: []}"
 
 
-def snakemake(folder, *arguments):
-    command = [
-        sys.executable,
-        "-m",
-        "snakemake",
-        "-s",
-        ROOT / "Snakefile",
-        "--cores",
-        "2",
-        "--configfile",
-        TINY,
-    ]
-    return subprocess.run([*command, *arguments], cwd=folder, capture_output=True, text=True, check=False)
-
-
 @pytest.fixture(scope="module")
-def folder(tmp_path_factory):
-    folder = tmp_path_factory.mktemp("a study")
-    run = snakemake(folder)
-    assert run.returncode == 0, run.stderr
-    return folder
-
-
-@pytest.fixture(scope="module")
-def results(folder):
-    return folder / "results" / "tiny"
+def results(tiny_study):
+    return tiny_study / "results" / "tiny"
 
 
 def test_tables_and_figures_are_as_promised(results):
@@ -83,10 +61,10 @@ def test_direct_solves_reach_table_3_and_figure_4(results):
     assert (results / "figures/ladder.pdf").exists()
 
 
-def test_without_the_ladder_table_3_has_no_direct_columns(folder):
-    run = snakemake(folder, "--config", "name=plain", "ladder={enabled: false}", "table_t_b=[100]", ONLY_TIME)
-    assert run.returncode == 0, run.stderr
-    third = pd.read_csv(folder / "results/plain/table3.csv")
+def test_without_the_ladder_table_3_has_no_direct_columns(tiny_study, tmp_path):
+    folder = shutil.copytree(tiny_study, tmp_path / "copy")
+    run(bare("--config", "ladder={enabled: false}", "table_t_b=[100]", ONLY_TIME), folder)
+    third = pd.read_csv(folder / "results/tiny/table3.csv")
     assert list(third)[-2:] == ["ratio", "paper"]
     assert third.extrapolated.isna().all()  # the sizes were not swept
 
@@ -108,24 +86,23 @@ def test_batches_on_two_cores_give_what_one_process_does(results):
     xr.testing.assert_equal(open_result(results / "study.nc"), aggregate(config, parts))
 
 
-@pytest.mark.parametrize(
-    ("change", "solves"),
-    [
-        ("seed=1", 0),
-        ("cosmology={tau: 0.06}", 0),
-        ("sweeps={n_q: [2, 4, 9]}", 1),
-        ("errors={h: 0.02}", 7),
-        ("ladder={enabled: false}", 0),
-    ],
-)
-def test_an_edited_config_reruns_the_solves_that_it_touches(folder, change, solves):
-    run = snakemake(folder, "--dry-run", "--config", change)
-    assert run.returncode == 0, run.stderr
-    assert len(re.findall(r"rule solve:", run.stdout + run.stderr)) == solves
+def test_every_result_says_what_made_it(results):
+    records = [open_result(path).attrs for path in results.rglob("*.nc")]
+    records = [attributes | {"config": json.loads(attributes["config"])} for attributes in records]
+    with Image.open(results / "figures/fig1.png") as figure:
+        records += [
+            json.loads(figure.info["Description"]),
+            json.loads((results / "provenance.json").read_text()),
+        ]
+    assert len(records) == 7 + 11 + 2
+    for record in records:
+        assert load_config(overrides=record["config"]) == load_config(TINY)
+        assert (record["seed"], record["format_version"], record["commit"]) == (1, 1, commit())
+        assert f"xarray {xr.__version__}" in record["versions"]
 
 
-def test_a_bad_config_stops_before_any_job(tmp_path):
-    run = snakemake(tmp_path, "--config", "base={n_h: 1}")
-    assert run.returncode == 2
-    assert run.stderr.strip().endswith("base.n_h is 1, but self-calibration needs at least 4 horns")
-    assert not (tmp_path / "results").exists()
+def test_snakemake_finds_no_lint_and_makes_its_own_report(tiny_study, tmp_path):
+    assert "good condition" in run(bare("--lint"), tiny_study)
+    run(bare("--report", tmp_path / "run.html"), tiny_study)
+    page = (tmp_path / "run.html").read_text(encoding="utf-8")
+    assert all(name in page for name in ("fig4.png", "table3.csv", "solve_rung"))

@@ -1,11 +1,14 @@
 import re
 
+import jsonschema
 import pytest
+import yaml
 from cases import ROOT
 from pydantic import BaseModel
 
 from fringecal import InputError, load_config
 from fringecal.config import Config
+from fringecal.files.config_reference import config_schema, documents
 from fringecal.study.limits import check_size
 
 TEXT = "# 100 µm\nname: trial\nerrors:\n  g: 2e-4\nsweeps:\n  t_b: [3, 3.0, 1e2]\n  n_h:\n"
@@ -28,6 +31,21 @@ def test_every_setting_is_in_the_manual_and_in_config_yaml():
         for key in keys:
             assert f"`{key}`" in manual
             assert f"{key.split('.')[-1]}:" in example
+
+
+def test_the_published_schema_and_the_reference_are_current():
+    for path, text in documents(ROOT / "docs").items():
+        assert path.read_text(encoding="utf-8") == text, "run `make docs`"
+
+
+def test_the_schema_takes_the_shipped_configs_and_knows_the_limits():
+    schema = config_schema()
+    jsonschema.Draft202012Validator.check_schema(schema)
+    for path in (ROOT / "config.yaml", *(ROOT / "workflow/configs").glob("*.yaml")):
+        jsonschema.validate(yaml.safe_load(path.read_text(encoding="utf-8")), schema)
+    for wrong in ({"sead": 1}, {"realisations": 1}, {"sweeps": {"baseline_fraction": [0, 1]}}):
+        with pytest.raises(jsonschema.ValidationError):
+            jsonschema.validate(wrong, schema)
 
 
 @pytest.mark.parametrize(
@@ -92,6 +110,7 @@ def test_later_layers_change_only_what_they_name(tmp_path):
         ("format_version: 99", "upgrade"),
         (b"\x89PNG\x00\x01\x02", "not a YAML text file"),
         ("seed: &a [*a]", "nested deeper"),
+        pytest.param(f"a: &a [{'1,' * 1100}]\nb: [{'*a,' * 1100}]", "aliases stand for more", id="aliases"),
         pytest.param("#" * 1_000_001, "at most 1,000,000 bytes", id="huge"),
     ],
 )

@@ -1,0 +1,80 @@
+"""Running the workflow as users do, and reading what it says."""
+
+import os
+import re
+import shutil
+import subprocess
+import sys
+import time
+
+import xarray as xr
+from cases import ROOT
+
+from fringecal import open_result
+
+TINY = ROOT / "tests" / "samples" / "config-1.yaml"
+FRINGECAL = [sys.executable, "-m", "fringecal", "study"]
+BATCHED = ("solve", "solve_rung", "solve_schemes", "draw_target")
+
+
+def bare(*arguments, home=ROOT, config=TINY, cores=2):
+    start = [sys.executable, "-m", "snakemake", "-s", home / "Snakefile", "--configfile", config]
+    return [*start, "--cores", str(cores), *arguments]
+
+
+def run(command, folder, status=0, **options):
+    """Everything that the command printed."""
+    done = subprocess.run(
+        command,
+        cwd=folder,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
+        text=True,
+        check=False,
+        **options,
+    )
+    assert done.returncode == status, done.stdout
+    return done.stdout
+
+
+def start(command, folder, **options):
+    """A run in a process group of its own, which prints to run.log."""
+    with (folder / "run.log").open("w") as log:
+        return subprocess.Popen(
+            command, cwd=folder, stdout=log, stderr=log, start_new_session=True, **options
+        )
+
+
+def wait_for(condition, process):
+    while not condition():
+        assert process.poll() is None, "the run ended too soon"
+        time.sleep(0.05)
+
+
+def jobs(output):
+    """The count for each rule in Snakemake's table of jobs."""
+    table = output.partition("Job stats:")[2].partition("\ntotal")[0]
+    return {rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)$", table, re.M) if rule != "all"}
+
+
+def solves(output):
+    return int(re.search(r"To run: ([\d,]+) solves", output)[1].replace(",", ""))
+
+
+def copy_of_checkout(folder):
+    """A checkout whose code can be edited, and the environment that makes Python import from it."""
+    for name in ("src", "workflow", "profiles"):
+        shutil.copytree(ROOT / name, folder / name, copy_function=shutil.copy)
+    for name in ("Snakefile", "config.yaml"):
+        shutil.copy(ROOT / name, folder)
+    return os.environ | {"PYTHONPATH": str(folder / "src")}
+
+
+def assert_same_numbers(one, other):
+    names = sorted(path.name for path in one.glob("*.nc"))
+    assert "study.nc" in names
+    assert names == sorted(path.name for path in other.glob("*.nc"))
+    for name in names:
+        xr.testing.assert_equal(open_result(one / name), open_result(other / name))
+    for name in ("table2.csv", "table3.csv"):
+        assert (one / name).read_bytes() == (other / name).read_bytes()

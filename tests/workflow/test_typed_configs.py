@@ -1,0 +1,123 @@
+"""Configs as people type them, through each way of starting a study."""
+
+import shutil
+
+import pytest
+from cases import ROOT
+from studies import FRINGECAL, bare, jobs, run, solves
+
+from fringecal import open_result
+from fringecal.cli import main
+
+ONE_SWEEP = """\
+# 100 µm
+name: only horns
+realisations: 1e1
+errors: {g: 2e-4}
+table_t_b: [3, 3.0]
+base: {t_b: 3}
+sweeps:
+  n_h: [9, 9.0, 16]
+  n_q: []
+  n_p:
+  baseline_fraction: null
+  t_b: []
+"""
+ITS_SOLVES = 100 + 10 + 3 * 20
+
+
+@pytest.mark.parametrize(
+    ("way", "encoding"),
+    [("snakemake", "utf-16"), ("snakemake", "utf-8-sig"), ("command", "utf-16"), ("make", "utf-16")],
+)
+def test_a_partial_file_from_windows_sweeps_one_variable(tmp_path, way, encoding):
+    file = tmp_path / "my configs" / "one sweep.yaml"
+    file.parent.mkdir()
+    file.write_text(ONE_SWEEP, encoding, newline="\r\n")
+    command = {
+        "snakemake": bare("--dry-run", config=file),
+        "command": [*FRINGECAL, "--config", file, "--dry-run"],
+        "make": [
+            "make",
+            "-C",
+            ROOT,
+            "study",
+            f"CONFIG={file}",
+            f"OUT={tmp_path / 'results'}",
+            "ARGS=--dry-run",
+        ],
+    }[way]
+    output = run(command, tmp_path)
+    assert (jobs(output)["solve"], solves(output)) == (3 + 1, ITS_SOLVES)
+    assert "Estimated time" in output
+    assert not (tmp_path / "results").exists()
+
+
+def test_overrides_reach_the_study_as_they_were_typed(tmp_path):
+    words = ["name=007", "sweeps={n_h: null, n_q: [], n_p: ~}", "sweeps.baseline_fraction=", "base.t_b=1e2"]
+    output = run(bare("--dry-run", "--config", *words), tmp_path)
+    assert "results/007/parts/nh4_nq2_np8_f1_tb100/0-2" in output
+    assert jobs(output)["solve"] == 2 + 1
+
+
+@pytest.mark.parametrize(
+    ("content", "message"),
+    [
+        ("base: {n_h: 1}", "base.n_h is 1, but self-calibration needs at least 4 horns"),
+        ("a:\n\tb: 1", "not tabs"),
+    ],
+)
+def test_snakemake_stops_at_a_bad_config_before_any_job(tmp_path, content, message):
+    (tmp_path / "bad.yaml").write_text(content)
+    *before, last = run(bare(config="bad.yaml"), tmp_path, status=2).splitlines()
+    assert last.endswith(message)
+    assert all(line.startswith("Using workflow specific profile") for line in before)
+    assert not (tmp_path / "results").exists()
+
+
+def refusal(capsys, *words):
+    assert main(["study", *map(str, words)]) == 2
+    printed = capsys.readouterr()
+    assert (printed.out, printed.err.count("\n")) == ("", 1)
+    return printed.err
+
+
+@pytest.mark.parametrize(
+    ("content", "words", "message"),
+    [
+        ("realizations: 3", [], "did you mean realisations?"),
+        ("seed: 1\nseed: 2", [], "line 2: seed is set twice"),
+        ("base: {t_b: -1}", [], "base.t_b is -1"),
+        ("name: ../elsewhere", [], "a name starts with"),
+        ("name: /elsewhere", [], "a name starts with"),
+        ("realisations: 1e5", [], "solves, above the limit of 1,000,000"),
+        ("realisations: 5000\nbatch_size: 1", [], "jobs, above the limit of 100,000"),
+        (f"base_realisations: 1e5\nsweeps: {{n_q: {[*range(1, 40)]}}}", [], "above the limit of 5,000,000"),
+        (f"table_t_b: {[*range(1, 2000)]}", [], "grid values, above the limit of 20,000"),
+        ("", ["--set", "errors.hh=1"], "--set: errors.hh is not a setting; did you mean errors.h?"),
+        ("", ["--set", "base={n_h: 9, n_h: 16}"], "n_h is set twice"),
+        ("", ["--set", "seed"], "key=value"),
+        ("", ["--profile", "pbs"], "pbs is neither"),
+        ("", ["--out", "mine.yaml"], "is not a folder"),
+        ("", ["--figures"], "results/paper/study.nc is missing"),
+    ],
+    ids=lambda value: str(value)[:30],
+)
+def test_a_mistake_is_refused_in_one_line_and_nothing_is_written(
+    tmp_path, monkeypatch, capsys, content, words, message
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.yaml").write_text(content)
+    assert message in refusal(capsys, "--config", "mine.yaml", *words)
+    assert [path.name for path in tmp_path.iterdir()] == ["mine.yaml"]
+
+
+def test_an_archive_with_a_missing_or_foreign_companion_is_refused(tiny_study, tmp_path, capsys):
+    for name in ("study", "schemes", "uncalibrated"):
+        shutil.copy(tiny_study / f"results/tiny/{name}.nc", tmp_path)
+    assert "ladder.nc is missing" in refusal(capsys, "--figures", "--out", tmp_path)
+    ladder = open_result(tiny_study / "results/tiny/ladder.nc")
+    ladder.assign_attrs(config=ladder.config.replace('"xi":0.01', '"xi":0.02')).to_netcdf(
+        tmp_path / "ladder.nc"
+    )
+    assert "for its errors.xi differs" in refusal(capsys, "--figures", "--out", tmp_path)
