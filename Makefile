@@ -4,7 +4,8 @@ PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
 READY := $(VENV)/.installed
-STUDY := $(VENV)/bin/fringecal study --config config.yaml
+FRINGECAL := $(VENV)/bin/fringecal
+STUDY := $(FRINGECAL) study --config config.yaml
 
 # Only from make's command line: a shell may well export CONFIG, OUT or PROFILE for something else.
 option = $(if $(filter command,$(origin $(2))),$(if $(value $(2)),$(1) '$(subst ','\'',$(value $(2)))'))

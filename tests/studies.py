@@ -2,6 +2,7 @@
 
 import os
 import re
+import shlex
 import shutil
 import subprocess
 import sys
@@ -14,6 +15,8 @@ from fringecal import open_result
 
 TINY = ROOT / "tests" / "samples" / "config-1.yaml"
 FRINGECAL = [sys.executable, "-m", "fringecal", "study"]
+# With the tests' own Python, which need not be that of .venv.
+MAKE = ["make", "-C", ROOT, "READY=", f"FRINGECAL={shlex.quote(sys.executable)} -m fringecal"]
 BATCHED = ("solve", "solve_rung", "solve_schemes", "draw_target")
 
 

@@ -36,8 +36,7 @@ def test_a_killed_run_on_one_core_carries_on_to_what_two_cores_gave(tiny_study, 
     assert second.wait() == 0, (tmp_path / "run.log").read_text()
 
     assert_same_numbers(tiny_study / "results/tiny", results)
-    # Only a job that had written its part, and had not yet been ticked off, is done again.
-    assert len(finished.items() - parts().items()) <= 1
+    assert finished.items() <= parts().items()
     assert not half_written.exists()
 
 

@@ -4,8 +4,18 @@ import shutil
 
 import pytest
 import xarray as xr
-from cases import ROOT
-from studies import BATCHED, FRINGECAL, TINY, assert_same_numbers, bare, copy_of_checkout, jobs, run, solves
+from studies import (
+    BATCHED,
+    FRINGECAL,
+    MAKE,
+    TINY,
+    assert_same_numbers,
+    bare,
+    copy_of_checkout,
+    jobs,
+    run,
+    solves,
+)
 
 from fringecal import load_config, open_result
 from fringecal.study.realisations import run_realisations
@@ -119,7 +129,7 @@ def test_make_figures_needs_only_study_nc_and_its_companions(tiny_study, tmp_pat
     archive.mkdir()
     for name in ("study", "ladder", "schemes", "uncalibrated"):
         shutil.copy(results / f"{name}.nc", archive)
-    output = run(["make", "figures", f"OUT={archive}"], ROOT)
+    output = run([*MAKE, "figures", f"OUT={archive}"], tmp_path)
     assert jobs(output) == {"scaling": 1, "spectra": 1, "leakage": 1, **REPORT}
     assert_same_numbers(results, archive)
     for figure in (results / "figures").iterdir():

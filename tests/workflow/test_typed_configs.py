@@ -3,8 +3,7 @@
 import shutil
 
 import pytest
-from cases import ROOT
-from studies import FRINGECAL, bare, jobs, run, solves
+from studies import FRINGECAL, MAKE, bare, jobs, run, solves
 
 from fringecal import open_result
 from fringecal.cli import main
@@ -37,15 +36,7 @@ def test_a_partial_file_from_windows_sweeps_one_variable(tmp_path, way, encoding
     command = {
         "snakemake": bare("--dry-run", config=file),
         "command": [*FRINGECAL, "--config", file, "--dry-run"],
-        "make": [
-            "make",
-            "-C",
-            ROOT,
-            "study",
-            f"CONFIG={file}",
-            f"OUT={tmp_path / 'results'}",
-            "ARGS=--dry-run",
-        ],
+        "make": [*MAKE, "study", f"CONFIG={file}", f"OUT={tmp_path / 'results'}", "ARGS=--dry-run"],
     }[way]
     output = run(command, tmp_path)
     assert (jobs(output)["solve"], solves(output)) == (3 + 1, ITS_SOLVES)

@@ -49,6 +49,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_typed
     from fringecal.study.engine import run_snakemake
+    from fringecal.study.folder import locked
     from fringecal.study.limits import check_size
     from fringecal.study.run import HOME, Run
 
@@ -61,6 +62,9 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         check_size(config)
     check_outputs([folder / "study.nc"])
+    if folder.exists() and not arguments.dry_run:
+        with locked(folder):
+            pass  # the workflow takes the lock for itself; trying it here makes a refusal the only line
 
     words = ["--snakefile", str(HOME / "Snakefile"), "--workflow-profile", "none", "--show-failed-logs"]
     words += ["--scheduler", "greedy", *["--dry-run"] * arguments.dry_run]

@@ -32,8 +32,8 @@ def replacing(path: FilePath) -> Iterator[Path]:
 
 
 def remove_temporaries(folder: FilePath) -> None:
-    """Delete what killed writers left in a folder and below it."""
-    for path in Path(folder).rglob(f".*.{'[0-9a-f]' * 12}.tmp*"):
+    """Delete what killed writers left in a folder."""
+    for path in Path(folder).glob(f".*.{'[0-9a-f]' * 12}.tmp*"):
         path.unlink(missing_ok=True)
 
 

@@ -14,10 +14,9 @@ from pathlib import Path
 from typing import Any, NoReturn
 
 from fringecal.errors import InputError, one_line
-from fringecal.files.atomic import remove_temporaries
 from fringecal.files.config_file import load_typed
 from fringecal.study import costs
-from fringecal.study.folder import STATE, locked, set_aside, stored_recipe
+from fringecal.study.folder import STATE, locked, set_aside, stored_recipe, tidy
 from fringecal.study.limits import check_size
 from fringecal.study.run import FROZEN_SUFFIX, Run
 
@@ -126,7 +125,7 @@ class Engine:
                     _refuse(error)
             outcome = self._execute(executor_plugin, *arguments, **options)
             if writing:
-                remove_temporaries(folder)
+                tidy(folder)
             elif dry:
                 print(self._forecast, flush=True)
             return outcome
@@ -144,7 +143,7 @@ class Engine:
         from snakemake.settings.types import RerunTrigger
 
         workflow = self._workflow
-        workflow.dag_settings.force_incomplete = True
+        workflow.execution_settings.ignore_incomplete = True  # an output that is there at all is whole
         # Recipes cover both. A script's date changes with every install, and the parts may have been deleted.
         triggers = set(workflow.dag_settings.rerun_triggers) - {RerunTrigger.CODE, RerunTrigger.INPUT}
         workflow.dag_settings.rerun_triggers = triggers

@@ -8,6 +8,7 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from fringecal.errors import InputError
+from fringecal.files.atomic import remove_temporaries
 
 STATE = ".run"  # the lock and the frozen configs
 
@@ -41,6 +42,12 @@ def set_aside(folder: Path, names: Iterable[str]) -> None:
         if (folder / name).exists():
             (folder / "superseded" / name).parent.mkdir(parents=True, exist_ok=True)
             (folder / name).replace(folder / "superseded" / name)
+
+
+def tidy(folder: Path) -> None:
+    """Delete the temporary files of killed jobs. Other subfolders may be the user's, and are not entered."""
+    for own in (folder, folder / "figures", *folder.glob("*parts/*/")):
+        remove_temporaries(own)
 
 
 def stored_recipe(path: str) -> str | None:

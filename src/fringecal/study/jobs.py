@@ -29,6 +29,7 @@ class Job:
         _start_log(snakemake.log[0], snakemake.output[0])
         threadpool_limits(snakemake.threads)
         self.config = Run.thaw(snakemake.config).config
+        self._settings = snakemake.config["config"]
         self._recipe = snakemake.params.recipe
         if snakemake.output[0].endswith(".nc"):
             self._check_code()
@@ -58,16 +59,15 @@ class Job:
 
     def origin(self) -> str:
         """The attributes of a netCDF result as JSON, for results of other kinds."""
-        attributes = stamp(self.config.model_dump_json()) | {"config": self.config.model_dump(mode="json")}
-        return json.dumps(attributes)
+        return json.dumps(stamp(self._settings) | {"config": json.loads(self._settings)})
 
     def save(self, result: xr.Dataset) -> None:
         stamped = result.assign_attrs(recipe=self._recipe["digest"])
-        write_result(stamped, self._snakemake.output[0], self.config.model_dump_json())
+        write_result(stamped, self._snakemake.output[0], self._settings)
 
 
 class BatchJob(Job):
-    """A job of `Parts`: the realisations `numbers` of one `point`."""
+    """A job of `Parts`: the realisations `numbers` of one `point`. Its `config` has that point's layout."""
 
     def __init__(self, snakemake: Any) -> None:
         super().__init__(snakemake)

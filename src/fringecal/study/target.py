@@ -1,31 +1,13 @@
-"""The target instrument: its errors without self-calibration, and its ΔC_l^BB with and without."""
+"""The target instrument's direct solves, and its ΔC_l^BB with and without self-calibration."""
 
-from collections.abc import Iterable
-
-import numpy as np
 import xarray as xr
 
 from fringecal.analysis.leakage import TERMS
 from fringecal.analysis.spectra import delta_cl_bb
 from fringecal.config import Config
-from fringecal.simulation.systematics import draw_setup, draw_truth
-from fringecal.solver.gauge import fix_gauge
-from fringecal.study.grid import derive_seed, label, target_point, with_layout
+from fringecal.study.grid import label, target_point
 from fringecal.study.ladder import summarise_ladder
-from fringecal.study.realisations import compare_nominal, rms_over_realisations, tabulate
-
-
-def uncalibrated_target(config: Config, numbers: Iterable[int]) -> xr.Dataset:
-    """`before` and `leakage_before` for instruments of the target's size. These need no solve."""
-    point, physics = target_point(config, config.base.t_b), with_layout(config, config.target.horn_layout)
-    records = {}
-    for number in numbers:
-        seed = derive_seed(config.seed, "target", number)
-        rng = np.random.default_rng(seed)
-        setup = draw_setup(physics, point, rng)
-        truth = fix_gauge(setup.instrument, draw_truth(setup, config.errors, rng))
-        records[number] = compare_nominal(config, setup, truth) | {"seed": seed}
-    return tabulate(records)
+from fringecal.study.realisations import rms_over_realisations
 
 
 def target_solves(config: Config, ladder: xr.Dataset) -> xr.Dataset:
