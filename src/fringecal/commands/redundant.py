@@ -1,0 +1,110 @@
+"""Redundant calibration of a radio array.
+
+Fits a gain to each feed, or a Jones matrix to each antenna, at every time and channel of a UVH5 file.
+Samples and antennas that cannot be calibrated are flagged in the output. The status is 1 if more than 5% of
+the fits did not converge.
+"""
+
+import argparse
+import logging
+import math
+import re
+from pathlib import Path
+
+from fringecal.errors import InputError, one_line
+
+_TOLERATED_FAILURES = 0.05
+_FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+
+
+def _positive(text: str) -> float:
+    try:
+        number = float(text)
+    except ValueError:
+        number = math.nan
+    if not 0 < number < math.inf:
+        raise argparse.ArgumentTypeError(f"{text!r} is not a positive number, such as 0.5")
+    return number
+
+
+def _antennas(text: str) -> list[int]:
+    if not re.fullmatch(r"[0-9]{1,18}([\s,;]+[0-9]{1,18})*", text.strip(" ,;")):
+        raise argparse.ArgumentTypeError(f"{text!r} is not a list of antenna numbers, such as 11,24")
+    return [int(number) for number in re.findall("[0-9]+", text)]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("visibilities", metavar="VIS.uvh5", help="with autocorrelations, which give the noise")
+    add("--out", required=True, metavar="GAINS.calh5", help="the gains, their flags and their chi-square")
+    add("--summary", metavar="CHI2.csv", help="chi-square per dof of each channel, the median over times")
+    add("--antennas", metavar="ANTENNAS.csv", help="chi-square and flags of each antenna")
+    add("--plot", metavar="FIGURE.png", help="gains and chi-square, as .png, .pdf or .svg")
+    add("--jones", action="store_true", help="fit a 2 x 2 Jones matrix to all four polarisations")
+    add(
+        "--stokes",
+        type=int,
+        choices=range(1, 5),
+        help="with --jones: the sky has the first so many of I, Q, U, V (4)",
+    )
+    add(
+        "--tolerance",
+        type=_positive,
+        metavar="METRES",
+        help="of a baseline from its group (1, less in a dense array)",
+    )
+    add(
+        "--exclude",
+        type=_antennas,
+        nargs="+",
+        action="extend",
+        default=[],
+        metavar="N",
+        help="antennas to leave out",
+    )
+    add("--keep-outliers", action="store_true", help="keep antennas whose chi-square stands out")
+    add("--max-chi2", type=_positive, metavar="LIMIT", help="flag samples above this chi-square per dof")
+
+
+def _check(arguments: argparse.Namespace) -> None:
+    from fringecal.files.atomic import check_outputs
+
+    if arguments.stokes and not arguments.jones:
+        raise InputError("--stokes belongs to the Jones fit; add --jones")
+    if arguments.plot is not None and Path(arguments.plot).suffix.lower() not in _FIGURE_SUFFIXES:
+        raise InputError(f"{arguments.plot}: a figure's name must end in {', '.join(_FIGURE_SUFFIXES)}")
+    check_outputs(
+        [arguments.out, arguments.summary, arguments.antennas, arguments.plot], [arguments.visibilities]
+    )
+
+
+def run(arguments: argparse.Namespace) -> int:
+    _check(arguments)
+
+    from fringecal.files.calh5 import empty_gains, write_calh5
+    from fringecal.files.uvh5 import read_uvh5
+    from fringecal.redundant import summary
+    from fringecal.redundant.observation import calibrate, flag_poor_fits, leave_out
+    from fringecal.report.figures.gains import gains_and_chi2
+    from fringecal.report.figures.style import render
+
+    logging.basicConfig(format="%(message)s")
+    logging.getLogger("fringecal.progress").setLevel(logging.INFO)
+    observation, header = read_uvh5(arguments.visibilities)
+    empty = empty_gains(observation, header, arguments.jones)
+    observation = leave_out(observation, [number for listed in arguments.exclude for number in listed])
+    stokes = (arguments.stokes or 4) if arguments.jones else None
+    result = calibrate(observation, arguments.tolerance, stokes, not arguments.keep_outliers)
+    if arguments.max_chi2:
+        result = flag_poor_fits(result, arguments.max_chi2)
+
+    write_calh5(result, empty, arguments.out)
+    if arguments.summary:
+        summary.write_csv(summary.channel_table(result), arguments.summary)
+    if arguments.antennas:
+        summary.write_csv(summary.antenna_table(result), arguments.antennas)
+    if arguments.plot:
+        render(lambda: gains_and_chi2(result), [arguments.plot])
+    for line in summary.describe(result):
+        print(one_line(line))
+    return int(summary.failed_fraction(result) > _TOLERATED_FAILURES)

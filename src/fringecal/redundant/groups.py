@@ -1,0 +1,115 @@
+"""The sets s_β of redundant baselines (Eq. 15)."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial import KDTree
+
+from fringecal.arrays import Index, Mask, Real
+from fringecal.errors import InputError
+
+MAX_ANTENNAS = 2048
+_USUAL_TOLERANCE_M = 1.0
+
+
+@dataclass(frozen=True)
+class Groups:
+    """Baselines in the order given, each with its group. Groups run from the shortest to the longest."""
+
+    positions: Real  # (antenna, 3) in m
+    antenna_i: Index  # (baseline,)
+    antenna_j: Index
+    group: Index
+    reverse: Mask  # x_j − x_i points against the group's vector, so the baseline sees V_β†
+    vectors: Real  # (group, 3) in m
+    tolerance: float  # m
+
+
+def _checked_positions(positions: ArrayLike) -> Real:
+    points = np.asarray(positions, dtype=float)
+    if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
+        raise InputError(f"positions has shape {points.shape}; give one row of 1 to 3 coordinates an antenna")
+    if not 2 <= len(points) <= MAX_ANTENNAS:
+        raise InputError(f"there are {len(points)} antennas; give 2 to {MAX_ANTENNAS}")
+    if not (abs(points) < 1e12).all():
+        raise InputError("an antenna's position is not a finite length; correct it or leave the antenna out")
+    return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
+
+
+def _checked_pairs(pairs: ArrayLike | None, count: int) -> tuple[Index, Index]:
+    listed = np.column_stack(np.triu_indices(count, 1)) if pairs is None else np.asarray(pairs)
+    if listed.ndim != 2 or listed.shape[1] != 2 or listed.dtype.kind not in "iu" or not len(listed):
+        raise InputError("pairs must hold two whole numbers for each baseline, in shape (baseline, 2)")
+    if listed.min() < 0 or listed.max() >= count:
+        raise InputError(f"pairs must be row numbers of positions, from 0 to {count - 1}")
+    i, j = listed.T.astype(np.intp)
+    if (i == j).any():
+        raise InputError(f"pairs[{np.argmax(i == j)}] is an autocorrelation; leave those out")
+    if len(np.unique(np.minimum(i, j) * count + np.maximum(i, j))) < len(i):
+        raise InputError("pairs holds a baseline twice; give each once, in either direction")
+    return i, j
+
+
+def _checked_tolerance(tolerance: float | None, points: Real) -> float:
+    """Below half the least spacing, no group holds a baseline both ways or two that start at one antenna."""
+    spacings = KDTree(points).query(points, k=2)[0][:, 1]
+    least = float(spacings.min())
+    if least == 0:
+        place = ", ".join(f"{x:g}" for x in points[spacings.argmin()])
+        raise InputError(f"two antennas are both at ({place}) m; correct their positions or leave one out")
+    if tolerance is None:
+        return min(_USUAL_TOLERANCE_M, least / 4)
+    if not 0 < tolerance < least / 2:
+        raise InputError(
+            f"the tolerance is {tolerance:g} m; choose one above 0 and below {least / 2:g} m, which is half "
+            "the distance between the closest antennas"
+        )
+    return tolerance
+
+
+def _cluster(vectors: Real, tolerance: float) -> tuple[Index, Mask]:
+    """Each vector's group, and whether it is reversed in it.
+
+    The shortest vector still free gathers its neighbours, and the group is what lies within the tolerance of
+    their mean. The tree holds both directions, and there are no cells, so there is no edge to fall across.
+    """
+    count = len(vectors)
+    both = np.concatenate([vectors, -vectors])
+    tree = KDTree(both)
+    group, reverse, found = np.full(count, -1), np.zeros(count, bool), 0
+
+    def free_near(centre: Real) -> Index:
+        near = np.array(tree.query_ball_point(centre, tolerance), dtype=np.intp)
+        return near[group[near % count] < 0]
+
+    for leader in np.argsort((vectors**2).sum(axis=1), kind="stable").tolist():
+        if group[leader] >= 0:
+            continue
+        members = free_near(vectors[leader])
+        if len(members) > 1:
+            members = np.union1d(free_near(both[members].mean(axis=0)), [leader])
+        group[members % count], reverse[members % count] = found, members >= count
+        found += 1
+    return group, reverse
+
+
+def group_baselines(
+    positions: ArrayLike, pairs: ArrayLike | None = None, tolerance: float | None = None
+) -> Groups:
+    """Sort baselines into groups whose vectors lie within `tolerance` of a common centre.
+
+    positions: (antenna, 1 to 3) in m. pairs: (baseline, 2) rows of `positions`, by default all i < j.
+    tolerance: in m, by default 1 m or a quarter of the least spacing, whichever is smaller.
+    """
+    points = _checked_positions(positions)
+    i, j = _checked_pairs(pairs, len(points))
+    tolerance = _checked_tolerance(tolerance, points)
+    vectors = points[j] - points[i]
+    group, reverse = _cluster(vectors, tolerance)
+    aligned = np.where(reverse[:, None], -vectors, vectors)
+    means = np.column_stack([np.bincount(group, axis) for axis in aligned.T]) / np.bincount(group)[:, None]
+    # Each group points along +x, or else along +y or +z, whichever way its baselines were listed.
+    backwards = means[np.arange(len(means)), np.argmax(abs(means) > tolerance, axis=1)] < 0
+    means[backwards] *= -1
+    return Groups(points, i, j, group, reverse ^ backwards[group], means, tolerance)

@@ -1,0 +1,65 @@
+"""Starting points for the Jones fit, from scalar fits of the two parallel hands.
+
+Each of those has its own degeneracies, so the phase of y against x is still off by a plane across the array.
+Only the sky can tell that plane, and how it does depends on how polarised the sky is.
+"""
+
+import numpy as np
+
+from fringecal.arrays import Complex
+from fringecal.redundant.iteration import Samples
+from fringecal.redundant.products import Products
+from fringecal.redundant.scalar import ScalarModel
+
+
+def _plane(scalar: ScalarModel, matrix: Complex) -> Complex:
+    """The degenerate phase factors u for which the Hermitian `matrix` is most like u u†."""
+    leading = np.linalg.eigh(np.nan_to_num(matrix, posinf=0, neginf=0))[1][..., -1]
+    return np.exp(1j * scalar.free.phase_part(leading))
+
+
+def _calibrated(scalar: ScalarModel, hands: Complex, samples: Samples) -> Complex:
+    """(sample, baseline, 2, 2): the correlations over their noise, with the gains' phases taken out."""
+    d, turns = scalar.design, np.exp(1j * np.angle(hands))
+    signal = (samples.data * np.sqrt(samples.weight)).reshape(len(hands), -1, 2, 2)
+    return signal * turns.conj()[:, d.i, :, None] * turns[:, d.j, None, :]
+
+
+def _plane_from_intensity(scalar: ScalarModel, signal: Complex) -> Complex:
+    """For a weakly polarised sky, where xx and yy are alike."""
+    d = scalar.design
+    matrix = np.zeros((len(signal), len(d.antennas), len(d.antennas)), complex)
+    matrix[:, d.i, d.j] = signal[..., 1, 1] * signal[..., 0, 0].conj()
+    return _plane(scalar, matrix + matrix.conj().mT)
+
+
+def _plane_from_cross_hands(scalar: ScalarModel, signal: Complex) -> Complex:
+    """For a strongly polarised one: within a group, yx turns with u_i and xy against u_j."""
+    d = scalar.design
+    table = np.zeros((len(signal), len(d.antennas), 2, len(d.groups)), complex)
+    table[:, d.i, 0, d.group], table[:, d.j, 1, d.group] = signal[..., 1, 0], signal[..., 0, 1].conj()
+    table = table.reshape(len(signal), len(d.antennas), -1)
+    return _plane(scalar, table @ table.conj().mT)
+
+
+def diagonal_starts(scalar: ScalarModel, products: Products, samples: Samples) -> list[Complex]:
+    """One or two sets of gains (sample, antenna, feed)."""
+    fits = [
+        scalar.fit(Samples(samples.data @ hand, 1 / (1 / samples.weight @ abs(hand) ** 2))).gains
+        for hand in products.parallel_hands
+    ]
+    x, y = fits[0], fits[-1]
+    if not products.correlations:
+        return [np.stack([x, y * scalar.free.correction(y / x)], axis=-1)]
+    signal = _calibrated(scalar, np.stack([x, y], axis=-1), samples)
+    planes = [_plane_from_intensity(scalar, signal)]
+    if products.stokes > 2:
+        planes.append(_plane_from_cross_hands(scalar, signal))
+    starts = [np.stack([x, y * plane], axis=-1) for plane in planes]
+    for hands in starts if products.stokes == 3 else ():
+        # A sky without V has xy = yx, which tells the plane's offset too.
+        sums = scalar.design.by_group(_calibrated(scalar, hands, samples))
+        hands[..., 1] *= np.exp(0.5j * np.angle((sums[..., 1, 0] * sums[..., 0, 1].conj()).sum(axis=1)))[
+            :, None
+        ]
+    return starts

@@ -1,0 +1,100 @@
+"""One complex gain for each antenna: V_ij = g_i g_j* V_β (Eq. 23)."""
+
+from functools import cached_property
+
+import numpy as np
+
+from fringecal.arrays import Complex, Mask, Real
+from fringecal.redundant.degeneracies import Degeneracies
+from fringecal.redundant.design import Design
+from fringecal.redundant.iteration import LEAST_DAMPING, Fit, Samples, damped_step, minimise
+from fringecal.redundant.phases import Spread
+
+
+def _power(values: Complex) -> Real:
+    return values.real**2 + values.imag**2
+
+
+class ScalarModel:
+    """The scalar fit on one design. A step is a relative change of gain, real parts then imaginary ones.
+
+    In those terms Gauss–Newton has the normal matrices of Eq. 24, with weights |model|²/σ².
+    """
+
+    definite = True
+
+    def __init__(self, design: Design, variant: int = 0) -> None:
+        self.design, self._variant = design, variant
+        self.numbers_each = 4 * len(design.i) + len(design.antennas) * len(design.groups)
+
+    @cached_property
+    def spread(self) -> Spread:
+        return Spread(self.design, self._variant)
+
+    @cached_property
+    def free(self) -> Degeneracies:
+        return Degeneracies.of(self.design, self.spread)
+
+    @property
+    def degeneracies(self) -> int:
+        return sum(basis.shape[1] for basis in self.design.null_spaces)
+
+    @property
+    def dof(self) -> float:
+        d = self.design
+        return len(d.i) - len(d.groups) - len(d.antennas) + self.degeneracies / 2
+
+    def gather(self, data: Complex, variance: Real) -> Samples:
+        """The design's baselines, from (sample, all baselines, 1)."""
+        d = self.design
+        picked = data[..., 0].take(d.baselines, axis=1).astype(complex, copy=False)
+        np.conjugate(picked, out=picked, where=d.reverse)
+        return Samples(picked, 1 / variance[..., 0].take(d.baselines, axis=1).astype(float, copy=False))
+
+    def _products(self, gains: Complex) -> Complex:
+        return gains.take(self.design.i, axis=1) * gains.conj().take(self.design.j, axis=1)
+
+    def _on_baselines(self, per_group: Complex) -> Complex:
+        return np.repeat(per_group, self.design.sizes, axis=1)
+
+    def project(self, gains: Complex, samples: Samples) -> tuple[Complex, Real]:
+        d, products = self.design, self._products(gains)
+        sky = d.by_group(samples.weight * samples.data * products.conj())
+        sky /= d.by_group(samples.weight * _power(products))
+        return sky, samples.weight * _power(samples.data - products * self._on_baselines(sky))
+
+    def _right(self, pulls: Complex) -> Real:
+        total = self.design.by_antenna(pulls, pulls.conj())
+        return np.stack([total.real, total.imag], axis=1)
+
+    def normal(self, gains: Complex, sky: Complex, samples: Samples, curved: Mask) -> tuple[Real, Real, Real]:
+        model = self._products(gains) * self._on_baselines(sky)
+        matrices, scale = self.design.normal_matrices(samples.weight * _power(model))
+        return matrices, self._right(samples.weight * model.conj() * (samples.data - model)), scale
+
+    def advance(self, gains: Complex, step: Real) -> Complex:
+        return gains * np.exp(step[:, 0] + 1j * step[:, 1])
+
+    def log_linear(self, samples: Samples) -> Complex:
+        """Eq. 24 by weighted least squares, about phases that have taken out the wraps."""
+        d, signal = self.design, samples.data * np.sqrt(samples.weight)
+        gains = np.exp(1j * self.spread.phases(signal))
+        turned = samples.data * self._products(gains).conj()
+        weight, size = _power(signal), abs(turned)
+        mean = self._on_baselines(d.by_group(weight * turned / size))
+        logs = np.log(size) + 1j * np.angle(turned * mean.conj())
+        logs -= self._on_baselines(d.by_group(weight * logs) / d.by_group(weight))
+        matrices, scale = d.normal_matrices(weight)
+        step = damped_step(matrices, self._right(weight * logs), scale, np.full(len(gains), LEAST_DAMPING))
+        return self.advance(gains, step)
+
+    def fit(self, samples: Samples, start: Complex | None = None) -> Fit:
+        """start: (sample, antenna) gains to take the place of the log-linear solution."""
+        return minimise(self, self.log_linear(samples) if start is None else start, samples)
+
+    def feed_gains(self, gains: Complex) -> Complex:
+        """(sample, feed): the gains that `free` acts on."""
+        return gains
+
+    def fix_gauge(self, gains: Complex, factors: Complex) -> Complex:
+        return gains * factors

@@ -1,0 +1,95 @@
+"""What a calibration of a radio observation comes to, in tables and in words."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+
+from fringecal.files.atomic import FilePath, write_text
+from fringecal.redundant.observation import RadioCalibration
+from fringecal.redundant.screening import median
+from fringecal.redundant.solve import Calibration
+
+_LISTED_ANTENNAS = 12
+
+
+def channel_table(result: RadioCalibration) -> pd.DataFrame:
+    """One row for each polarisation and channel: medians over the `n_times` times that were solved."""
+    frequencies = result.observation.frequencies
+    tables = [
+        {
+            "pol": pol,
+            "channel": np.arange(len(frequencies)),
+            "freq_hz": frequencies,
+            "chi2_per_dof": median(solution.chi2_per_dof, axis=0),
+            "n_times": solution.converged.sum(axis=0),
+            "dof": median(np.where(solution.converged, solution.dof, np.nan), axis=0),
+            "degeneracies": median(np.where(solution.converged, solution.degeneracies, np.nan), axis=0),
+        }
+        for pol, solution in result.solutions.items()
+    ]
+    return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
+
+
+def _antenna_status(result: RadioCalibration, solution: Calibration) -> np.ndarray:
+    groups = result.groups
+    shared = np.bincount(groups.group)[groups.group] > 1
+    redundant = np.isin(
+        np.arange(len(groups.positions)), [groups.antenna_i[shared], groups.antenna_j[shared]]
+    )
+    unsolved = solution.flags.all(axis=(0, 1))
+    causes = [~redundant, solution.outliers, unsolved & solution.dead.any(axis=(0, 1)), unsolved]
+    return np.select(causes, ["in no redundant group", "outlier", "dead", "flagged"], "ok")
+
+
+def antenna_table(result: RadioCalibration) -> pd.DataFrame:
+    """One row for each polarisation and antenna. chi2 is over its expected value, the median over samples."""
+    numbers = result.observation.antenna_numbers
+    tables = [
+        {
+            "pol": pol,
+            "antenna": numbers,
+            "chi2": median(solution.antenna_chi2.reshape(-1, len(numbers)), axis=0),
+            "flagged_fraction": solution.flags.mean(axis=(0, 1)),
+            "status": _antenna_status(result, solution),
+        }
+        for pol, solution in result.solutions.items()
+    ]
+    return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
+
+
+def write_csv(table: pd.DataFrame, path: FilePath) -> None:
+    write_text(path, table.to_csv(index=False, na_rep="nan", lineterminator="\n"))
+
+
+def failed_fraction(result: RadioCalibration) -> float:
+    """Of the samples that had enough data to be fitted."""
+    solutions = result.solutions.values()
+    return 1 - sum(s.converged.sum() for s in solutions) / sum((s.dof > 0).sum() for s in solutions)
+
+
+def describe(result: RadioCalibration) -> Iterator[str]:
+    groups, antennas = result.groups, antenna_table(result)
+    yield (
+        f"{result.observation.name}: {len(groups.positions)} antennas, {len(groups.group)} baselines in "
+        f"{len(groups.vectors)} groups (tolerance {groups.tolerance:g} m)"
+    )
+    for pol, solution in result.solutions.items():
+        solved, fitted = solution.converged, solution.dof > 0
+        yield (
+            f"{pol}: {solved.sum()} of {solved.size} samples solved; {(~fitted).sum()} had too few data, and "
+            f"{(fitted & ~solved).sum()} did not converge"
+        )
+        if solved.any():
+            yield (
+                f"  medians: chi2/dof {np.median(solution.chi2_per_dof[solved]):.4g}, dof "
+                f"{np.median(solution.dof[solved]):g}, degeneracies {np.median(solution.degeneracies[solved]):g}"
+            )
+        own = antennas[antennas.pol == pol]
+        worst = own.dropna().nlargest(_LISTED_ANTENNAS, "chi2")
+        if len(worst):
+            yield "  chi2 by antenna, highest first: " + ", ".join(
+                f"{r.antenna}: {r.chi2:.3g}" for r in worst.itertuples()
+            )
+        for status, rows in own[own.status != "ok"].groupby("status"):
+            yield f"  no gains ({status}): " + ", ".join(map(str, rows.antenna))
