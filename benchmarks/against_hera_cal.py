@@ -26,7 +26,7 @@ WORKER = Path(__file__).with_name("redundant_worker.py")
 
 
 def save_problem(side: int, samples: int, path: Path) -> None:
-    rng, groups = np.random.default_rng(side), square_array(side)
+    rng, groups = np.random.default_rng(side), square_array(side**2)
     gains = np.exp(GAIN_SCATTER * np.sqrt(2) * complex_noise((samples, side**2), rng))
     data = scalar_visibilities(groups, gains, draw_sky((samples, len(groups.vectors)), rng))
     data += NOISE * complex_noise(data.shape, rng)
@@ -53,7 +53,7 @@ def main() -> None:
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--logcal", choices=["sparse", "dense"], default="sparse")
     options = parser.parse_args()
-    print("antennas  solver     time (s)  peak (GB)  of which added (GB)  chi2/dof")
+    print("antennas  solver     time (s)  CPU (s)  peak (GB)  of which added (GB)  chi2/dof")
     for side in options.sides:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "problem.npz"
@@ -62,7 +62,7 @@ def main() -> None:
             theirs = run(options.hera_python, options.threads, options.logcal, path, ours["chi2"])
         for name, row in (("fringecal", ours), ("hera_cal", theirs)):
             print(
-                f"{side**2:8}  {name:9} {row['seconds']:9.2f} {row['peak']:10.2f} {row['added']:20.2f} "
+                f"{side**2:8}  {name:9} {row['seconds']:9.2f} {row['cpu']:8.2f} {row['peak']:10.2f} {row['added']:20.2f} "
                 f"{row['chi2'] / ours['dof']:9.5f}"
             )
         print(

@@ -20,6 +20,11 @@ class Reached(Exception):
     """omnical has reached our χ²."""
 
 
+def clocks() -> np.ndarray:
+    """Wall time, and processor time, which other work on the machine disturbs less."""
+    return np.array([time.perf_counter(), time.process_time()])
+
+
 def peak_gb() -> float:
     """Linux's ru_maxrss starts at the parent's peak, so its own count is taken where there is one."""
     status = Path("/proc/self/status")
@@ -32,13 +37,14 @@ def ours(problem: dict[str, np.ndarray]) -> dict[str, float]:
     from fringecal.redundant import group_baselines, solve_gains
 
     groups = group_baselines(problem["positions"])
-    before, began = peak_gb(), time.perf_counter()
+    before, began = peak_gb(), clocks()
     solution = solve_gains(groups, problem["data"], problem["variance"])
-    seconds = time.perf_counter() - began
+    seconds, cpu = clocks() - began
     if not solution.converged.all():
         raise RuntimeError("fringecal did not converge")
     return {
         "seconds": seconds,
+        "cpu": cpu,
         "chi2": solution.chi2.mean(),
         "dof": solution.dof.mean(),
         "added": peak_gb() - before,
@@ -65,29 +71,27 @@ def hera_cal(problem: dict[str, np.ndarray], sparse: bool, goal: float) -> dict[
     def watched(solver, solution, to_update_inplace=None):
         result = evaluate(solver, solution, to_update_inplace=to_update_inplace)
         if to_update_inplace is not None:
-            began = time.perf_counter()
+            began = clocks()
             residuals = (solver.data[name].ravel() - model for name, model in to_update_inplace.items())
             state["chi2"] = weight * sum(np.vdot(r, r).real for r in residuals) / data[key].size
             state["iterations"] += 1
-            state["looking"] += time.perf_counter() - began
+            state["looking"] += clocks() - began
             if state["chi2"] < goal + SAME_CHI2:
                 raise Reached
         return result
 
     redcal.OmnicalSolver._get_ans0 = watched
     calibrator = redcal.RedundantCalibrator(list(members.values()))
-    before, began = peak_gb(), time.perf_counter()
+    before, began = peak_gb(), clocks()
     _, start = calibrator.logcal(data, sparse=sparse)
-    state["logcal"] = time.perf_counter() - began
+    state["logcal"] = (clocks() - began)[0]
     try:
         calibrator.omnical(
             data, start, weights, gain=0.4, maxiter=MAX_ITERATIONS, check_every=10, check_after=MAX_ITERATIONS
         )
     except Reached:
-        return state | {
-            "seconds": time.perf_counter() - began - state["looking"],
-            "added": peak_gb() - before,
-        }
+        seconds, cpu = clocks() - began - state.pop("looking")
+        return state | {"seconds": seconds, "cpu": cpu, "added": peak_gb() - before}
     raise RuntimeError(f"omnical stopped at chi2 = {state['chi2']}, short of {goal}")
 
 

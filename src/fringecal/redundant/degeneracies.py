@@ -12,6 +12,10 @@ from fringecal.redundant.phases import Spread, unit
 _POLISHES = 4
 
 
+def _wrapped(angles: Real) -> Real:
+    return angles - 2 * np.pi * np.rint(angles / (2 * np.pi))
+
+
 @dataclass(frozen=True)
 class Degeneracies:
     """Those of one design, over its feeds. The last three fields are a `Spread`'s."""
@@ -42,13 +46,13 @@ class Degeneracies:
             if ends is not None:
                 seeds[..., k] = np.angle((factors[..., ends[1]] * factors[..., ends[0]].conj()).sum(axis=-1))
         if len(self.relations):
-            seeds -= np.angle(np.exp(1j * seeds @ self.relations.T)) @ np.linalg.pinv(self.relations).T
+            seeds -= _wrapped(seeds @ self.relations.T) @ np.linalg.pinv(self.relations).T
         phases = seeds @ self.windings.T
         parts = self.windings[:, [ends is None for ends in self.seeds]]
         phases += np.angle((factors * np.exp(-1j * phases)) @ parts) @ parts.T
+        angles = np.angle(factors)
         for _ in range(_POLISHES):
-            left = np.where(factors == 0, 0, np.angle(factors * np.exp(-1j * phases)))
-            phases += left @ self.phase @ self.phase.T
+            phases += np.where(factors == 0, 0, _wrapped(angles - phases)) @ self.phase @ self.phase.T
         return phases
 
     def correction(self, ratio: Complex) -> Complex:

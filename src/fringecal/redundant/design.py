@@ -10,9 +10,10 @@ from scipy.sparse import csr_array
 
 from fringecal.arrays import Index, Mask, Real
 from fringecal.redundant.groups import Groups
+from fringecal.redundant.normal import Factored
 
 # Eq. 24 parts into log amplitudes, a_i + a_j + a_β, and phases, θ_i − θ_j + θ_β. This is the sign of j.
-SIGNS = (1, -1)
+_SIGNS = (1, -1)
 _NULL_EIGENVALUE = 1e-10
 
 
@@ -60,44 +61,31 @@ class Design:
         return [incidence(end, len(self.antennas)) for end in (self.i, self.j)]
 
     @cached_property
-    def _places(self) -> tuple[Index, Index, Index]:
-        """Where a baseline falls in flattened (i, j), (i, group) and (j, group) matrices. None share one."""
-        n, groups = len(self.antennas), len(self.groups)
-        return self.i * n + self.j, self.i * groups + self.group, self.j * groups + self.group
-
-    def _couplings(self, weight: Real) -> list[Real]:
-        """The antenna × group blocks of the two normal matrices, over the root of each group's weight."""
-        scaled = weight / np.sqrt(self.by_group(weight))[:, self.group]
-        first, second = np.zeros((2, len(weight), len(self.antennas), len(self.groups)))
-        for block, places in zip((first, second), self._places[1:], strict=True):
-            block.reshape(len(weight), -1)[:, places] = scaled
-        return [first + second, first - second]
-
-    def normal_matrices(self, weight: Real) -> tuple[Real, Real]:
-        """Eq. 24's normal matrices with the groups eliminated, and their diagonal before that.
-
-        weight: (sample, baseline). Returns (sample, 2, antenna, antenna), amplitudes then phases, and
-        (sample, 1, antenna).
-        """
+    def _tables(self) -> tuple[Index, Index, Index]:
+        """Where a baseline falls in flattened (i, j), (group, i) and (group, j) matrices. None share a place."""
         n = len(self.antennas)
-        links = np.zeros((len(weight), n, n))
-        links.reshape(len(weight), -1)[:, self._places[0]] = weight
+        return self.i * n + self.j, self.group * n + self.i, self.group * n + self.j
+
+    def normal(self, weight: Real) -> Factored:
+        """Eq. 24's normal equations for weights (sample, baseline)."""
+        count, n, (pair, at_i, at_j) = len(weight), len(self.antennas), self._tables
+        scaled = weight * np.repeat(self.by_group(weight) ** -0.5, self.sizes, axis=1)
+        links, couplings = np.zeros((count, n, n)), np.zeros((count, 2, len(self.groups) * n))
+        second = np.zeros(couplings.shape[-1])
+        for k, (amplitude, phase) in enumerate(couplings):
+            links[k].ravel()[pair], amplitude[at_i], second[at_j] = weight[k], scaled[k], scaled[k]
+            np.subtract(amplitude, second, out=phase)
+            amplitude += second
         links = links + links.mT
-        diagonal = links.sum(axis=2)
-        matrices = np.empty((len(weight), 2, n, n))
-        for part, (sign, coupling) in enumerate(zip(SIGNS, self._couplings(weight), strict=True)):
-            np.subtract(sign * links, coupling @ coupling.mT, out=matrices[:, part])
-        matrices[:, :, np.arange(n), np.arange(n)] += diagonal[:, None]
-        return matrices, diagonal[:, None]
+        return Factored(links, couplings.reshape(count, 2, -1, n), links.sum(axis=2)[:, None])
 
     @cached_property
     def _modes(self) -> list[tuple[Real, Real]]:
         """Eigenvalues and vectors at equal weights, where no faint baseline can pass for a missing one."""
-        matrices, diagonal = self.normal_matrices(np.ones((1, len(self.i))))
-        values, vectors = np.linalg.eigh(matrices[0])
-        return list(
-            zip(np.where(values > _NULL_EIGENVALUE * diagonal.max(), values, 0), vectors, strict=True)
-        )
+        normal = self.normal(np.ones((1, len(self.i)))).formed()
+        values, vectors = np.linalg.eigh(normal.matrices[0])
+        values[values < _NULL_EIGENVALUE * normal.scale.max()] = 0
+        return list(zip(values, vectors, strict=True))
 
     @cached_property
     def null_spaces(self) -> list[Real]:
@@ -109,11 +97,11 @@ class Design:
         """The part of the expected χ² that falls on each antenna's baselines, at equal weights. Sums to 2."""
         i, j, group, root = self.i, self.j, self.group, np.sqrt(self.sizes)
         left = 1 - 1 / self.sizes[group]
-        couplings = self._couplings(np.ones((1, len(i))))
-        for sign, coupling, (values, vectors) in zip(SIGNS, couplings, self._modes, strict=True):
+        couplings = self.normal(np.ones((1, len(i)))).couplings[0]
+        for sign, coupling, (values, vectors) in zip(_SIGNS, couplings, self._modes, strict=True):
             seen = values > 0
             inverse = (vectors[:, seen] / values[seen]) @ vectors[:, seen].T
-            mean = coupling[0] / root
+            mean = coupling.T / root
             pulled = inverse @ mean
             leverage = inverse[i, i] + inverse[j, j] + 2 * sign * inverse[i, j]
             leverage += (mean * pulled).sum(axis=0)[group] - 2 * (pulled[i, group] + sign * pulled[j, group])

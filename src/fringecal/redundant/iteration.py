@@ -1,19 +1,21 @@
 """Levenberg–Marquardt on many samples at once, each with its own damping and its own end."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Protocol
 
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Mask, Real
+from fringecal.redundant.normal import LEAST_DAMPING, MOST_DAMPING, SLIGHT_DAMPING, Normal
 
 MAX_ITERATIONS = 300
 # A sample has converged when an all but undamped step promises less than this part of its χ².
 _TOLERANCE = 1e-7
 _ROUNDING = 1e-22  # of Σ |V|²/σ², for data without noise
-LEAST_DAMPING, _SLIGHT_DAMPING, _MOST_DAMPING = 1e-11, 1e-6, 1e8
 # Once a step gains less than this part of χ², the residuals' own curvature is taken into account.
 _SLOW = 0.02
+_FAINT = 30.0  # the mean |V|²/σ² below which the gains' errors are worked out
 
 
 @dataclass(frozen=True)
@@ -26,12 +28,28 @@ class Samples:
     def __getitem__(self, rows: Index | Mask) -> "Samples":
         return Samples(self.data[rows], self.weight[rows])
 
+    @cached_property
+    def power(self) -> Real:
+        """Σ |V|²/σ² of each sample."""
+        count = len(self.data)
+        return np.vecdot(self.data.reshape(count, -1), (self.weight * self.data).reshape(count, -1)).real
+
 
 @dataclass(frozen=True)
 class Fit:
     gains: Complex  # (sample, antenna, ...)
-    chi2: Real  # (sample,)
+    misfit: Real  # (sample, baseline), the terms of χ²
     converged: Mask
+
+    @property
+    def chi2(self) -> Real:
+        return self.misfit.sum(axis=1)
+
+    def take_lower(self, rows: Index, other: "Fit") -> None:
+        """Overwrite those of `rows` in which `other`, a second fit of them, is no worse."""
+        lower = other.chi2 <= self.chi2[rows] * (1 + _TOLERANCE)
+        for name in ("gains", "misfit", "converged"):
+            getattr(self, name)[rows[lower]] = getattr(other, name)[lower]
 
     def improves_on(self, chi2: Real, converged: Mask) -> Mask:
         """A fit that converged beats one that did not, and otherwise a clearly lower χ² wins."""
@@ -41,38 +59,22 @@ class Fit:
 class Equations(Protocol):
     """χ² as a function of the gains alone: the groups' visibilities are linear, and are solved for."""
 
-    definite: bool  # whether `normal` always gives a matrix without negative eigenvalues
+    gauss_newton: bool  # whether `normal` ignores `curved`, and so leaves out the residuals' curvature
+
+    @property
+    def dof(self) -> float: ...
+
+    @property
+    def nullities(self) -> list[int]:
+        """How many degeneracies each part of the normal equations has."""
 
     def project(self, gains: Complex, samples: Samples) -> tuple[Complex, Real]:
         """The best visibilities of the groups, and χ² (sample, baseline)."""
 
-    def normal(self, gains: Complex, sky: Complex, samples: Samples, curved: Mask) -> tuple[Real, Real, Real]:
-        """Matrices (sample, part, n, n), right-hand sides (sample, part, n), and the damping's scale."""
+    def normal(self, gains: Complex, sky: Complex, samples: Samples, curved: Mask) -> tuple[Normal, Real]:
+        """The equations of a step, and their right-hand sides (sample, part, n)."""
 
     def advance(self, gains: Complex, step: Real) -> Complex: ...
-
-
-def _is_definite(matrices: Real) -> bool:
-    try:
-        np.linalg.cholesky(matrices)
-    except np.linalg.LinAlgError:
-        return False
-    return True
-
-
-def damped_step(matrices: Real, right: Real, scale: Real, damping: Real, definite: bool = True) -> Real:
-    """Solve the damped equations. Overwrites `matrices`, and raises `damping` where they need more."""
-    along = np.arange(matrices.shape[-1])
-    matrices[..., along, along] += damping[:, None, None] * scale
-    broken = ~(np.isfinite(matrices.sum(axis=(1, 2, 3))) & (scale > 0).all(axis=(1, 2)))
-    if not definite:
-        for k in np.flatnonzero(~broken):
-            while damping[k] < _MOST_DAMPING and not _is_definite(matrices[k]):
-                more = max(3 * damping[k], _SLIGHT_DAMPING / 10)
-                matrices[k][..., along, along] += more * scale[k]
-                damping[k] += more
-    matrices[broken] = np.eye(len(along))
-    return np.where(broken[:, None, None], np.nan, np.linalg.solve(matrices, right[..., None])[..., 0])
 
 
 def minimise(
@@ -83,29 +85,48 @@ def minimise(
     gains, converged, curved = start.copy(), np.zeros(count, bool), np.zeros(count, bool)
     sky, misfit = equations.project(gains, samples)
     chi2, dampings = np.nan_to_num(misfit.sum(axis=1), nan=np.inf, posinf=np.inf), np.full(count, damping)
-    floor = _ROUNDING * (samples.weight * abs(samples.data) ** 2).reshape(count, -1).sum(axis=1)
+    floor = _ROUNDING * samples.power
     live = np.arange(count)
     for _ in range(steps):
         used = dampings[live]
-        matrices, right, scale = equations.normal(gains[live], sky[live], samples, curved[live])
-        step = damped_step(matrices, right, scale, used, equations.definite)
+        normal, right = equations.normal(gains[live], sky[live], samples, curved[live])
+        step = normal.solve(right, used)
         trial = equations.advance(gains[live], step)
-        trial_sky, misfit = equations.project(trial, samples)
-        before, after = chi2[live], misfit.sum(axis=1)
-        promised = (step * (right + used[:, None, None] * scale * step)).sum(axis=(1, 2))
+        trial_sky, trial_misfit = equations.project(trial, samples)
+        before, after = chi2[live], trial_misfit.sum(axis=1)
+        promised = (step * (right + used[:, None, None] * normal.scale * step)).sum(axis=(1, 2))
         better, flat = after < before, abs(promised) < _TOLERANCE * before + floor[live]
         taken = live[better]
         gains[taken], sky[taken], chi2[taken] = trial[better], trial_sky[better], after[better]
-        # Without the curvature, a saddle would pass for a minimum.
-        certain = curved[live] | equations.definite
-        converged[live] = flat & certain & (used <= _SLIGHT_DAMPING) & np.isfinite(before)
+        misfit[taken] = trial_misfit[better]
+        # Where saddles are a risk, only the curvature tells one from a minimum.
+        certain = curved[live] | equations.gauss_newton
+        converged[live] = flat & certain & (used <= SLIGHT_DAMPING) & np.isfinite(before)
         curved[live] = flat | np.where(better, after > (1 - _SLOW) * before, curved[live])
         kept = (before - after) / promised
         factor = np.select([flat | (kept > 0.75), kept > 0.25, better], [0.1, 1, 3], 10)
         dampings[live] = np.maximum(used * factor, np.where(factor > 1, 1e-5, LEAST_DAMPING))
-        going = ~converged[live] & (used < _MOST_DAMPING) & np.isfinite(promised)
+        going = ~converged[live] & (used < MOST_DAMPING) & np.isfinite(promised)
         if not going.any():
             break
         if not going.all():
             live, samples = live[going], samples[going]
-    return Fit(gains, chi2, converged)
+    return Fit(gains, misfit, converged)
+
+
+def is_undetermined(equations: Equations, fit: Fit, samples: Samples) -> Mask:
+    """Samples in which some gain has an error of more than its own size, degeneracies apart.
+
+    That happens where there is little but noise, and gains then run off towards zero and infinity. Only faint
+    samples are examined. A χ² below its dof is taken to mean that the noise is less than stated.
+    """
+    noise = np.minimum(fit.chi2 / equations.dof, 1)
+    faint = samples.power / samples.data[0].size < _FAINT * noise
+    rows, undetermined = np.flatnonzero(faint & fit.converged), np.zeros(len(faint), bool)
+    if len(rows):
+        gains, samples = fit.gains[rows], samples[rows]
+        sky = equations.project(gains, samples)[0]
+        normal = equations.normal(gains, sky, samples, np.zeros(len(rows), bool))[0].formed()
+        vectors, variances = normal.modes(equations.nullities)
+        undetermined[rows] = ~((vectors**2 @ variances[..., None]).max(axis=(1, 2, 3)) * noise[rows] < 1)
+    return undetermined

@@ -10,10 +10,11 @@ from fringecal.redundant.degeneracies import Degeneracies
 from fringecal.redundant.design import Design
 from fringecal.redundant.iteration import Fit, Samples, minimise
 from fringecal.redundant.jones_start import diagonal_starts
+from fringecal.redundant.normal import Formed, Normal
 from fringecal.redundant.products import UNITS, Products, exponential
 from fringecal.redundant.scalar import ScalarModel
 
-_NULL_EIGENVALUE = 1e-11
+_NULL_EIGENVALUE = 1e-10
 _FIRST_DAMPING = 1e-3
 _ALIKE, _RACE = 0.9, 12  # the coherence above which two starts are one, and the steps that decide otherwise
 _GAUGE_STEPS = 40
@@ -32,10 +33,12 @@ def _generic(*shape: int) -> Complex:
     return np.random.default_rng(0).normal(size=(*shape, 2)) @ np.array([1, 1j])
 
 
-def _inverse(blocks: Complex) -> Complex:
-    """Of the groups' small normal matrices, which a Jones matrix that has lost its rank makes singular."""
-    ridge = 1e-15 * abs(blocks).max(axis=(-2, -1), keepdims=True) + 1e-300
-    return np.linalg.inv(blocks + ridge * np.eye(blocks.shape[-1]))
+def _whitener(blocks: Complex) -> Complex:
+    """W with W† W = the inverse of each group's normal matrix, even where a Jones matrix has lost its rank."""
+    eye, size = np.eye(blocks.shape[-1]), abs(blocks).max(axis=(-2, -1), keepdims=True)
+    sound = (size > 1e-280) & (size < 1e280)
+    whitener = np.linalg.inv(np.linalg.cholesky(np.where(sound, blocks + 1e-13 * size * eye, eye)))
+    return np.where(sound, whitener, np.nan)
 
 
 class JonesModel:
@@ -45,7 +48,7 @@ class JonesModel:
     valley is straight in x, and the residuals' curvature rivals the data's there, so the fit ends by Newton.
     """
 
-    definite = False
+    gauss_newton = False
 
     def __init__(self, design: Design, variant: int, products: Products, leakage: bool = True) -> None:
         self.design, self.products = design, products
@@ -60,23 +63,22 @@ class JonesModel:
         return self._scalar.free.for_two_feeds(self.products.stokes)
 
     @cached_property
-    def degeneracies(self) -> int:
+    def nullities(self) -> list[int]:
         """The normal matrix's nullity for generic Jones matrices and a generic sky, where it is least."""
         d, shape = self.design, (1, len(self.design.i), len(self.products.readout))
         jones = exponential(
             0.3 * np.tensordot(_generic(1, len(d.antennas), len(self.generators)).real, self.generators, 1)
         )
         sky = _generic(1, len(d.groups), self.products.stokes)
-        matrix, _, scale = self.normal(
-            jones, sky, Samples(np.zeros(shape, complex), np.ones(shape)), np.zeros(1, bool)
-        )
-        return int((np.linalg.eigvalsh(matrix[0, 0]) < _NULL_EIGENVALUE * scale.max()).sum())
+        samples = Samples(np.zeros(shape, complex), np.ones(shape))
+        normal = self.normal(jones, sky, samples, np.zeros(1, bool))[0].formed()
+        return [int((np.linalg.eigvalsh(normal.matrices) < _NULL_EIGENVALUE * normal.scale.max()).sum())]
 
     @property
     def dof(self) -> float:
         d = self.design
         unknowns = self.products.stokes * len(d.groups) + len(self.generators) / 2 * len(d.antennas)
-        return len(self.products.readout) * len(d.i) - unknowns + self.degeneracies / 2
+        return len(self.products.readout) * len(d.i) - unknowns + sum(self.nullities) / 2
 
     def gather(self, data: Complex, variance: Real) -> Samples:
         """The design's baselines, from (sample, all baselines, product)."""
@@ -100,7 +102,10 @@ class JonesModel:
         d, signal = self.design, (samples.data * np.sqrt(samples.weight))[..., None]
         columns = np.tensordot(self._response(gains, samples), self.products.sky.reshape(-1, 4).T, 1)
         adjoint = columns.conj().mT
-        sky = _inverse(d.by_group(adjoint @ columns)) @ d.by_group(adjoint @ signal)
+        whitener = _whitener(d.by_group(adjoint @ columns))
+        sky = whitener.conj().mT @ (whitener @ d.by_group(adjoint @ signal))
+        # Once more on what is left, which takes out the bias of the whitener's ridge.
+        sky += whitener.conj().mT @ (whitener @ d.by_group(adjoint @ (signal - columns @ sky[:, d.group])))
         return sky[..., 0], (abs(signal - columns @ sky[:, d.group]) ** 2).sum(axis=(2, 3))
 
     def _baseline_blocks(
@@ -131,7 +136,7 @@ class JonesModel:
             blocks[..., : 2 * k, 2 * k :] -= np.tensordot(back, table.reshape(2 * k, -1, 4), (2, 2)).real
         return blocks, pulls[..., 0]
 
-    def normal(self, gains: Complex, sky: Complex, samples: Samples, curved: Mask) -> tuple[Real, Real, Real]:
+    def normal(self, gains: Complex, sky: Complex, samples: Samples, curved: Mask) -> tuple[Normal, Real]:
         d, count, k = self.design, len(gains), len(self.generators)
         n, at_i, at_j, at_sky = len(d.antennas), slice(k), slice(k, 2 * k), slice(2 * k, None)
         blocks, pulls = self._baseline_blocks(gains, sky, samples, curved)
@@ -143,42 +148,43 @@ class JonesModel:
         coupling[:, d.group, d.i] = blocks[..., at_i, at_sky].mT
         coupling[:, d.group, d.j] += blocks[..., at_j, at_sky].mT
         coupling = coupling.swapaxes(2, 3).reshape(count, len(d.groups), -1, n * k)
-        solved = _inverse(d.by_group(blocks[..., at_sky, at_sky])) @ coupling
+        coupling = (_whitener(d.by_group(blocks[..., at_sky, at_sky])) @ coupling).reshape(count, -1, n * k)
         matrix = matrix.swapaxes(2, 3).reshape(count, n * k, n * k)
-        matrix -= coupling.reshape(count, -1, n * k).mT @ solved.reshape(count, -1, n * k)
+        matrix -= coupling.mT @ coupling
         right = d.by_antenna(pulls[..., at_i], pulls[..., at_j]).reshape(count, 1, -1)
         scale = np.repeat(np.trace(own, axis1=2, axis2=3) / k, k, axis=1)
-        return matrix[:, None], right, scale[:, None]
+        return Formed(matrix[:, None], scale[:, None], definite=False), right
 
     def advance(self, gains: Complex, step: Real) -> Complex:
         return gains @ exponential(np.tensordot(step.reshape(*gains.shape[:2], -1), self.generators, 1))
 
-    def _best_start(self, samples: Samples) -> Complex:
-        """Where the starts differ, each gets a few steps, and the one that is then ahead goes on."""
-        start, *others = (
-            hands[..., None] * np.eye(2) for hands in diagonal_starts(self._scalar, self.products, samples)
-        )
+    def _race(self, samples: Samples) -> Fit:
+        """A few steps from the most promising start, and from the others unless that reaches the noise."""
+        starts = np.array(diagonal_starts(self._scalar, self.products, samples))[..., None] * np.eye(2)
+        order = np.argsort([self.project(start, samples)[1].sum(axis=1) for start in starts], axis=0)
+        first, *others = starts[order, np.arange(order.shape[1])]
+        fit = minimise(self, first, samples, _FIRST_DAMPING, _RACE)
         for other in others:
-            rows = np.flatnonzero(abs((other[..., 1, 1] / start[..., 1, 1]).mean(axis=1)) < _ALIKE)
-            if len(rows):
-                one, two = (
-                    minimise(self, jones[rows], samples[rows], _FIRST_DAMPING, _RACE)
-                    for jones in (start, other)
-                )
-                start[rows] = np.where((two.chi2 < one.chi2)[:, None, None, None], two.gains, one.gains)
-        return start
+            mean = (other[..., 1, 1] / first[..., 1, 1]).mean(axis=1)
+            # A common phase between the feeds is degenerate, unless the sky has U and no V.
+            differs = abs(mean.real if self.products.stokes == 3 else mean) < _ALIKE
+            at_noise = abs(fit.chi2 - self.dof) < 4 * np.sqrt(self.dof)
+            if len(rows := np.flatnonzero(differs & ~at_noise)):
+                fit.take_lower(rows, minimise(self, other[rows], samples[rows], _FIRST_DAMPING, _RACE))
+        if len(rows := np.flatnonzero(~fit.converged)):
+            fit.take_lower(rows, minimise(self, fit.gains[rows], samples[rows], _FIRST_DAMPING))
+        return fit
 
     def fit(self, samples: Samples, start: Complex | None = None) -> Fit:
         """start: (sample, feed) gains to take the place of the scalar fits."""
-        jones = (
-            self._best_start(samples)
-            if start is None
-            else start.reshape(len(start), 2, -1, 1).swapaxes(1, 2) * np.eye(2)
-        )
-        fit = minimise(self, jones, samples, _FIRST_DAMPING)
-        return Fit(self._without_mean_leakage(fit.gains), fit.chi2, fit.converged)
+        if start is None:
+            fit = self._race(samples)
+        else:
+            jones = start.reshape(len(start), 2, -1, 1).swapaxes(1, 2) * np.eye(2)
+            fit = minimise(self, jones, samples, _FIRST_DAMPING)
+        return Fit(self.without_mean_leakage(fit.gains), fit.misfit, fit.converged)
 
-    def _without_mean_leakage(self, jones: Complex) -> Complex:
+    def without_mean_leakage(self, jones: Complex) -> Complex:
         """Eq. 26, for e = (J_xy / J_xx, J_yx / J_yy), as far as a matrix common to all antennas can meet it."""
         mixings = _MIXINGS[self.products.stokes]
         for _ in range(_GAUGE_STEPS):

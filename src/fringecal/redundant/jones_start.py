@@ -42,24 +42,36 @@ def _plane_from_cross_hands(scalar: ScalarModel, signal: Complex) -> Complex:
     return _plane(scalar, table @ table.conj().mT)
 
 
+def _as_correlations(products: Products, samples: Samples) -> Samples:
+    """Stokes visibilities as xx, xy, yx and yy, with those that were not measured taken as zero."""
+    if products.correlations:
+        return samples
+    table = products.sky.reshape(-1, 4)
+    variance = 1 / samples.weight @ abs(table) ** 2
+    return Samples(samples.data @ table, np.where(variance > 0, 1 / variance, 0))
+
+
+def _with_equal_cross_hands(scalar: ScalarModel, hands: Complex, samples: Samples) -> Complex:
+    """A sky without V has xy = yx, which tells the plane's offset too."""
+    sums = scalar.design.by_group(_calibrated(scalar, hands, samples))
+    offset = np.angle((sums[..., 1, 0] * sums[..., 0, 1].conj()).sum(axis=1)) / 2
+    return hands * np.exp(1j * offset[:, None, None] * np.array([0, 1]))
+
+
 def diagonal_starts(scalar: ScalarModel, products: Products, samples: Samples) -> list[Complex]:
-    """One or two sets of gains (sample, antenna, feed)."""
-    fits = [
-        scalar.fit(Samples(samples.data @ hand, 1 / (1 / samples.weight @ abs(hand) ** 2))).gains
-        for hand in products.parallel_hands
-    ]
-    x, y = fits[0], fits[-1]
-    if not products.correlations:
-        return [np.stack([x, y * scalar.free.correction(y / x)], axis=-1)]
+    """A few sets of gains (sample, antenna, feed)."""
+    samples = _as_correlations(products, samples)
+    x, y = (scalar.fit(Samples(samples.data[..., k], samples.weight[..., k])).gains for k in (0, 3))
+    if not products.correlations and products.stokes < 3:
+        return [np.stack([x, y], axis=-1)]
     signal = _calibrated(scalar, np.stack([x, y], axis=-1), samples)
     planes = [_plane_from_intensity(scalar, signal)]
-    if products.stokes > 2:
+    if not products.correlations and products.stokes == 3:
+        # U alone cannot be parted into xy and yx. Equal feeds are tried instead, and two offsets.
+        planes += [1j * planes[0], scalar.free.correction(y / x)]
+    elif products.stokes > 2:
         planes.append(_plane_from_cross_hands(scalar, signal))
     starts = [np.stack([x, y * plane], axis=-1) for plane in planes]
-    for hands in starts if products.stokes == 3 else ():
-        # A sky without V has xy = yx, which tells the plane's offset too.
-        sums = scalar.design.by_group(_calibrated(scalar, hands, samples))
-        hands[..., 1] *= np.exp(0.5j * np.angle((sums[..., 1, 0] * sums[..., 0, 1].conj()).sum(axis=1)))[
-            :, None
-        ]
+    if products.correlations and products.stokes == 3:
+        return [_with_equal_cross_hands(scalar, hands, samples) for hands in starts]
     return starts

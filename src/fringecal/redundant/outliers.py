@@ -1,4 +1,4 @@
-"""Antennas that see the sky but break the redundancy, such as one with swapped feeds or a wrong position."""
+"""Antennas that see the sky but break the redundancy, such as one that does not stand where it is said to."""
 
 from dataclasses import replace
 

@@ -51,13 +51,6 @@ class Products:
         """The order of the products on the reversed baseline, where they are also conjugated."""
         return [0, 2, 1, 3] if self.correlations else list(range(self.stokes))
 
-    @property
-    def parallel_hands(self) -> Complex:
-        """(hand, product): takes the data to xx and yy, or to I where that is all there is."""
-        if self.correlations:
-            return np.eye(4, dtype=complex)[[0, 3]]
-        return np.eye(1, dtype=complex) if self.stokes == 1 else self.sky[:, [0, 1], [0, 1]].T
-
 
 def exponential(matrix: Complex) -> Complex:
     """exp of 2 × 2 matrices, in closed form."""

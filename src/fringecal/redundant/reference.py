@@ -10,7 +10,7 @@ from fringecal.arrays import Complex, Real, blocks
 from fringecal.redundant.degeneracies import Degeneracies
 from fringecal.redundant.phases import unit
 
-_TEMPLATES, _JUDGES = 6, 128
+_TEMPLATES, _JUDGES = 5, 16
 _ROUNDS = 2
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from fringecal.arrays import Complex, Mask, Real
 from fringecal.redundant.degeneracies import Degeneracies
 from fringecal.redundant.design import Design
-from fringecal.redundant.iteration import LEAST_DAMPING, Fit, Samples, damped_step, minimise
+from fringecal.redundant.iteration import Fit, Samples, minimise
+from fringecal.redundant.normal import LEAST_DAMPING, Normal
 from fringecal.redundant.phases import Spread
 
 
@@ -21,7 +22,7 @@ class ScalarModel:
     In those terms Gauss–Newton has the normal matrices of Eq. 24, with weights |model|²/σ².
     """
 
-    definite = True
+    gauss_newton = True
 
     def __init__(self, design: Design, variant: int = 0) -> None:
         self.design, self._variant = design, variant
@@ -36,13 +37,13 @@ class ScalarModel:
         return Degeneracies.of(self.design, self.spread)
 
     @property
-    def degeneracies(self) -> int:
-        return sum(basis.shape[1] for basis in self.design.null_spaces)
+    def nullities(self) -> list[int]:
+        return [basis.shape[1] for basis in self.design.null_spaces]
 
     @property
     def dof(self) -> float:
         d = self.design
-        return len(d.i) - len(d.groups) - len(d.antennas) + self.degeneracies / 2
+        return len(d.i) - len(d.groups) - len(d.antennas) + sum(self.nullities) / 2
 
     def gather(self, data: Complex, variance: Real) -> Samples:
         """The design's baselines, from (sample, all baselines, 1)."""
@@ -61,16 +62,18 @@ class ScalarModel:
         d, products = self.design, self._products(gains)
         sky = d.by_group(samples.weight * samples.data * products.conj())
         sky /= d.by_group(samples.weight * _power(products))
-        return sky, samples.weight * _power(samples.data - products * self._on_baselines(sky))
+        products *= self._on_baselines(sky)
+        products -= samples.data
+        return sky, samples.weight * _power(products)
 
     def _right(self, pulls: Complex) -> Real:
         total = self.design.by_antenna(pulls, pulls.conj())
         return np.stack([total.real, total.imag], axis=1)
 
-    def normal(self, gains: Complex, sky: Complex, samples: Samples, curved: Mask) -> tuple[Real, Real, Real]:
+    def normal(self, gains: Complex, sky: Complex, samples: Samples, curved: Mask) -> tuple[Normal, Real]:
         model = self._products(gains) * self._on_baselines(sky)
-        matrices, scale = self.design.normal_matrices(samples.weight * _power(model))
-        return matrices, self._right(samples.weight * model.conj() * (samples.data - model)), scale
+        normal = self.design.normal(samples.weight * _power(model))
+        return normal, self._right(samples.weight * model.conj() * (samples.data - model))
 
     def advance(self, gains: Complex, step: Real) -> Complex:
         return gains * np.exp(step[:, 0] + 1j * step[:, 1])
@@ -81,11 +84,11 @@ class ScalarModel:
         gains = np.exp(1j * self.spread.phases(signal))
         turned = samples.data * self._products(gains).conj()
         weight, size = _power(signal), abs(turned)
-        mean = self._on_baselines(d.by_group(weight * turned / size))
-        logs = np.log(size) + 1j * np.angle(turned * mean.conj())
+        turned *= self._on_baselines(d.by_group(weight / size * turned).conj())
+        logs = np.empty_like(turned)
+        logs.real, logs.imag = np.log(size), np.angle(turned)
         logs -= self._on_baselines(d.by_group(weight * logs) / d.by_group(weight))
-        matrices, scale = d.normal_matrices(weight)
-        step = damped_step(matrices, self._right(weight * logs), scale, np.full(len(gains), LEAST_DAMPING))
+        step = d.normal(weight).solve(self._right(weight * logs), np.full(len(gains), LEAST_DAMPING))
         return self.advance(gains, step)
 
     def fit(self, samples: Samples, start: Complex | None = None) -> Fit:

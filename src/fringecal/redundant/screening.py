@@ -14,7 +14,11 @@ _LEAST_SCATTER = 0.05  # σ is itself no better known, however many samples ther
 
 def usable_baselines(data: Complex, variance: Real) -> Mask:
     """(sample, baseline): all products are finite and not exactly zero, and have a positive variance."""
-    return (np.isfinite(data) & (data != 0) & np.isfinite(variance) & (variance > 0)).all(axis=2)
+    usable = np.empty(data.shape[:2], bool)
+    for rows in blocks(len(data), data[0].size):
+        values, noise = data[rows], variance[rows]
+        usable[rows] = (np.isfinite(values) & (values != 0) & (noise > 0) & (noise < np.inf)).all(axis=2)
+    return usable
 
 
 def median(values: Real, axis: int) -> Real:
@@ -37,9 +41,9 @@ def dead_antennas(array: Groups, data: Complex, variance: Real, usable: Mask, ha
     ends = incidence(array.antenna_i, antennas) + incidence(array.antenna_j, antennas)
     excess, counts = np.empty((len(data), antennas, len(hands))), np.empty((len(data), antennas, 1))
     for rows in blocks(len(data), data[0].size):
-        good = usable[rows, :, None]
-        power = np.where(good, abs(data[rows][..., hands]) ** 2 / variance[rows][..., hands], 0)
-        counts[rows] = sum_rows(ends, good.astype(float))
-        excess[rows] = sum_rows(ends, power) / counts[rows] - 1
+        counts[rows, :, 0] = sum_rows(ends, usable[rows].astype(float))
+        for k, hand in enumerate(hands):
+            power = np.where(usable[rows], abs(data[rows, :, hand]) ** 2 / variance[rows, :, hand], 0)
+            excess[rows, :, k] = sum_rows(ends, power) / counts[rows, :, 0] - 1
     throughout = _silent(median(excess, axis=0), np.maximum(counts.sum(axis=0) ** -0.5, _LEAST_SCATTER))
     return _silent(excess, np.maximum(counts**-0.5, _LEAST_SCATTER)) | (throughout & (counts[..., 0] > 0))

@@ -12,8 +12,9 @@ _SPACING_M = 14.6
 _AMPLITUDE_SCATTER = 0.1  # of log |g|
 
 
-def square_array(side: int) -> Groups:
-    return group_baselines(horn_layout(side**2, "square", _SPACING_M))
+def square_array(antennas: int) -> Groups:
+    """A count that is no square number gives the next square without some of its corners."""
+    return group_baselines(horn_layout(antennas, "square", _SPACING_M))
 
 
 def complex_noise(shape: tuple[int, ...], rng: np.random.Generator) -> Complex:

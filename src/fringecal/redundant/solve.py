@@ -27,7 +27,7 @@ class Calibration:
     chi2: Real  # (...), NaN for a sample that was not solved
     dof: Real
     degeneracies: Index  # (...), in real numbers
-    converged: Mask
+    converged: Mask  # (...); a sample that converged is still flagged if its gains are undetermined
     antenna_chi2: Real  # (..., antenna): χ² of its baselines over the value expected
     dead: Mask  # (..., antenna): flagged because it saw only noise
     outliers: Mask  # (antenna,): flagged throughout because it broke the redundancy
@@ -96,7 +96,7 @@ def _solve(problem: Problem, shape: tuple[int, ...], drop_outliers: bool) -> Cal
         "dof": batch.dof,
         "degeneracies": batch.degeneracies,
         "converged": batch.converged,
-        "antenna_chi2": np.where(batch.solved, batch.antenna_chi2, np.nan),
+        "antenna_chi2": np.where(batch.converged[:, None], batch.antenna_chi2, np.nan),
         "dead": dead,
     }
     shaped = {name: values.reshape(shape + values.shape[1:]) for name, values in per_sample.items()}

@@ -11,6 +11,7 @@ from fringecal.redundant.screening import median
 from fringecal.redundant.solve import Calibration
 
 _LISTED_ANTENNAS = 12
+_OFTEN = 0.1
 
 
 def channel_table(result: RadioCalibration) -> pd.DataFrame:
@@ -75,10 +76,10 @@ def describe(result: RadioCalibration) -> Iterator[str]:
         f"{len(groups.vectors)} groups (tolerance {groups.tolerance:g} m)"
     )
     for pol, solution in result.solutions.items():
-        solved, fitted = solution.converged, solution.dof > 0
+        solved, fitted, flagged = solution.converged, solution.dof > 0, solution.flags.all(axis=-1)
         yield (
-            f"{pol}: {solved.sum()} of {solved.size} samples solved; {(~fitted).sum()} had too few data, and "
-            f"{(fitted & ~solved).sum()} did not converge"
+            f"{pol}: {(~flagged).sum()} of {solved.size} samples calibrated; {(~fitted).sum()} had too few data, "
+            f"{(fitted & ~solved).sum()} did not converge, {(solved & flagged).sum()} were too faint or fitted poorly"
         )
         if solved.any():
             yield (
@@ -91,5 +92,8 @@ def describe(result: RadioCalibration) -> Iterator[str]:
             yield "  chi2 by antenna, highest first: " + ", ".join(
                 f"{r.antenna}: {r.chi2:.3g}" for r in worst.itertuples()
             )
+        partly = solution.dead.mean(axis=(0, 1)) * (own.status == "ok").to_numpy()
+        for number, share in zip(own.antenna[partly > _OFTEN], partly[partly > _OFTEN], strict=True):
+            yield f"  antenna {number} saw only noise in {share:.0%} of the samples; consider --exclude {number}"
         for status, rows in own[own.status != "ok"].groupby("status"):
             yield f"  no gains ({status}): " + ", ".join(map(str, rows.antenna))
