@@ -161,7 +161,7 @@ class InstrumentConfig(Section):
 
 
 class ErrorsConfig(Section):
-    """Table 1: the standard deviation of each real number. The last four are errors that the fit does not know."""
+    """Table 1: the standard deviation of each real number. The fit does not know the last four errors."""
 
     pointing_deg: Number = Field(1.0, ge=0, le=10, description="Each component of each pointing")
     horn_position_m: Number = Field(1e-4, ge=0, le=0.01, description="Each coordinate of each horn")

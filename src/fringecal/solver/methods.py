@@ -30,8 +30,8 @@ def method_for(options: SolverConfig, weights: Weights, n_q: int) -> str:
         return options.method
     if (size := _size(weights, n_q)) > EXACT:
         raise InputError(
-            f"fitting beam widths or source power needs the direct solver, which would hold {size:,} numbers, "
-            f"above the limit of {EXACT:,}; use fewer detectors or pointings"
+            f"fitting beam widths or source power needs the direct solver, which would hold {size:,} "
+            f"numbers, above the limit of {EXACT:,}; use fewer detectors or pointings"
         )
     return "direct"
 

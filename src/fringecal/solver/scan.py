@@ -27,8 +27,8 @@ def scan_pointings(data: Data, model: Model, radius: float, gain_error: float) -
     """The model with each pointing moved to its best fit within about `radius` rad of nominal.
 
     gain_error: how far the model's overall amplitude may be off. Between aliases whose amplitudes differ
-    by less, the one nearer to the nominal pointing wins. With no such error and a source whose power is fitted,
-    each alias gets its own best power.
+    by less, the one nearer to the nominal pointing wins. With no such error, and a source whose power is
+    fitted, each alias gets its own best power.
     """
     fit, parameters = _PointingFit(data, model), model.parameters
     nominal = data.setup.pointing_direction

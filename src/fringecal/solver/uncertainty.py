@@ -74,7 +74,7 @@ def _further(model: Model, covariance: Covariance | None, ports: Mask, pointings
     relative = covariance.nuisance_sigma() if isinstance(covariance, ExactCovariance) else np.inf
     of_widths, of_power = np.split(np.where(np.r_[ports.ravel(), pointings], relative, np.inf), [ports.size])
     fwhm, power = model.setup.instrument.primary_fwhm, source_power(model.setup)
-    further = {}
+    further: dict[str, Real] = {}
     if model.nuisance.widths:
         further |= {"primary_fwhm": fwhm, "primary_fwhm_sigma": fwhm * of_widths.reshape(2, -1)}
     if model.nuisance.power:
