@@ -1,5 +1,6 @@
-# make study | quick | qubic | figures | test | lint | docs | benchmark. Each sets up .venv first if it has to.
-# The first four take CONFIG=file, OUT=folder, CORES=n, PROFILE=slurm and ARGS=--dry-run.
+# make study | quick | qubic | floors | redundant | figures | test | lint | docs | benchmark.
+# Each sets up .venv first if it has to. The first six take CONFIG=file, OUT=folder, CORES=n,
+# PROFILE=slurm and ARGS=--dry-run.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
@@ -12,13 +13,16 @@ option = $(if $(filter command,$(origin $(2))),$(if $(value $(2)),$(1) '$(subst 
 OPTIONS = --cores $(CORES) $(call option,--config,CONFIG) $(call option,--out,OUT) \
 	$(call option,--profile,PROFILE) $(if $(filter command,$(origin ARGS)),$(ARGS))
 
-.PHONY: study quick qubic figures test lint docs benchmark install
+.PHONY: study quick qubic floors redundant figures test lint docs benchmark install
 
 study: $(READY)
 	$(STUDY) $(OPTIONS)
 
-quick qubic: $(READY)
+quick qubic floors: $(READY)
 	$(STUDY) --config workflow/configs/$@.yaml $(OPTIONS)
+
+redundant: $(READY)
+	$(STUDY) $(OPTIONS) -- redundant
 
 figures: $(READY)
 	$(STUDY) --figures $(OPTIONS)
@@ -38,6 +42,8 @@ benchmark: $(READY)
 	$(VENV)/bin/python benchmarks/against_scipy.py
 	$(VENV)/bin/python benchmarks/full_size.py
 	$(VENV)/bin/python benchmarks/full_size.py --hard
+	$(VENV)/bin/python benchmarks/stored.py
+	$(VENV)/bin/python benchmarks/plans.py
 	$(VENV)/bin/python benchmarks/estimates.py
 	$(VENV)/bin/python benchmarks/large_study.py
 

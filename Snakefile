@@ -12,6 +12,8 @@ if not RUN.redraw:
 
     include: "workflow/rules/simulate.smk"
     include: "workflow/rules/ladder.smk"
+    include: "workflow/rules/floors.smk"
+    include: "workflow/rules/redundant.smk"
 
 
 include: "workflow/rules/analyse.smk"
@@ -24,3 +26,4 @@ rule all:
         rules.tables.output,
         expand(rules.figure.output, figure=FIGURES),
         rules.page.output,
+        rules.floors_table.output if FLOORS else [],

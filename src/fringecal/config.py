@@ -11,6 +11,7 @@ from fringecal.arrays import Real
 from fringecal.instrument.qubic import qubic_detectors, qubic_horns
 
 CONFIG_FORMAT_VERSION = 1
+UNKNOWN_ERRORS = ("source_angle_deg", "source_degree", "source_drift", "unknown_beam")
 
 T = TypeVar("T")
 
@@ -181,6 +182,10 @@ class ErrorsConfig(Section):
         0.0, ge=0, le=0.5, description="Its polarisation is lower by exactly this share"
     )
     source_drift: Number = Field(0.0, ge=0, le=0.2, description="Its relative power, for each pointing")
+
+    def with_unknown(self, **levels: float) -> Self:
+        """With these errors that the fit does not know, and no other such."""
+        return self.model_copy(update=dict.fromkeys(UNKNOWN_ERRORS, 0.0) | levels)
 
 
 class ObservingConfig(Section):

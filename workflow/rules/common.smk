@@ -2,6 +2,7 @@
 
 from fringecal.study.costs import Cost, schemes_cost, solve_cost, uncalibrated_cost
 from fringecal.study.engine import Engine
+from fringecal.study.floor_cases import floors_cost
 from fringecal.study.grid import target_point
 from fringecal.study.parts import Parts, Series, ladder_series, sweep_series
 from fringecal.study.recipes import PHYSICS, SKY
@@ -12,6 +13,9 @@ STUDY, out = RUN.config, RUN.path
 ENVIRONMENT = "../envs/fringecal.yaml"  # used only with --software-deployment-method conda
 
 LADDER = {"ladder": out("ladder.nc")} if STUDY.ladder.enabled else {}
-FIGURES = ["fig1", "fig2", "fig3", "fig4", "sweeps", *LADDER]
+FLOORS = {"floors": out("floors.nc")} if STUDY.floors.enabled else {}
+FIGURES = ["fig1", "fig2", "fig3", "fig4", "sweeps", *LADDER, *FLOORS]
 if not LADDER:
     ENGINE.unwanted += ["ladder.nc", "figures/ladder.png", "figures/ladder.pdf"]
+if not FLOORS:
+    ENGINE.unwanted += ["floors.nc", "floors.csv", "figures/floors.png", "figures/floors.pdf"]

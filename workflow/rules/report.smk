@@ -21,17 +21,37 @@ rule tables:
         "../scripts/tables.py"
 
 
+rule floors_table:
+    input:
+        floors=out("floors.nc"),
+        spectra=out("spectra.nc"),
+    output:
+        report(out("floors.csv"), category="Tables"),
+    log:
+        out("logs/floors_table.log"),
+    params:
+        recipe=RUN.recipe("floors_table"),
+    localrule: True
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/floors_table.py"
+
+
 rule figure:
     input:
         study=out("study.nc"),
         scaling=out("scaling.nc"),
         leakage=out("leakage.nc"),
         **LADDER,
+        **FLOORS,
     output:
         png=report(out("figures/{figure}.png"), category="Figures"),
         pdf=out("figures/{figure}.pdf"),
     log:
         out("logs/figures/{figure}.log"),
+    wildcard_constraints:
+        figure="|".join(FIGURES),
     params:
         recipe=RUN.recipe("figure"),
     localrule: True
@@ -50,6 +70,7 @@ rule page:
         schemes=out("schemes.nc"),
         figures=expand(rules.figure.output.png, figure=FIGURES),
         **LADDER,
+        **FLOORS,
     output:
         report(out("report.html"), category="Report"),
     log:

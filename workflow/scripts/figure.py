@@ -1,3 +1,5 @@
+from fringecal.analysis.floors import summarise_floors
+from fringecal.report.figures.floors import floors_against_time
 from fringecal.report.figures.images import image_scatter
 from fringecal.report.figures.ladder import extrapolation_test
 from fringecal.report.figures.leakage import leakage_spectra
@@ -15,5 +17,6 @@ figures = {
     "fig4": lambda: leakage_spectra(config, leakage),
     "sweeps": lambda: all_sweeps(config, scaling),
     "ladder": lambda: extrapolation_test(config, scaling, results["ladder"]),
+    "floors": lambda: floors_against_time(config, summarise_floors(results["floors"], leakage)),
 }
 render(figures[snakemake.wildcards.figure], snakemake.output, job.origin())

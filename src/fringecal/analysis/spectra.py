@@ -1,12 +1,14 @@
 """CMB polarisation spectra, and the error that ε and ρ leave on C_l^BB."""
 
+from functools import cache
+
 import numpy as np
 import xarray as xr
 
 from fringecal.config import CosmologyConfig
 
 
-def cmb_spectra(cosmology: CosmologyConfig, l_max: int) -> xr.Dataset:
+def cmb_spectra(cosmology: CosmologyConfig, l_max: int, lensing: bool = True) -> xr.Dataset:
     """Raw C_l in µK² from CAMB, for 2 ≤ l ≤ l_max: lensed EE, lensing BB, and the tensor BB of r = 1."""
     import camb  # takes a second, and most callers of this module have no need of it
 
@@ -24,8 +26,8 @@ def cmb_spectra(cosmology: CosmologyConfig, l_max: int) -> xr.Dataset:
         pivot_tensor=cosmology.pivot_per_mpc,
         WantTensors=True,
         # Lensing takes E-modes from far smaller scales into B-modes on large ones.
-        lmax=l_max + 2000,
-        lens_potential_accuracy=1,
+        lmax=l_max + (2000 if lensing else 300),
+        lens_potential_accuracy=int(lensing),
     )
     settings.max_l_tensor = max(600, 2 * l_max)
     settings.max_eta_k_tensor = 2 * settings.max_l_tensor
@@ -41,6 +43,12 @@ def cmb_spectra(cosmology: CosmologyConfig, l_max: int) -> xr.Dataset:
     )
 
 
+@cache
+def large_scale_spectra(cosmology: CosmologyConfig) -> xr.Dataset:
+    """EE and the tensor BB up to l = 100, which take a fraction of the time that lensing does."""
+    return cmb_spectra(cosmology, 100, lensing=False).drop_vars("cl_bb_lensing")
+
+
 def delta_cl_bb(
     epsilon: xr.DataArray, rho: xr.DataArray, cl_bb: xr.DataArray, cl_ee: xr.DataArray
 ) -> xr.DataArray:
@@ -52,3 +60,8 @@ def tolerable_rho(spectra: xr.Dataset, r: float, share: float = 0.1, below_l: in
     """The ρ at which ρ² C_l^EE first reaches `share` of the tensor B-modes at some l < below_l."""
     low = spectra.sel(l=slice(None, below_l - 1))
     return float(np.sqrt((share * r * low.cl_bb_tensor / low.cl_ee).min()))
+
+
+def mimicked_r(spectra: xr.Dataset, rho: float) -> float:
+    """The least r whose B-modes are as large as ρ² C_l^EE at every l < 100."""
+    return (rho / tolerable_rho(spectra, r=1, share=1)) ** 2

@@ -1,4 +1,4 @@
-"""Simulate one observation, at the config's base point."""
+"""Simulate one observation, at the config's base point or along a plan."""
 
 import argparse
 
@@ -11,6 +11,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--config", metavar="F", help="what differs from the defaults")
     parser.add_argument("--out", required=True, metavar="OBS.nc")
     parser.add_argument("--truth", metavar="TRUTH.nc", help="also write the true parameters")
+    parser.add_argument("--plan", metavar="PLAN.csv", help="follow a schedule from `fringecal plan`")
     parser.add_argument("--seed", help="in place of the config's")
     parser.add_argument("--plane", type=str.lower, choices=["x", "y"], help="keep one focal plane")
     parser.add_argument("--float32", action="store_true", help="store the fringes in half the space")
@@ -22,18 +23,23 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_config
     from fringecal.files.observations import check_sizes, write_observation
+    from fringecal.files.schedules import read_schedule
     from fringecal.files.solutions import save_truth
     from fringecal.instrument.measurement import fringes
     from fringecal.instrument.observation import PLANES
-    from fringecal.simulation.observing import draw_campaign
+    from fringecal.simulation.observing import draw_campaign, scheduled_campaign
     from fringecal.solver.gauge import Anchors, fix_gauge
 
-    check_outputs([arguments.out, arguments.truth], [arguments.config])
+    check_outputs([arguments.out, arguments.truth], [arguments.config, arguments.plan])
     seed = {} if arguments.seed is None else {"seed": arguments.seed}
     config = load_config(*filter(None, [arguments.config]), overrides=seed)
     point, rng = config.base, np.random.default_rng(config.seed)
-    check_sizes({"horn": point.n_h, "detector": point.n_q, "pointing": point.n_p})
-    campaign = draw_campaign(config, point, rng)
+    schedule = read_schedule(arguments.plan, point.n_h) if arguments.plan else None
+    n_p = len(schedule.pointing_direction) if schedule else point.n_p
+    check_sizes({"horn": point.n_h, "detector": point.n_q, "pointing": n_p})
+    campaign = (
+        scheduled_campaign(config, point, schedule, rng) if schedule else draw_campaign(config, point, rng)
+    )
     setup, pairs = campaign.true_setup, campaign.pairs
 
     planes, settings = [arguments.plane] if arguments.plane else PLANES, config.model_dump_json()

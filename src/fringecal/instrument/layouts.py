@@ -67,6 +67,12 @@ def stratified_directions(count: int, radius: float, rng: np.random.Generator) -
     return _disc((ring + rng.random(count)) / count, ring * _GOLDEN_ANGLE + rng.uniform(0, 2 * np.pi), radius)
 
 
+def sunflower_directions(count: int, radius: float) -> Real:
+    """The same pattern with nothing left to chance: each lies in the middle of its ring."""
+    ring = np.arange(count)
+    return _disc((ring + 0.5) / count, ring * _GOLDEN_ANGLE, radius)
+
+
 def disc_grid(radius: float, spacing: float) -> Real:
     """The points of a square grid through the origin that lie within `radius` of it."""
     line = np.arange(-int(radius / spacing), int(radius / spacing) + 1) * spacing

@@ -8,11 +8,13 @@ from pathlib import Path
 import xarray as xr
 import yaml
 
+from fringecal.analysis.floors import summarise_floors
 from fringecal.analysis.spectra import tolerable_rho
-from fringecal.config import Config
+from fringecal.config import UNKNOWN_ERRORS, Config
 from fringecal.files.atomic import FilePath
 from fringecal.files.provenance import commit
 from fringecal.report import checks, tables
+from fringecal.report.floors import floor_tables
 from fringecal.report.templates import template
 from fringecal.solver.gauge import GAUGE
 from fringecal.solver.solve import ADVICE, Status
@@ -43,5 +45,9 @@ def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapp
         tolerable_rho=tolerable_rho(leakage, r=0.01),
         schemes=checks.scheme_table(results["schemes"]),
         target=None if ladder is None else checks.target_table(config, ladder),
+        floors=floor_tables(config, summarise_floors(results["floors"], leakage))
+        if "floors" in results
+        else [],
+        unknown_errors=[name for name in UNKNOWN_ERRORS if getattr(config.errors, name)],
         convergence=[checks.convergence_table(fits) for fits in solved],
     )

@@ -12,6 +12,7 @@ from fringecal.config import GridPoint, Physics
 from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
 from fringecal.instrument.observation import Observation
+from fringecal.instrument.schedule import Schedule
 from fringecal.kernels.interface import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.projected_noise import draw_projected_noise
@@ -72,10 +73,12 @@ class Campaign:
     def observe(self, rng: np.random.Generator) -> Observation:
         return replace(self.blank(), fringe=np.concatenate(list(self.fringes(rng))))
 
+    def weights(self) -> Weights:
+        return Weights(on_pairs(len(self.truth.horn_position), *self.pairs, self.schedule), self.sigma**-2)
+
     def observe_unstored(self, rng: np.random.Generator) -> UnstoredData:
         """The same observation, in memory that does not grow with the number of data."""
-        weights = Weights(on_pairs(len(self.truth.horn_position), *self.pairs, self.schedule), self.sigma**-2)
-        signal = factorise(self.true_setup, self.truth)
+        signal, weights = factorise(self.true_setup, self.truth), self.weights()
         return UnstoredData(self.setup, weights, signal, draw_projected_noise(signal, weights, rng))
 
 
@@ -104,6 +107,18 @@ def observe_unstored(
 def draw_campaign(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Campaign:
     setup = draw_setup(physics, point, rng)
     return campaign_of(physics, point, setup, draw_truth(setup, physics.errors, rng), rng)
+
+
+def scheduled_campaign(
+    physics: Physics, point: GridPoint, schedule: Schedule, rng: np.random.Generator
+) -> Campaign:
+    """A drawn instrument with the horns and detectors of `point`, which follows a schedule."""
+    observing = physics.observing.model_copy(update={"scheme": schedule.scheme})
+    setup = draw_setup(physics.model_copy(update={"observing": observing}), point, rng)
+    setup = replace(setup, pointing_direction=schedule.pointing_direction)
+    truth = draw_truth(setup, physics.errors, rng)
+    sigma = channel_sigma(observing, setup.modulation, point.n_h, schedule.t_b)
+    return Campaign(setup, draw_true_setup(setup, physics.errors, rng), truth, schedule.measured, sigma)
 
 
 def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:

@@ -110,6 +110,16 @@ class ExactCovariance:
         variance = (local**2).sum() + power[~self.is_free].sum()
         return math.inf if power[self.is_free].sum() > variance else math.sqrt(variance)
 
+    def response(self, gradient: Step) -> Step:
+        """F⁻¹ gradient, with the free directions left out: how far a small misfit moves the solution."""
+        local, reduced = self._elimination.reduce(gradient)
+        modes = self._reduced_modes[~self.is_free]
+        return self._elimination.expand(local, (modes.T @ (modes @ reduced))[None])[0]
+
+    def own_alpha_variance(self) -> Real:
+        """The part of α's variance that no other detector can lessen, as (plane, horn, 2 × detector)."""
+        return self._alpha_variance(self._scatter())
+
     def draw(self, rng: np.random.Generator) -> Step:
         reduced = rng.standard_normal((1, len(self.is_free))) @ self._reduced_modes
         local = rng.standard_normal(self._elimination.whitener.shape[:-1])
@@ -143,15 +153,16 @@ class ExactCovariance:
         by_alpha, by_rest = (np.where(v[1] > v[0], np.inf, np.sqrt(v[0])) for v in (of_alpha, of_rest))
         return Step(as_complex(by_alpha), by_rest)
 
+    def _scatter(self) -> Complex:
+        """(mode, plane, horn, detector); each detector and plane is excited independently."""
+        return as_complex(self._elimination.whitener).transpose(2, 0, 3, 1)
+
+    def _alpha_variance(self, relative: Complex) -> Real:
+        return (as_real(self._tangent.without_phase(relative) * self._parameters.alpha) ** 2).sum(axis=0)
+
     def _local_variance(self) -> tuple[Real, Real]:
         """What the detectors' own scatter adds to α, and through 1 − g to the horns' rows."""
-        tangent = self._tangent
-
-        def alpha_variance(relative: Complex) -> Real:
-            return (as_real(tangent.without_phase(relative) * self._parameters.alpha) ** 2).sum(axis=0)
-
-        # (mode, plane, horn, detector); each detector and plane is excited independently.
-        scatter = as_complex(self._elimination.whitener).transpose(2, 0, 3, 1)
+        tangent, scatter, alpha_variance = self._tangent, self._scatter(), self._alpha_variance
         shares = tangent.gain_shares(scatter)
         flat = as_real(shares.transpose(1, 0, 3, 2)).reshape(2, -1, len(scatter))
         values, vectors = np.linalg.eigh(flat.mT @ flat)

@@ -9,6 +9,7 @@ from fringecal.solver.direct import DirectEquations
 from fringecal.solver.estimated import EstimatedCovariance
 from fringecal.solver.iteration import LinearSolver
 from fringecal.solver.iterative import IterativeSolver
+from fringecal.solver.nuisance import Nuisance
 
 # In numbers that the direct solver holds. The first two are where the two solvers take the same time.
 _ITERATE_ABOVE = 130_000
@@ -26,14 +27,17 @@ def _size(weights: Weights, n_q: int) -> int:
 
 def method_for(options: SolverConfig, weights: Weights, n_q: int) -> str:
     """Only the direct solver fits beam widths and source power."""
-    if not (options.fit_beam_widths or options.fit_source_power):
-        return options.method
-    if (size := _size(weights, n_q)) > EXACT:
+    n_h, _, n_p = weights.measured.shape
+    check_further_unknowns(options, n_h, n_q, n_p)
+    return "direct" if Nuisance.of(options) else options.method
+
+
+def check_further_unknowns(options: SolverConfig, n_h: int, n_q: int, n_p: int) -> None:
+    if Nuisance.of(options) and (size := direct_size(n_h, n_q, n_p)) > EXACT:
         raise InputError(
             f"fitting beam widths or source power needs the direct solver, which would hold {size:,} "
-            f"numbers, above the limit of {EXACT:,}; use fewer detectors or pointings"
+            f"numbers, above the limit of {EXACT:,}; use fewer horns, detectors or pointings"
         )
-    return "direct"
 
 
 def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver]:

@@ -39,7 +39,7 @@ class Search:
     def __init__(self, data: Data, options: SolverConfig, progress: Progress) -> None:
         self._data, self._options, self._progress = data, options, progress
         self._instrument = data.setup.instrument
-        self._dof = degrees_of_freedom(data, Nuisance(options.fit_beam_widths, options.fit_source_power))
+        self._dof = degrees_of_freedom(data, Nuisance.of(options))
         self._n_q = len(self._instrument.detector_position)
         self._solvers = linear_solvers(method_for(options, data.weights, self._n_q), data.weights, self._n_q)
         self.iterations = 0

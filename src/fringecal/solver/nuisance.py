@@ -9,6 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from fringecal.arrays import Mask, Real, shares
+from fringecal.config import SolverConfig
 from fringecal.instrument.measurement import Factors, Parameters, Setup
 from fringecal.instrument.optics import beam_curvature
 from fringecal.solver.gauge import Anchors
@@ -19,6 +20,10 @@ from fringecal.solver.step import Step
 class Nuisance:
     widths: bool = False
     power: bool = False
+
+    @classmethod
+    def of(cls, options: SolverConfig) -> "Nuisance":
+        return cls(options.fit_beam_widths, options.fit_source_power)
 
     def __bool__(self) -> bool:
         return self.widths or self.power

@@ -26,7 +26,7 @@ def nominal_start(setup: Setup) -> Parameters:
 
 def scanned(data: Data, start: Parameters, options: SolverConfig, error: float = NOMINAL_GAIN_ERROR) -> Model:
     """`start` with each pointing in the right fringe."""
-    model = Model(data.setup, start, Nuisance(options.fit_beam_widths, options.fit_source_power))
+    model = Model(data.setup, start, Nuisance.of(options))
     return scan_pointings(data, model, math.radians(options.pointing_search_deg), error)
 
 

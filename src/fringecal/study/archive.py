@@ -22,7 +22,8 @@ def archived_config(folder: Path) -> Config:
         config = load_config(overrides=settings)
     except InputError as error:
         raise InputError(str(error).replace("overrides", f"the config in {folder / 'study.nc'}", 1)) from None
-    for name in ("uncalibrated.nc", "schemes.nc", *(["ladder.nc"] if config.ladder.enabled else [])):
+    optional = [f"{name}.nc" for name in ("ladder", "floors") if getattr(config, name).enabled]
+    for name in ("uncalibrated.nc", "schemes.nc", *optional):
         if not (folder / name).exists():
             raise InputError(f"{folder / name} is missing; copy it from the study that made study.nc")
         for key in _differences(_settings(folder / name), settings):

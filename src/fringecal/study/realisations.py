@@ -8,18 +8,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fringecal.analysis.leakage import TERMS, leakage, leakage_gradients, sky_grid
-from fringecal.analysis.residuals import PARAMETERS, UNITS, class_error, class_rms, class_scatter, difference
-from fringecal.arrays import Real
+from fringecal.analysis.comparison import configured_sky, errors_of, for_solver
+from fringecal.analysis.leakage import TERMS, leakage_gradients
+from fringecal.analysis.residuals import PARAMETERS, UNITS, class_error, class_rms, class_scatter
 from fringecal.config import Config, GridPoint
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.synthesis import synthesised_images
 from fringecal.kernels.interface import Data
-from fringecal.simulation.observing import is_stored, observe, observe_unstored
-from fringecal.simulation.systematics import draw_setup, draw_truth
+from fringecal.simulation.observing import draw_campaign
 from fringecal.solver.gauge import fix_gauge
+from fringecal.solver.model import Model
 from fringecal.solver.solve import Solution, solve_data
-from fringecal.solver.stored import StoredData
 from fringecal.study.grid import derive_seed, label
 
 log = logging.getLogger(__name__)
@@ -56,29 +55,23 @@ _LABELS = {
 }
 
 
-def _sky(config: Config, setup: Setup) -> Real:
-    radius, samples = math.radians(config.leakage.sky_radius_deg), config.leakage.sky_samples_per_fringe
-    return sky_grid(setup.instrument, radius, samples)
+def compare_nominal(
+    config: Config, setup: Setup, truth: Parameters, true_setup: Setup | None = None
+) -> dict[str, Any]:
+    """The errors without self-calibration."""
+    errors = errors_of(config, setup, Model(true_setup or setup, truth), setup, setup.nominal())
+    return {"before": errors[: len(PARAMETERS)], "leakage_before": errors[len(PARAMETERS) :]}
 
 
-def compare_nominal(config: Config, setup: Setup, truth: Parameters) -> dict[str, Any]:
-    """The errors without self-calibration, for a truth that is in the gauge."""
-    nominal = setup.nominal()
-    return {
-        "before": class_rms(difference(truth, nominal)),
-        "leakage_before": leakage(setup.instrument, truth, nominal, _sky(config, setup)),
-    }
-
-
-def _compare_solution(config: Config, setup: Setup, truth: Parameters, solution: Solution) -> dict[str, Any]:
+def _compare_solution(config: Config, setup: Setup, truth: Model, solution: Solution) -> dict[str, Any]:
     fitted, covariance = solution.parameters, solution.covariance
-    sky = _sky(config, setup)
-    gradients = leakage_gradients(setup.instrument, fitted, sky)
+    errors = errors_of(config, setup, truth, solution.setup, fitted)
+    gradients = leakage_gradients(solution.setup.instrument, fitted, configured_sky(config, setup))
     return {
-        "residual": class_rms(difference(fitted, truth)),
+        "residual": errors[: len(PARAMETERS)],
         "bound": class_rms(solution.sigma),
         "bound_error": class_error(covariance.sigma_samples if covariance else []),
-        "leakage_residual": leakage(setup.instrument, truth, fitted, sky),
+        "leakage_residual": errors[len(PARAMETERS) :],
         "leakage_bound": [covariance.deviation(g) if covariance else math.inf for g in gradients],
         "chi2": solution.chi2,
         "dof": solution.dof,
@@ -88,13 +81,9 @@ def _compare_solution(config: Config, setup: Setup, truth: Parameters, solution:
     }
 
 
-def draw_realisation(config: Config, point: GridPoint, rng: np.random.Generator) -> tuple[Data, Parameters]:
-    """Data for the solver, stored or not, and the truth."""
-    setup = draw_setup(config, point, rng)
-    truth = draw_truth(setup, config.errors, rng)
-    if not is_stored(config, point):
-        return observe_unstored(config, point, setup, truth, rng), truth
-    return StoredData(observe(config, point, setup, truth, rng)), truth
+def draw_realisation(config: Config, point: GridPoint, rng: np.random.Generator) -> tuple[Data, Model]:
+    """Data for the solver, and the truth."""
+    return for_solver(config, point, draw_campaign(config, point, rng), rng)
 
 
 def run_realisations(
@@ -116,11 +105,12 @@ def run_realisations(
             solution.dof,
         )
         setup = data.setup
-        truth = fix_gauge(setup.instrument, truth)
-        record = compare_nominal(config, setup, truth) | _compare_solution(config, setup, truth, solution)
+        record = compare_nominal(config, setup, truth.parameters, truth.setup)
+        record |= _compare_solution(config, setup, truth, solution)
         if "image" in extras:
-            models = (setup.nominal(), truth, solution.parameters)
-            record["image"] = [synthesised_images(setup.instrument, model) for model in models]
+            true = fix_gauge(setup.instrument, truth.parameters)
+            models = ((setup, setup.nominal()), (truth.setup, true), (solution.setup, solution.parameters))
+            record["image"] = [synthesised_images(own.instrument, model) for own, model in models]
         if "scatter" in extras:
             covariance = solution.covariance
             draws = (covariance.draw(rng) for _ in range(_SCATTER_DRAWS)) if covariance else ()

@@ -1,5 +1,7 @@
 """The target instrument's direct solves, and its ΔC_l^BB with and without self-calibration."""
 
+import math
+
 import xarray as xr
 
 from fringecal.analysis.leakage import TERMS
@@ -50,13 +52,20 @@ def target_leakage(
         result[f"{term}_uncalibrated"] = rms_over_realisations(
             uncalibrated.leakage_before.sel(term=term, drop=True)
         )
+    result["epsilon_floor"], result["rho_floor"] = 0.0, 2 * math.radians(config.floor_angle_deg)
     if ladder is not None:
         result = result.assign(_direct_terms(config, ladder, result.t_b))
     for name in result.data_vars.keys() - spectra.data_vars.keys():
         result[name].attrs = {"units": "1"}
 
     cl_bb = result.r * result.cl_bb_tensor + result.cl_bb_lensing
-    for suffix in ("", "_bound", "_uncalibrated", *(() if ladder is None else ("_direct", "_measured"))):
+    for suffix in (
+        "",
+        "_bound",
+        "_uncalibrated",
+        "_floor",
+        *(() if ladder is None else ("_direct", "_measured")),
+    ):
         epsilon, rho = (result[term + suffix] for term in TERMS)
         result[f"leaked_ee{suffix}"] = rho**2 * result.cl_ee
         result[f"leaked_ee{suffix}"].attrs = {"units": "uK2", "long_name": "rho^2 C_l^EE"}

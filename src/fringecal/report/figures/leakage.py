@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from matplotlib.lines import Line2D
 
 from fringecal.config import Config
-from fringecal.report.figures.style import GREY, PAGE, VERMILION
+from fringecal.report.figures.style import GREY, PAGE, PURPLE, VERMILION
 
 
 def leakage_spectra(config: Config, leakage: xr.Dataset) -> Figure:
@@ -34,6 +34,9 @@ def leakage_spectra(config: Config, leakage: xr.Dataset) -> Figure:
             lw=1.4,
             label="no self-calibration",
         )
+        if chosen.rho_floor > 0:
+            label = f"floor: source's angle off by {config.floor_angle_deg:g}°"
+            axes.plot(ell, chosen[f"{name}_floor"] * to_d, color=PURPLE, lw=2.2, label=label)
         for number, (t_b, colour) in enumerate(zip(leakage.t_b.values, colours, strict=True)):
             at = chosen.sel(t_b=t_b)
             if np.isnan(at[f"rho{solid}"]):
@@ -67,6 +70,6 @@ def leakage_spectra(config: Config, leakage: xr.Dataset) -> Figure:
     else:
         title += r"extrapolated with Eq. 40 (bars: 1$\sigma$)"
         handles.append(Line2D([], [], ls=":", color=GREY, label="Cramér–Rao bound"))
-    figure.legend(handles=handles, loc="outside lower center", ncols=5)
+    figure.legend(handles=handles, loc="outside lower center", ncols=4)
     figure.suptitle(title, fontsize="medium")
     return figure

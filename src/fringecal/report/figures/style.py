@@ -13,7 +13,7 @@ from fringecal.files.atomic import FilePath, replacing
 
 COLUMN, PAGE = 3.5, 7.2  # inches
 # From the palette of Okabe and Ito.
-BLUE, VERMILION, GREEN, GREY = "#0072B2", "#D55E00", "#009E73", "#666666"
+BLUE, VERMILION, GREEN, PURPLE, GREY = "#0072B2", "#D55E00", "#009E73", "#CC79A7", "#666666"
 
 _STYLE: Any = {
     "font.family": "STIXGeneral",

@@ -1,0 +1,55 @@
+"""How far a model of the instrument is from the truth, in the seven classes of Table 2 and in ε and ρ."""
+
+import math
+
+import numpy as np
+
+from fringecal.analysis.leakage import TERMS, leakage, sky_grid
+from fringecal.analysis.residuals import PARAMETERS, class_rms, difference
+from fringecal.arrays import Real
+from fringecal.config import Config, GridPoint
+from fringecal.instrument.measurement import Parameters, Setup
+from fringecal.kernels.interface import Data
+from fringecal.simulation.observing import Campaign, is_stored
+from fringecal.solver.gauge import Anchors, fix_gauge
+from fringecal.solver.model import Model
+from fringecal.solver.nuisance import Nuisance
+from fringecal.solver.stored import StoredData
+
+QUANTITIES = (*PARAMETERS, *TERMS)
+
+
+def configured_sky(config: Config, setup: Setup) -> Real:
+    radius, samples = math.radians(config.leakage.sky_radius_deg), config.leakage.sky_samples_per_fringe
+    return sky_grid(setup.instrument, radius, samples)
+
+
+def for_solver(
+    config: Config, point: GridPoint, campaign: Campaign, rng: np.random.Generator
+) -> tuple[Data, Model]:
+    """A campaign's data, stored or not, and the truth to compare their fit with."""
+    data = StoredData(campaign.observe(rng)) if is_stored(config, point) else campaign.observe_unstored(rng)
+    return data, Model(campaign.true_setup, campaign.truth, Nuisance.of(config.solver))
+
+
+def in_full_gauge(given: Setup, model: Model) -> Model:
+    """`fix_gauge`, and the conventions of the fitted beam widths and source power, with all measured."""
+    setup, parameters = model.setup, fix_gauge(given.instrument, model.parameters)
+    if model.nuisance:
+        anchors = Anchors.of(np.ones(parameters.alpha.shape, bool))
+        pointings = np.ones(len(given.pointing_direction), bool)
+        setup, parameters = model.nuisance.fix_gauge(given, setup, parameters, anchors, pointings)
+        parameters = fix_gauge(given.instrument, parameters)
+    return Model(setup, parameters, model.nuisance)
+
+
+def errors_of(config: Config, given: Setup, truth: Model, setup: Setup, fitted: Parameters) -> Real:
+    """The rms error of each class, then ε and ρ, of a fit that is in the gauge.
+
+    The classes are compared in that gauge. ε and ρ are not: the sky sees a stretch or a gain that no
+    calibration can measure.
+    """
+    classes = class_rms(difference(fitted, in_full_gauge(given, truth).parameters))
+    true = fix_gauge(given.instrument, truth.parameters)
+    sky = configured_sky(config, given)
+    return np.r_[classes, leakage(setup.instrument, true, fitted, sky, truth.setup.instrument)]

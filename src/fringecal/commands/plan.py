@@ -1,0 +1,112 @@
+"""Plan the best campaign for a time budget, or the shortest one for a target."""
+
+import argparse
+import logging
+import math
+import sys
+from collections.abc import Callable
+from typing import TYPE_CHECKING
+
+from fringecal.errors import InputError, one_line
+
+if TYPE_CHECKING:
+    from fringecal.planning.plan import Plan
+
+
+def _up_to(most: float, kind: type = float) -> Callable[[str], float]:
+    def read(text: str) -> float:
+        try:
+            value = kind(text)
+        except ValueError:
+            value = math.nan
+        if not 1e-30 < value <= most:
+            what = "whole number" if kind is int else "plain number"
+            raise argparse.ArgumentTypeError(f"{text} should be a {what} above 0 and at most {most:,}")
+        return value
+
+    return read
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--config", metavar="F", help="what differs from the defaults")
+    goal = parser.add_mutually_exclusive_group(required=True).add_argument
+    goal("--hours", metavar="H", type=_up_to(1_000_000), help="the time at hand, dead time included")
+    goal("--target-rho", metavar="RHO", type=_up_to(1), help="the Q-U mixing to reach")
+    goal(
+        "--target-r",
+        metavar="R",
+        type=_up_to(10),
+        help="the tensor-to-scalar ratio that the leakage may mimic",
+    )
+    parser.add_argument(
+        "--optimise", metavar="WHAT", help="with --hours: in place of the config's plan.optimise"
+    )
+    parser.add_argument(
+        "--out", default="plan.csv", metavar="PLAN.csv", help="the schedule (default: plan.csv)"
+    )
+    parser.add_argument("--plot", metavar="PLOT.png", help="PNG or PDF; by default beside the schedule")
+    parser.add_argument(
+        "--verify",
+        nargs="?",
+        const=1,
+        type=_up_to(10_000, int),
+        metavar="N",
+        help="simulate and solve the plan N times",
+    )
+    parser.add_argument("--quiet", action="store_true", help="print no progress")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from pathlib import Path
+
+    from fringecal.analysis.spectra import large_scale_spectra, tolerable_rho
+    from fringecal.files.atomic import check_outputs
+    from fringecal.files.config_file import load_config
+    from fringecal.files.schedules import write_schedule
+    from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_rho
+    from fringecal.report.figures.plan import accuracy_against_hours
+    from fringecal.report.figures.style import render
+    from fringecal.report.plan_summary import plan_lines
+    from fringecal.solver.progress import printed
+
+    check_outputs([arguments.out], [arguments.config])
+    plot = Path(arguments.plot or Path(arguments.out).with_suffix(".png"))
+    check_outputs([arguments.out, plot], [arguments.config])
+    if plot.suffix.lower() not in (".png", ".pdf"):
+        raise InputError(f"--plot: {plot} should end in .png or .pdf")
+    if arguments.optimise and not arguments.hours:
+        raise InputError("--optimise goes with --hours; a target is always one for ρ")
+    settings = {"plan": {"optimise": arguments.optimise}} if arguments.optimise else {}
+    config = load_config(*filter(None, [arguments.config]), overrides=settings)
+
+    with printed(logging.WARNING if arguments.quiet else logging.INFO):
+        if arguments.hours:
+            plan = plan_for_hours(config, arguments.hours)
+        else:
+            rho = arguments.target_rho or tolerable_rho(
+                large_scale_spectra(config.cosmology), arguments.target_r, 1
+            )
+            try:
+                plan = plan_for_rho(config, rho)
+            except OutOfReach as reason:
+                print(f"No campaign reaches ρ = {rho:.3g}: {reason}.", file=sys.stderr)
+                return 1
+        print(*plan_lines(plan, large_scale_spectra(config.cosmology)), sep="\n")
+        write_schedule(plan.schedule, config.base.n_h, config.plan, arguments.out)
+        render(lambda: accuracy_against_hours(plan), [plot])
+        print(f"Wrote {one_line(arguments.out)} and {one_line(plot)}.", flush=True)
+        return _verify(plan, arguments.verify) if arguments.verify else 0
+
+
+def _verify(plan: "Plan", count: int) -> int:
+    from fringecal.planning.verify import simulated_solves
+    from fringecal.report.plan_summary import verification_lines
+
+    errors = []
+    for solution, own in simulated_solves(plan.config, plan.schedule, count):
+        if solution.converged:
+            errors.append(own)
+        else:
+            print(f"WARNING: a solve ended as {solution.status}. {solution.advice}", file=sys.stderr)
+    print(*verification_lines(plan, errors, count), sep="\n")
+    return int(len(errors) < count)

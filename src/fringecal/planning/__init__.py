@@ -1,0 +1,1 @@
+"""Choosing a campaign for a time budget or a target."""

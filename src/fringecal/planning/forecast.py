@@ -1,0 +1,169 @@
+"""What a design would measure: its Cramér–Rao bound, and the floors that the fit's blind spots set.
+
+Detectors share no unknown but through the instrument, so a few that are weighted up stand in for them all.
+That makes the exact inverse affordable at any size, however sparse the baselines.
+"""
+
+import math
+from collections.abc import Iterator
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from fringecal.analysis.comparison import QUANTITIES, configured_sky, errors_of, in_full_gauge
+from fringecal.analysis.leakage import leakage_gradients
+from fringecal.analysis.residuals import class_rms
+from fringecal.arrays import Index, Real, blocks, shares
+from fringecal.config import Config, ErrorsConfig
+from fringecal.instrument.layouts import centre_outwards
+from fringecal.instrument.measurement import factorise
+from fringecal.instrument.optics import Instrument, ideal_alpha
+from fringecal.instrument.schedule import Schedule
+from fringecal.kernels.interface import Block, Weights, on_pairs
+from fringecal.kernels.misfit import misfit
+from fringecal.simulation.noise import channel_sigma
+from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_true_setup, draw_truth
+from fringecal.solver.covariance import ExactCovariance
+from fringecal.solver.gauge import fix_gauge
+from fringecal.solver.model import Model
+from fringecal.solver.nuisance import Nuisance
+from fringecal.solver.step import Step
+
+# A source with no circular part leaves these 16 minima, so no fit reaches their bound.
+_AMBIGUOUS = np.isin(QUANTITIES, ["e", "h", "xi"])
+_FLOOR_DRAWS = 16
+_RANDOM_ERRORS = ("unknown_beam", "source_drift")
+
+
+def stand_in_count(n_q: int) -> int:
+    """The fewer there are to choose from, the more it takes to match their moments."""
+    return n_q if n_q <= 16 else 12 if n_q < 200 else 4
+
+
+def representatives(instrument: Instrument, count: int) -> Index:
+    """Detectors whose brightness and place have the same low moments as those of the whole focal plane."""
+    position = instrument.detector_position
+    if count >= len(position):
+        return np.arange(len(position))
+    power = abs(ideal_alpha(instrument, instrument.horn_position[:1])).reshape(-1, len(position))[0] ** 2
+    power = np.maximum(power / power.max(), 1e-6)
+    x, y = ((position - position.mean(axis=0)) / position.std(axis=0).max()).T
+    brightness = [3 * values / values.mean() for values in (power, power**2, 1 / power)]
+    moments = np.array(
+        [*brightness, *(4 * power / power.mean() * v for v in (x, y)), x * x / 2, x * y / 2, y * y / 2]
+    ).T
+    moments -= moments.mean(axis=0)
+    chosen = np.argsort(power, kind="stable")[((np.arange(count) + 0.5) * len(position) / count).astype(int)]
+    for place in list(range(count)) * 5:
+        others = np.delete(chosen, place)
+        misses = ((moments + moments[others].sum(axis=0)) ** 2).sum(axis=1)
+        misses[others] = np.inf
+        chosen[place] = misses.argmin()
+    return np.sort(chosen)
+
+
+class Forecaster:
+    """For the config's instrument, or for its `horns` central horns with the noise of the whole.
+
+    whole: the model with every detector, and few: with those that stand in. Neither has pointings yet.
+    """
+
+    def __init__(self, config: Config, horns: int | None = None) -> None:
+        # Equal beams and a perfect plate are special points, where a fit can measure less than in practice.
+        self.config, rng = config, np.random.default_rng(config.seed)
+        setup = replace(draw_setup(config, config.base, rng), pointing_direction=np.zeros((0, 2)))
+        kept = np.sort(centre_outwards(setup.instrument.horn_position)[:horns])
+        self.horns, fwhm = setup.instrument.horn_position[kept], setup.instrument.primary_fwhm[:, kept]
+        instrument = replace(setup.instrument, horn_position=self.horns, primary_fwhm=fwhm)
+        setup = replace(setup, instrument=instrument)
+        exact = dict.fromkeys(("detector_gain", "secondary_beam", "horn_position_m"), 0.0)
+        built = fix_gauge(instrument, draw_truth(setup, config.errors.model_copy(update=exact), rng))
+        some = representatives(instrument, stand_in_count(config.base.n_q))
+        self.whole, self.weight = Model(setup, built, Nuisance.of(config.solver)), config.base.n_q / len(some)
+        self.few = Model(
+            replace(
+                setup, instrument=replace(instrument, detector_position=instrument.detector_position[some])
+            ),
+            replace(built, alpha=built.alpha[..., some]),
+            self.whole.nuisance,
+        )
+        # ε and ρ need every detector's view of the sky. The few take on the sum, and keep their differences.
+        self.shares = shares(abs(self.few.parameters.alpha) ** 4, 2)
+        self.gradients = []
+        for gradient in leakage_gradients(instrument, built, configured_sky(config, setup)):
+            own = self.weight * gradient.alpha[..., some]
+            missing = (gradient.alpha.sum(axis=2) - own.sum(axis=2))[..., None]
+            self.gradients.append(Step(own + self.shares * missing, gradient.rest))
+
+
+class Forecast:
+    """Each result is an array over `QUANTITIES`."""
+
+    def __init__(self, forecaster: Forecaster, schedule: Schedule) -> None:
+        self._forecaster, self._schedule, config = forecaster, schedule, forecaster.config
+        self._model = self._scheduled(forecaster.few)
+        sigma = channel_sigma(config.observing, self._model.setup.modulation, config.base.n_h, schedule.t_b)
+        n_h = len(forecaster.horns)
+        self._pairs = np.triu_indices(n_h, 1)
+        measured = on_pairs(n_h, *self._pairs, schedule.measured)
+        self._weights = Weights(measured, forecaster.weight / sigma**2, blocks=self._blocks)
+        self._covariance = ExactCovariance(self._model, self._weights)
+
+    def _scheduled(self, model: Model) -> Model:
+        observing = self._forecaster.config.observing.model_copy(update={"scheme": self._schedule.scheme})
+        pointings = self._schedule.pointing_direction
+        return Model(
+            replace(model.setup, modulation=configured_modulation(observing), pointing_direction=pointings),
+            replace(model.parameters, pointing_direction=pointings),
+            model.nuisance,
+        )
+
+    def _blocks(self) -> Iterator[Block]:
+        used, channel = np.flatnonzero(self._schedule.measured.any(axis=1)), self._weights.channel
+        shape = (self._schedule.measured.shape[1], len(channel), self._model.parameters.alpha.shape[-1])
+        for some in blocks(len(used), 50 * math.prod(shape)):
+            i, j = (horns[used[some]] for horns in self._pairs)
+            weight = self._schedule.measured[None, used[some], :, None, None] * channel[:, None]
+            yield Block(i, j, np.broadcast_to(0.0, (2, len(i), *shape)), weight)
+
+    @cached_property
+    def bound(self) -> Real:
+        """Infinite for what the schedule leaves free or ambiguous, and for all if it does not tie α."""
+        covariance, forecaster = self._covariance, self._forecaster
+        classes = class_rms(covariance.sigma())
+        classes[0] = math.sqrt(
+            classes[0] ** 2 + (forecaster.weight - 1) * covariance.own_alpha_variance().mean()
+        )
+        pointings = np.zeros(self._schedule.pointing_direction.size)
+        terms = [covariance.deviation(Step(g.alpha, np.r_[g.rest, pointings])) for g in forecaster.gradients]
+        bound = np.r_[classes, terms]
+        if covariance.loose_detectors.any() or not np.isfinite(classes[1:3]).all():
+            return np.full_like(bound, np.inf)
+        circular = self._model.setup.modulation.stokes[:, 3].any()
+        return np.where(_AMBIGUOUS & ~circular, np.inf, bound)
+
+    def floor(self, name: str, level: float) -> Real:
+        """The rms error that one of the config's unknown `errors` leaves, to first order in it."""
+        config, few, whole = self._forecaster.config, self._model, self._scheduled(self._forecaster.whole)
+        rng, small, squares = np.random.default_rng([config.seed, 2]), 1e-6, []
+        for _ in range(_FLOOR_DRAWS if name in _RANDOM_ERRORS else 1):
+            true = draw_true_setup(whole.setup, ErrorsConfig.model_validate({name: small}), rng)
+            slopes = misfit(few.factors, factorise(true, few.parameters), self._weights)[1]
+            step = self._covariance.response(few.pull_back(slopes))
+            alpha = (self._forecaster.shares * step.alpha).sum(axis=2, keepdims=True)
+            fit = in_full_gauge(whole.setup, whole.moved(Step(alpha, step.rest)))
+            squares.append(
+                errors_of(config, whole.setup, replace(whole, setup=true), fit.setup, fit.parameters) ** 2
+            )
+        return np.sqrt(np.mean(squares, axis=0)) * level / small
+
+    def scale_floor(self, position_error: float) -> Real:
+        """What the horns' errors leave if beam widths are fitted: no datum then tells the array's scale."""
+        whole, small = self._scheduled(self._forecaster.whole), 1e-6
+        position = whole.parameters.horn_position
+        lever = position - position.mean(axis=0)
+        truth = replace(whole, parameters=replace(whole.parameters, horn_position=position + small * lever))
+        fit = in_full_gauge(whole.setup, truth)
+        errors = errors_of(self._forecaster.config, whole.setup, truth, fit.setup, fit.parameters)
+        return abs(errors) / small * position_error / np.linalg.norm(lever)

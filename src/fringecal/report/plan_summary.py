@@ -1,0 +1,91 @@
+"""A plan in words and numbers, for the terminal."""
+
+import math
+from collections.abc import Iterator, Sequence
+from operator import attrgetter
+
+import numpy as np
+import xarray as xr
+
+from fringecal.analysis.comparison import QUANTITIES
+from fringecal.analysis.residuals import UNITS
+from fringecal.analysis.spectra import mimicked_r
+from fringecal.arrays import Real
+from fringecal.instrument.counts import baseline_count
+from fringecal.planning.plan import Plan
+from fringecal.planning.search import geometric_mean
+from fringecal.report.typeset import SYMBOLS
+
+_CHOICES = {
+    "random": "drawn at random for each pointing",
+    "shortest": "the shortest",
+    "spread": "spread evenly over the lengths, and drawn again for each pointing",
+}
+_NAMES = [SYMBOLS[q].text + ("" if UNITS.get(q, "1") == "1" else f" ({UNITS[q]})") for q in QUANTITIES]
+
+
+def objective_name(objective: str) -> str:
+    return "geometric mean of all" if objective == "all" else _NAMES[QUANTITIES.index(objective)]
+
+
+def _number(value: float) -> str:
+    return f"{value:.2e}" if math.isfinite(value) else "-"
+
+
+def _row(name: str, cells: Sequence[str]) -> str:
+    return f"  {name:22}" + "".join(f"{cell:>15}" for cell in cells)
+
+
+def plan_lines(plan: Plan, spectra: xr.Dataset) -> Iterator[str]:
+    design, config, every = plan.design, plan.config, baseline_count(plan.config.base.n_h)
+    which = (
+        f"all {every:,}" if design.n_b == every else f"{design.n_b:,} of {every:,}, {_CHOICES[design.choice]}"
+    )
+    dead = design.dead_seconds(config.plan) / 3600
+    instrument = f"{config.base.n_h} horns and 2 × {config.base.n_q} detectors"
+    yield f"Plan for {instrument}: {plan.hours:.4g} hours, of which {dead:.3g} are dead time."
+    yield f"  Optimised  {objective_name(plan.objective)}"
+    yield f"  Scheme     {design.scheme}"
+    yield f"  Pointings  {design.n_p}, within {design.radius_deg:g}°"
+    yield f"  Baselines  {which}"
+    yield f"  t_b        {plan.schedule.t_b:.4g} s"
+
+    usual = plan.bound_of(plan.usual, plan.hours)
+    columns = {"statistical": plan.bound, "floor": plan.floor, "expected": plan.expected}
+    columns |= {} if usual is None else {"all baselines": usual}
+    yield _row("rms error", list(columns))
+    for number, name in enumerate(_NAMES):
+        yield _row(name, [_number(errors[number]) for errors in columns.values()])
+    if plan.objective == "all":
+        means = [
+            geometric_mean(errors, "all") if errors is not plan.floor else math.nan
+            for errors in columns.values()
+        ]
+        yield _row("geometric mean", [_number(mean) if math.isfinite(mean) else "" for mean in means])
+    yield _row("r that ρ mimics", [_number(mimicked_r(spectra, errors[-1])) for errors in columns.values()])
+
+    causes = ", ".join(f"{key} = {attrgetter(key)(config):g}" for key in plan.floors)
+    yield f"The floors come from {causes}." if causes else "The config sets no floor."
+    about = f"{plan.usual.n_p} pointings within {plan.usual.radius_deg:g}°"
+    if usual is None:
+        least = plan.usual.hours(config.plan.least_t_b_s, config.plan)
+        yield f"The paper's strategy, all baselines at {about}, would take at least {least:.3g} hours."
+    else:
+        t_b = plan.usual.t_b(plan.hours, config.plan)
+        yield f"The last column is statistical, for the paper's strategy: {about}, t_b = {t_b:.4g} s."
+    if np.isinf(plan.bound).any():
+        yield "A dash marks what this scheme leaves free or ambiguous. An elliptical source measures it."
+
+
+def verification_lines(plan: Plan, errors: Sequence[Real], count: int) -> Iterator[str]:
+    """errors: those of the solves that converged."""
+    yield f"{len(errors)} of {count} simulated solves converged, with no unknown error put in."
+    if errors:
+        yield _row("rms error", ["predicted", "simulated", "ratio"])
+        for name, bound, found in zip(
+            _NAMES, plan.expected_of_exact_model, np.sqrt(np.mean(np.square(errors), axis=0)), strict=True
+        ):
+            yield _row(
+                name, [_number(bound), _number(found), f"{found / bound:.2f}" if found / bound else "-"]
+            )
+        yield f"By chance, a ratio scatters by up to {(2 * len(errors)) ** -0.5:.0%}."

@@ -1,0 +1,45 @@
+"""Errors that the fit does not know, against time, if `floors.enabled` is set."""
+
+FLOOR_PARTS = Parts(
+    RUN,
+    "solve_floors",
+    "floor-parts",
+    [Series(STUDY.base, STUDY.floors.realisations, STUDY.instrument.horn_layout)],
+    PHYSICS + SKY + ("floors.levels", "floors.t_b"),
+    floors_cost,
+    size=lambda config, point: 2,
+)
+
+
+rule solve_floors:
+    output:
+        FLOOR_PARTS.output,
+    log:
+        FLOOR_PARTS.log,
+    params:
+        recipe=FLOOR_PARTS.recipe,
+        batch=FLOOR_PARTS.batch,
+    threads: ENGINE.threads(FLOOR_PARTS.work)
+    resources:
+        **ENGINE.resources("solve_floors", FLOOR_PARTS.work),
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/solve_floors.py"
+
+
+rule floors:
+    input:
+        FLOOR_PARTS.files,
+    output:
+        out("floors.nc"),
+    log:
+        out("logs/floors.log"),
+    params:
+        recipe=RUN.recipe("join", "solve_floors"),
+        realisations=STUDY.floors.realisations,
+    localrule: True
+    conda:
+        ENVIRONMENT
+    script:
+        "../scripts/join.py"

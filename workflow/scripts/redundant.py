@@ -1,0 +1,10 @@
+from fringecal.files.atomic import write_text
+from fringecal.redundant.study import size_table
+from fringecal.report.figures.redundant import redundant_scaling
+from fringecal.report.figures.style import render
+from fringecal.study.jobs import Job
+
+job = Job(snakemake)
+arrays = job.results()["arrays"]
+write_text(snakemake.output.table, size_table(arrays).to_csv(index=False, float_format="%.6g"))
+render(lambda: redundant_scaling(arrays), snakemake.output.figure, job.origin())
