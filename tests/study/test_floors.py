@@ -37,10 +37,11 @@ def summary(floors):
 def test_the_floors_of_the_sources_angle_and_degree_are_the_analytic_ones(summary):
     assert summary.failed == 0
     angle = summary.sel(case="angle")
-    assert angle.slope.sel(quantity="rho") == pytest.approx(2, rel=2e-3)
+    assert angle.floor.sel(quantity="rho").values[1:] == pytest.approx([2e-4, 2e-3], rel=2e-3)
     assert angle.rms.sel(quantity="rho", level=1e-3, t_b=100) == pytest.approx(2e-3, rel=2e-3)
     assert angle.required.sel(r=0.01) == pytest.approx(tolerable_rho(SPECTRA, 0.01) / 2, rel=0.01)
-    assert summary.slope.sel(case="degree", quantity="epsilon") == pytest.approx(1, rel=0.01)
+    assert summary.floor.sel(case="degree", quantity="epsilon", level=1e-3) == pytest.approx(1e-3, rel=0.01)
+    assert angle.floor.sel(quantity="pointing").isnull().all()
 
 
 def test_the_knee_is_where_the_noise_alone_leaves_as_much_as_the_floor(summary):
@@ -58,18 +59,18 @@ def test_fitting_the_error_returns_chi2_to_one_and_removes_the_floor_of_the_geom
 
 
 def test_fitted_widths_leave_a_floor_that_no_knowledge_of_them_lowers(summary):
-    offset = summary.offset.sel(quantity="epsilon")
+    offset = summary.floor.sel(quantity="epsilon", level=0)
     assert offset.sel(case="beam") < 1e-7
     lasting = summary.rms.sel(case="beam_fitted", quantity="epsilon", t_b=100)
     np.testing.assert_allclose(lasting, offset.sel(case="beam_fitted"), rtol=0.01)
-    assert tolerable_level(SPECTRA, 0.01, np.array([0.1, 0]), np.zeros(2)) == 0
-    assert tolerable_level(SPECTRA, 0.01, np.zeros(2), np.zeros(2)) == np.inf
+    assert tolerable_level(SPECTRA, 0.01, lambda level: np.array([0.1, 0])) == 0
+    assert tolerable_level(SPECTRA, 0.01, lambda level: np.zeros(2)) == np.inf
 
 
 @pytest.mark.parametrize(("epsilon", "rho"), [(1, 0), (0, 1), (0.01, 2), (-0.3, 0.1)])
 def test_at_the_tolerable_level_eq_47_just_reaches_a_tenth(epsilon, rho):
     scale, low = (
-        tolerable_level(SPECTRA, 0.01, np.zeros(2), np.array([epsilon, rho])),
+        tolerable_level(SPECTRA, 0.01, lambda level: level * np.abs([epsilon, rho])),
         SPECTRA.sel(l=slice(99)),
     )
     error = delta_cl_bb(
@@ -84,8 +85,8 @@ def test_the_tables_hold_every_case_and_count_failed_fits(floors):
     summary = summarise_floors(failed, SPECTRA)
     needs, knees = floor_tables(CONFIG, summary)
     assert "Left out: 18 fits" in needs.caption.text
-    assert [cell.text for cell in needs.rows[0][1:]] == ["–"] * 6
-    assert (needs.rows[2][4].text, knees.rows[2][1].text) == ("2.0", "ρ")
+    assert [cell.text for cell in needs.rows[0][1:]] == ["–"] * 8
+    assert (needs.rows[2][6].text, knees.rows[2][1].text) == ("2.0 × 10⁻³", "ρ")
     frame = floors_frame(summary).set_index(["case", "level", "quantity"])
     assert len(frame) == 6 * 2 * 9
     assert frame.floor["angle", 1e-3, "rho"] == pytest.approx(2e-3, rel=2e-3)

@@ -10,6 +10,15 @@ from fringecal.config import Config
 from fringecal.report.typeset import BLANK, Cell, Table, failure_note, scientific, words
 from fringecal.study.floor_cases import CASES
 
+_SHOWN = {
+    "pointing": "pointing (deg)",
+    "horn_position": "horn position (m)",
+    "g": "g",
+    "xi": "ξ",
+    "epsilon": "ε",
+    "rho": "ρ",
+}
+
 
 def main_term(case: xr.Dataset) -> str:
     """Whichever of ε and ρ has the higher floor."""
@@ -43,12 +52,9 @@ def floor_tables(config: Config, summary: xr.Dataset) -> list[Table]:
     levels, longest, needs, knees = summary.level.values[1:], summary.t_b.values[-1], [], []
     for name, case in CASES.items():
         own = summary.sel(case=name)
-        slopes = [
-            scientific(float(own.slope.sel(quantity=q)))
-            for q in ("pointing", "horn_position", "epsilon", "rho")
-        ]
+        floors = [scientific(float(floor)) for floor in own.floor.isel(level=-1).sel(quantity=list(_SHOWN))]
         required = [_level(name, float(level), levels[-1]) for level in own.required]
-        needs.append([words(case.title), *slopes, *required])
+        needs.append([words(case.title), *floors, *required])
         term = own.sel(quantity=main_term(own))
         knees.append(
             [
@@ -59,29 +65,15 @@ def floor_tables(config: Config, summary: xr.Dataset) -> list[Table]:
                 scientific(float(own.chi2_per_dof[-1, -1]), decimals=2),
             ]
         )
-    scale = scientific(float(summary.offset.sel(case="beam_fitted", quantity="epsilon"))).text
     size = f"{config.base.n_h} horns, 2 × {config.base.n_q} detectors and {config.base.n_p} pointings"
     return [
         Table(
             words(
-                f"Each floor divided by the error that causes it (relative, or in rad), for {size}; and how "
-                "well that must be known for ΔC_l^BB to stay under 10% of the B-modes at all ℓ < 100. A star "
-                f"marks a level beyond those swept. With fitted widths, the horns' own errors leave ε = "
-                f"{scale} at any level."
+                f"The floors that an error of {levels[-1]:g} (relative, or in rad) leaves, for {size}; a "
+                "dash marks one below the noise. Then how well each must be known for ΔC_l^BB to stay under "
+                "10% of the B-modes at all ℓ < 100; a star marks a level beyond those swept."
             ),
-            list(
-                map(
-                    words,
-                    [
-                        "Error",
-                        "pointing (deg)",
-                        "horn position (m)",
-                        "ε",
-                        "ρ",
-                        *(f"r = {r:g}" for r in TARGET_R),
-                    ],
-                )
-            ),
+            list(map(words, ["Error", *_SHOWN.values(), *(f"r = {r:g}" for r in TARGET_R)])),
             needs,
         ).noted(failure_note(int(summary.failed))),
         Table(

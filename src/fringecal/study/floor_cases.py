@@ -31,10 +31,10 @@ def solves_per_realisation(config: Config) -> int:
 
 
 def floors_cost(config: Config, point: GridPoint) -> Cost:
-    """A poor fit scans its pointings again, which doubles its time."""
+    """A poor fit scans its pointings again, and a fit of further unknowns takes the general path."""
     direct = config.solver.model_copy(update={"method": "direct", "fit_source_power": True})
     one, count = (
         solve_cost(config.model_copy(update={"solver": direct}), point),
         solves_per_realisation(config),
     )
-    return replace(one, seconds=2 * count * one.seconds, solves=count, kept_megabytes=0)
+    return replace(one, seconds=3 * count * one.seconds, solves=count, kept_megabytes=0)
