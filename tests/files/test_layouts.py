@@ -113,3 +113,11 @@ def test_a_smaller_count_takes_the_centre_and_a_larger_one_is_refused():
     assert_allclose(np.linalg.norm(instrument.horn_position, axis=1), 0.014 / np.sqrt(2))
     with pytest.raises(InputError, match="has only 64"):
         simulate(config, config.base.model_copy(update={"n_h": 65}), np.random.default_rng(0))
+
+
+@pytest.mark.parametrize("cell", ["#DIV/0!", "#REF!", "#NAME?", "#WERT!", "#NV", "#N/A", "####"])
+def test_a_spreadsheets_error_is_not_taken_for_a_comment(cell, tmp_path):
+    rows = f"x_mm,y_mm\n# measured, twice!\n#####\n0,0\n0,14\n14,0\n14,14\n{cell},28\n"
+    (tmp_path / "horns.csv").write_text(rows)
+    with pytest.raises(InputError, match="line 8: x is"):
+        load_config(overrides={"instrument": {"horn_file": str(tmp_path / "horns.csv")}})

@@ -5,6 +5,7 @@ import xarray as xr
 from cases import ROOT
 
 from fringecal import InputError, load_config, open_result
+from fringecal.analysis.floors import summarise_floors
 from fringecal.files.atomic import replacing
 from fringecal.study.ladder import summarise_ladder
 from fringecal.study.scaling import fit_scaling
@@ -27,6 +28,8 @@ def test_a_study_and_config_of_format_1_still_open_and_can_be_analysed():
 def test_the_other_results_of_format_1_still_open():
     assert open_result(SAMPLES / "leakage-1.nc").delta_cl_bb.sel(t_b=1, r=0.01, l=80) > 0
     assert summarise_ladder(open_result(SAMPLES / "ladder-1.nc")).fits.values.tolist() == [2, 3]
+    floors = summarise_floors(open_result(SAMPLES / "floors-1.nc"), open_result(SAMPLES / "leakage-1.nc"))
+    assert floors.floor.sel(case="angle", level=1e-3, quantity="rho") == pytest.approx(2e-3, rel=0.01)
 
 
 def test_unusable_files_are_refused(tmp_path):

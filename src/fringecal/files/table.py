@@ -23,6 +23,7 @@ _LONGEST_LINE = 100_000
 _CHUNK = 100_000
 _MISSING = {"", "nan", "na", "n/a", "#n/a", "null", "none"}
 _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+_CELL_ERROR = re.compile(r"#(N/?[ADV]|\S+[!?])", re.IGNORECASE)  # #N/A, #REF!, #NAME?, in any language
 _GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}(?P<group>[., '’])\d{3}(?:(?P=group)\d{3})*(?P<rest>(?!(?P=group))[.,]\d*)?"
 )
@@ -140,7 +141,7 @@ def _records(
     reader = csv.reader(file, delimiter=separator, skipinitialspace=True)
     for record in reader:
         content = "".join(record).strip("\x1a\ufeff \t\u00a0")
-        if not content or record == header or (content[0] == "#" and content[:4].lower() != "#n/a"):
+        if not content or record == header or _is_comment(record, separator):
             continue
         line = header_line + reader.line_num
         if record[0].strip(" :").lower() in _SUMMARIES:
@@ -153,6 +154,13 @@ def _records(
                 "write numbers with a decimal point, or separate the cells with semicolons"
             )
         yield line, record
+
+
+def _is_comment(record: list[str], separator: str) -> bool:
+    """A spreadsheet's error values begin with # too, and their rows must not vanish."""
+    first = next(filter(None, (cell.strip("\ufeff \t\u00a0") for cell in record)), "")
+    too_narrow = separator != " " and set(first) == {"#"} and len(first) > 2 and any(record[1:])
+    return first.startswith("#") and not (too_narrow or _CELL_ERROR.fullmatch(first))
 
 
 def _numbers(cells: list[str], separator: str, path: FilePath, name: str, lines: Index) -> Real:
