@@ -9,13 +9,14 @@ from scipy.sparse.csgraph import connected_components
 
 from fringecal import load_config
 from fringecal.analysis.comparison import QUANTITIES, errors_of, for_solver
+from fringecal.analysis.residuals import class_rms
 from fringecal.instrument.layouts import horn_layout
 from fringecal.planning import forecast
 from fringecal.planning.design import CHOICES, Design, choose_baselines
 from fringecal.planning.forecast import Forecast, Forecaster
 from fringecal.planning.verify import simulated_solves
 from fringecal.simulation.observing import scheduled_campaign
-from fringecal.solver.solve import solve_data
+from fringecal.solver.solve import solve, solve_data
 
 DESIGN = Design("elliptical", 16, 6.5, 20, "random")
 
@@ -67,14 +68,25 @@ def test_a_few_detectors_give_the_bound_of_them_all(preset, n_q, monkeypatch):
     assert_allclose(few, predicted(config, design)[0].bound, rtol=0.05)
 
 
-@pytest.mark.parametrize(("fitted", "count"), [(False, 60), (True, 24)])
-def test_simulated_solves_reach_the_prediction(fitted, count):
-    errors = {"source_angle_deg": 1, "primary_beam": 0.03}
-    config = load_config(overrides={"solver": {"fit_source_power": fitted}, "errors": errors})
+def test_simulated_solves_reach_the_prediction():
+    config = load_config(overrides={"errors": {"source_angle_deg": 1}})
     expected, schedule = predicted(config)
-    solutions, errors = zip(*simulated_solves(config, schedule, count), strict=True)
+    solutions, errors = zip(*simulated_solves(config, schedule, 60), strict=True)
     assert all(solution.converged for solution in solutions)
-    assert_allclose(rms(errors), expected.bound, rtol=3 / (2 * count) ** 0.5)
+    assert_allclose(rms(errors), expected.bound, rtol=0.25)  # ε and ρ scatter by 9%
+
+
+@pytest.mark.parametrize("fitted", ["fit_source_power", "fit_beam_widths"])
+def test_with_further_unknowns_the_prediction_is_the_sigma_of_a_solve_with_the_same_beams(fitted):
+    config, rng = (
+        load_config(overrides={"solver": {fitted: True}, "errors": {"pointing_deg": 0}}),
+        np.random.default_rng(5),
+    )
+    expected, schedule = predicted(config)
+    campaign = scheduled_campaign(config, config.base, schedule, rng)
+    setup = replace(campaign.setup, instrument=Forecaster(config).whole.setup.instrument)
+    solution = solve(replace(campaign, setup=setup, true_setup=setup).observe(rng), config.solver)
+    assert_allclose(class_rms(solution.sigma), expected.bound[:7], rtol=0.05)
 
 
 @pytest.mark.parametrize(
