@@ -110,7 +110,7 @@ Values = Annotated[tuple[T, ...], BeforeValidator(_listed), AfterValidator(_dist
 Sweep = Annotated[Values[T], AfterValidator(_gives_slope)]
 Outline = Annotated[Literal["square", "round"], BeforeValidator(_folded)]
 Scheme = Annotated[Literal["paper", "linear", "elliptical"], BeforeValidator(_folded)]
-Objective = Literal["all", "alpha", "pointing", "horn_position", "g", "e", "h", "xi", "epsilon", "rho"]
+Objective = Literal["all", "alpha", "pointing", "horn_position", "g", "e", "h", "xi", "epsilon", "rho", "r"]
 Coordinate = Annotated[Number, Field(ge=-100, le=100)]
 Positions = Annotated[
     tuple[tuple[Coordinate, Coordinate], ...], BeforeValidator(_listed), AfterValidator(_apart)
@@ -339,7 +339,7 @@ class PlanConfig(Section):
         ("elliptical", "linear", "paper"), min_length=1, description="The sources and harmonics at hand"
     )
     optimise: Annotated[Objective, BeforeValidator(_folded)] = Field(
-        "all", description="A class of Table 2, `epsilon`, `rho`, or the geometric mean of `all` nine"
+        "all", description="A class of Table 2, `epsilon`, `rho`, the geometric mean of `all` nine, or `r`"
     )
 
 

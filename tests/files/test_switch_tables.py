@@ -149,3 +149,13 @@ def test_a_bad_table_is_refused_with_its_cause(change, message, campaign, tmp_pa
     observation, _, table = campaign
     with pytest.raises(InputError, match=message):
         converted(change(table), observation.setup, tmp_path)
+
+
+def test_an_empty_sigma_and_a_dead_detector_cost_only_their_own_data(campaign, tmp_path):
+    observation, _, table = campaign
+    table = table.copy()
+    table.loc[0, "sigma"] = np.nan
+    table.loc[(table.detector == 1) & (table.plane == "y"), ["power", "sigma"]] = 0.0
+    solution = solve(converted(table, observation.setup, tmp_path))
+    assert solution.converged
+    assert solution.tally.total[0] == observation.fringe.size * 3 // 4 - 1

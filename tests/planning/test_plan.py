@@ -10,13 +10,15 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from fringecal import InputError, load_config, open_observation
-from fringecal.analysis.spectra import large_scale_spectra, mimicked_r
+from fringecal import InputError, load_config, open_observation, open_result
+from fringecal.analysis.spectra import mimicked_r
 from fringecal.cli import main
 from fringecal.files.schedules import read_schedule
 from fringecal.planning.design import CHOICES, Design
-from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_rho
-from fringecal.planning.search import Search, geometric_mean
+from fringecal.planning.goal import measure
+from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
+from fringecal.planning.search import Search
+from fringecal.planning.verify import simulated_solves
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "plan-1.csv"
 
@@ -25,11 +27,15 @@ def configured(**settings):
     return load_config(overrides=settings)
 
 
+def geometric_mean(errors, objective):
+    return measure(None, errors, objective)
+
+
 @pytest.fixture(scope="module")
 def grid():
     """The bounds of the designs for 9 horns, each at t_b = 1 s."""
     search = Search(configured())
-    designs = product((8, 12, 16, 24, 32), (3, 4, 5, 6.5, 8, 10), (18, 25, 36), CHOICES)
+    designs = product((12, 16, 24, 32, 48), (3, 4, 5, 6.5, 8, 10), (18, 25, 36), CHOICES)
     return {design: search.bound(design) for design in (Design("elliptical", *d) for d in designs)}
 
 
@@ -42,9 +48,17 @@ def test_the_plan_fills_the_time_and_is_near_the_best_of_the_whole_grid(grid, ob
     times = {design: design.t_b(hours, plan.config.plan) for design in grid}
     best = min(geometric_mean(grid[d], objective) / t_b**0.5 for d, t_b in times.items() if t_b)
     found = geometric_mean(plan.bound, objective)
-    assert found <= 1.1 * best
+    assert geometric_mean(grid[plan.design], objective) / plan.schedule.t_b**0.5 <= 1.1 * best
     assert plan.usual.n_b == 36
     assert found <= geometric_mean(plan.bound_of(plan.usual, hours), objective)
+
+
+@pytest.mark.parametrize("settings", [{}, {"instrument": {"primary_fwhm_deg": 6}}])
+def test_solves_of_a_short_plan_reach_its_prediction_although_the_pointings_are_off(settings):
+    plan = plan_for_hours(configured(base={"n_q": 4}, **settings), 0.5)
+    solutions, errors = zip(*simulated_solves(plan.config, plan.schedule, 80), strict=True)
+    assert all(solution.converged for solution in solutions)
+    assert_allclose(np.sqrt(np.mean(np.square(errors), axis=0)), plan.bound, rtol=0.25)  # ρ scatters by 8%
 
 
 def test_dear_switching_brings_fewer_baselines_and_dear_moves_fewer_pointings():
@@ -80,7 +94,7 @@ def test_a_larger_array_is_searched_on_its_centre_and_judged_whole(monkeypatch):
 @pytest.mark.parametrize("angle_deg", [0, 2e-5])
 def test_a_target_is_met_exactly_and_less_time_misses_it(angle_deg):
     config = configured(leakage={"source_angle_deg": angle_deg}, plan={"optimise": "rho"})
-    plan = plan_for_rho(config, 1e-6)
+    plan = plan_for_target(config, "rho", 1e-6)
     assert plan.expected[-1] == pytest.approx(1e-6, rel=1e-3)
     assert plan.floor[-1] == pytest.approx(2 * math.radians(angle_deg), rel=1e-3)
     assert plan_for_hours(config, 0.9 * plan.hours).expected[-1] > 1e-6
@@ -101,12 +115,30 @@ def test_a_target_is_met_exactly_and_less_time_misses_it(angle_deg):
 )
 def test_a_target_out_of_reach_names_what_forbids_it(settings, rho, reason):
     with pytest.raises(OutOfReach, match=reason):
-        plan_for_rho(configured(**settings), rho)
+        plan_for_target(configured(**settings), "rho", rho)
 
 
-def test_the_mimicked_r_is_that_of_the_full_spectra():
-    # With lensed spectra, ρ = 0.92% leaks a tenth of the B-modes of r = 0.01.
-    assert mimicked_r(large_scale_spectra(configured().cosmology), 0.0092) == pytest.approx(0.001, rel=0.02)
+def test_the_mimicked_r_is_eq_47_over_the_tensor_modes():
+    cosmology, stored = configured().cosmology, open_result(SAMPLE.with_name("leakage-1.nc")).sel(l=slice(99))
+    assert mimicked_r(cosmology, 0, 0.0092) == pytest.approx(0.001, rel=0.02)  # a tenth of r = 0.01
+    error = 2 * 0.01 * stored.cl_bb_lensing + 0.003**2 * stored.cl_ee
+    assert mimicked_r(cosmology, -0.01, 0.003) == pytest.approx(
+        (error / stored.cl_bb_tensor).values.max(), rel=0.02
+    )
+
+
+def test_a_floor_in_epsilon_forbids_a_target_r():
+    with pytest.raises(
+        OutOfReach, match=r"r = 0.019.*: 0.019.* from errors.source_degree, 0.000145 from leakage"
+    ):
+        plan_for_target(configured(errors={"source_degree": 0.2}), "r", 0.001)
+
+
+def test_solves_that_miss_the_prediction_fail_the_command(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(Search, "mispointing", lambda self, design: np.r_[0.1, [1.0] * 8])
+    assert main(["plan", "--hours", "1", "--verify"]) == 1
+    assert "miss the prediction for α." in capsys.readouterr().err
 
 
 def test_the_command_writes_a_schedule_that_simulate_follows(tmp_path, monkeypatch, capsys):
@@ -132,9 +164,9 @@ def test_the_command_takes_a_target_r_and_says_when_it_fails(tmp_path, monkeypat
     assert "the source's angle" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
     Path("c.yaml").write_text("leakage: {source_angle_deg: 0}\nsolver: {max_iterations: 1}")
-    assert main(["plan", "--config", "c.yaml", "--target-r", "1e-11", "--plot", "p.PDF", "--verify"]) == 1
+    assert main(["plan", "--config", "c.yaml", "--target-r", "1e-7", "--plot", "p.PDF", "--verify"]) == 1
     printed = capsys.readouterr()
-    assert re.search(r"r that ρ mimics +1.00e-11 +0.00e\+00 +1.00e-11", printed.out)
+    assert re.search(r"r that ε and ρ mimic +1.00e-07 +0.00e\+00 +1.00e-07", printed.out)
     assert "0 of 1 simulated solves converged" in printed.out
     assert "unfinished" in printed.err
 
@@ -148,12 +180,14 @@ def test_the_command_takes_a_target_r_and_says_when_it_fails(tmp_path, monkeypat
         ("--hours 1e9", "", "at most 1,000,000"),
         ("--hours 1 --target-rho 0.01", "", "not allowed"),
         ("--hours 1 --verify 0", "", "whole number"),
-        ("--hours 0.01", "", "too short.* takes 0.091"),
+        ("--hours 0.01", "", "too short.* takes 0.137"),
         ("--hours 1 --optimise ro", "", "rho"),
         ("--target-rho 0.01 --optimise g", "", "goes with --hours"),
         ("--hours 1 --out c.yaml", "", "also an input"),
         ("--hours 1 --out .", "", "a folder"),
         ("--hours 1 --plot p.txt", "", "should end in"),
+        ("--hours 1", "observing: {plate_steps_deg: [0, 45]}", "enough plate steps"),
+        ("--hours 1", "{solver: {fit_source_power: true}, errors: {primary_beam: 0}}", "beams must differ"),
         ("--hours 1", "base: {n_h: 1500}", "limit of 1000 horns"),
         ("--hours 1", "{instrument: {preset: full}, solver: {fit_beam_widths: true}}", "direct solver"),
     ],

@@ -5,10 +5,11 @@ from functools import cache
 import numpy as np
 import xarray as xr
 
+from fringecal.arrays import Real
 from fringecal.config import CosmologyConfig
 
 
-def cmb_spectra(cosmology: CosmologyConfig, l_max: int, lensing: bool = True) -> xr.Dataset:
+def cmb_spectra(cosmology: CosmologyConfig, l_max: int) -> xr.Dataset:
     """Raw C_l in µK² from CAMB, for 2 ≤ l ≤ l_max: lensed EE, lensing BB, and the tensor BB of r = 1."""
     import camb  # takes a second, and most callers of this module have no need of it
 
@@ -26,8 +27,8 @@ def cmb_spectra(cosmology: CosmologyConfig, l_max: int, lensing: bool = True) ->
         pivot_tensor=cosmology.pivot_per_mpc,
         WantTensors=True,
         # Lensing takes E-modes from far smaller scales into B-modes on large ones.
-        lmax=l_max + (2000 if lensing else 300),
-        lens_potential_accuracy=int(lensing),
+        lmax=l_max + 2000,
+        lens_potential_accuracy=1,
     )
     settings.max_l_tensor = max(600, 2 * l_max)
     settings.max_eta_k_tensor = 2 * settings.max_l_tensor
@@ -43,12 +44,6 @@ def cmb_spectra(cosmology: CosmologyConfig, l_max: int, lensing: bool = True) ->
     )
 
 
-@cache
-def large_scale_spectra(cosmology: CosmologyConfig) -> xr.Dataset:
-    """EE and the tensor BB up to l = 100, which take a fraction of the time that lensing does."""
-    return cmb_spectra(cosmology, 100, lensing=False).drop_vars("cl_bb_lensing")
-
-
 def delta_cl_bb(
     epsilon: xr.DataArray, rho: xr.DataArray, cl_bb: xr.DataArray, cl_ee: xr.DataArray
 ) -> xr.DataArray:
@@ -62,6 +57,14 @@ def tolerable_rho(spectra: xr.Dataset, r: float, share: float = 0.1, below_l: in
     return float(np.sqrt((share * r * low.cl_bb_tensor / low.cl_ee).min()))
 
 
-def mimicked_r(spectra: xr.Dataset, rho: float) -> float:
-    """The least r whose B-modes are as large as ρ² C_l^EE at every l < 100."""
-    return (rho / tolerable_rho(spectra, r=1, share=1)) ** 2
+@cache
+def _large_scales(cosmology: CosmologyConfig) -> tuple[Real, Real]:
+    """Lensing BB and EE over the tensor BB of r = 1, at l < 100."""
+    low = cmb_spectra(cosmology, 100).sel(l=slice(None, 99))
+    return (low.cl_bb_lensing / low.cl_bb_tensor).values, (low.cl_ee / low.cl_bb_tensor).values
+
+
+def mimicked_r(cosmology: CosmologyConfig, epsilon: float, rho: float) -> float:
+    """The least r whose B-modes reach Eq. 47's error at every l < 100, on a sky that has none of its own."""
+    lensing, ee = _large_scales(cosmology)
+    return float((2 * abs(epsilon) * lensing + rho**2 * ee).max())

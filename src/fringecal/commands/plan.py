@@ -59,11 +59,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(arguments: argparse.Namespace) -> int:
     from pathlib import Path
 
-    from fringecal.analysis.spectra import large_scale_spectra, tolerable_rho
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_config
     from fringecal.files.schedules import write_schedule
-    from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_rho
+    from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
     from fringecal.report.figures.plan import accuracy_against_hours
     from fringecal.report.figures.style import render
     from fringecal.report.plan_summary import plan_lines
@@ -75,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     if plot.suffix.lower() not in (".png", ".pdf"):
         raise InputError(f"--plot: {plot} should end in .png or .pdf")
     if arguments.optimise and not arguments.hours:
-        raise InputError("--optimise goes with --hours; a target is always one for ρ")
+        raise InputError("--optimise goes with --hours; a target says what to optimise")
     settings = {"plan": {"optimise": arguments.optimise}} if arguments.optimise else {}
     config = load_config(*filter(None, [arguments.config]), overrides=settings)
 
@@ -83,15 +82,13 @@ def run(arguments: argparse.Namespace) -> int:
         if arguments.hours:
             plan = plan_for_hours(config, arguments.hours)
         else:
-            rho = arguments.target_rho or tolerable_rho(
-                large_scale_spectra(config.cosmology), arguments.target_r, 1
-            )
+            target = arguments.target_r or arguments.target_rho
             try:
-                plan = plan_for_rho(config, rho)
+                plan = plan_for_target(config, "r" if arguments.target_r else "rho", target)
             except OutOfReach as reason:
-                print(f"No campaign reaches ρ = {rho:.3g}: {reason}.", file=sys.stderr)
+                print(f"No campaign reaches {target:g}: {reason}.", file=sys.stderr)
                 return 1
-        print(*plan_lines(plan, large_scale_spectra(config.cosmology)), sep="\n")
+        print(*plan_lines(plan), sep="\n")
         write_schedule(plan.schedule, config.base.n_h, config.plan, arguments.out)
         render(lambda: accuracy_against_hours(plan), [plot])
         print(f"Wrote {one_line(arguments.out)} and {one_line(plot)}.", flush=True)
@@ -100,7 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
 
 def _verify(plan: "Plan", count: int) -> int:
     from fringecal.planning.verify import simulated_solves
-    from fringecal.report.plan_summary import verification_lines
+    from fringecal.report.plan_summary import beyond_prediction, verification_lines
 
     errors = []
     for solution, own in simulated_solves(plan.config, plan.schedule, count):
@@ -109,4 +106,6 @@ def _verify(plan: "Plan", count: int) -> int:
         else:
             print(f"WARNING: a solve ended as {solution.status}. {solution.advice}", file=sys.stderr)
     print(*verification_lines(plan, errors, count), sep="\n")
-    return int(len(errors) < count)
+    if missed := errors and beyond_prediction(plan, errors):
+        print(f"WARNING: the solves miss the prediction for {', '.join(missed)}.", file=sys.stderr)
+    return int(len(errors) < count or bool(missed))

@@ -42,6 +42,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.solver.progress import printed
     from fringecal.solver.solve import solve
 
+    check_outputs([arguments.out])
     page = f"{Path(arguments.out).with_suffix('.html')}" if arguments.report == "" else arguments.report
     check_outputs([arguments.out, page], [arguments.observation, arguments.config])
     flags = {key: value for key, value in vars(arguments).items() if key in _SETTINGS and value is not None}

@@ -8,6 +8,7 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
+from scipy.spatial import KDTree
 
 from fringecal.arrays import Index, Real, blocks
 from fringecal.errors import InputError
@@ -183,6 +184,7 @@ class _Reader:
                 raise InputError(
                     f"{name} is {value:g}, outside {low:g} to {high:.3g}; is it in another unit?"
                 )
+        _check_spacing(instrument)
         pointing = self._array("pointing_direction", "pointing", "axis")
         if unit_name(unit := self._unit("pointing_direction")) not in _NO_UNIT:
             pointing = direction_cosines(pointing * to_si(unit, {"1": 1.0} | ANGLE, "pointing_direction"))
@@ -297,3 +299,16 @@ def _append_sigma(file: Any, sigma: Rows, planes: list[int], dtype: type) -> Non
     else:
         parts = (sigma[rows][:, kept].squeeze(axes) for rows in blocks(shape[0], math.prod(shape[1:]), SLAB))
         _append(file, "sigma", dtype, dims, parts)
+
+
+def _check_spacing(instrument: Instrument) -> None:
+    """Horns a hundredth of a wavelength apart, or with hundreds of aliases across the beam, are a slip."""
+    horns = np.unique(instrument.horn_position, axis=0)
+    if len(horns) < 2:
+        return
+    spacing = float(np.median(KDTree(horns).query(horns, k=2)[0][:, 1]))
+    waves = spacing * instrument.wavenumber / (2 * math.pi)
+    if waves < 0.02 or waves * instrument.primary_fwhm.min() > 500:
+        raise InputError(
+            f"horn_position puts neighbours {spacing:.3g} m ({waves:.3g} wavelengths) apart; check its unit"
+        )

@@ -67,7 +67,8 @@ def read_switches(path: FilePath, setup: Setup) -> Observation:
     power, sigma = table.columns["power"], table.columns.get("sigma")
     table.require("power", ~np.isinf(power), "it should be finite, or empty")
     if sigma is not None:
-        table.require("sigma", (sigma > 0) & (sigma < np.inf), "it should be positive")
+        dead = (sigma == 0) & (power == 0)
+        table.require("sigma", (sigma > 0) | np.isnan(sigma) | dead, "it should be positive, or empty")
         if table.units["sigma"] not in ("", table.units["power"]):
             raise InputError(f"{path}: power and sigma should have one unit")
     datum = np.ravel_multi_index(
@@ -191,6 +192,10 @@ def _channels(table: Table, setup: Setup) -> tuple[Setup, Index]:
         )
     table.require("hwp_angle", np.isfinite(table.columns["hwp_angle"]), "it should be a number")
     angles, codes = np.unique(table.columns["hwp_angle"], return_inverse=True)
-    check_sizes({"channel": len(angles)})
+    try:
+        check_sizes({"channel": len(angles)})
+    except InputError as error:
+        mend = "each different hwp_angle is a channel, so give the angles that the plate was set to"
+        raise InputError(f"{table.path}: {error}; {mend}") from None
     angles = angles * to_si(table.units["hwp_angle"], ANGLE, f"{table.path}: hwp_angle")
     return replace(setup, modulation=stepped(angles, stokes[0])), codes

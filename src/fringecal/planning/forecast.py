@@ -129,7 +129,7 @@ class Forecast:
 
     @cached_property
     def bound(self) -> Real:
-        """Infinite for what the schedule leaves free or ambiguous, and for all if it does not tie α."""
+        """Infinite for what is left free or ambiguous, and for all unless α is tied and ρ is measured."""
         covariance, forecaster = self._covariance, self._forecaster
         classes = class_rms(covariance.sigma())
         classes[0] = math.sqrt(
@@ -138,7 +138,7 @@ class Forecast:
         pointings = np.zeros(self._schedule.pointing_direction.size)
         terms = [covariance.deviation(Step(g.alpha, np.r_[g.rest, pointings])) for g in forecaster.gradients]
         bound = np.r_[classes, terms]
-        if covariance.loose_detectors.any() or not np.isfinite(classes[1:3]).all():
+        if covariance.loose_detectors.any() or not np.isfinite([*classes[1:3], terms[1]]).all():
             return np.full_like(bound, np.inf)
         circular = self._model.setup.modulation.stokes[:, 3].any()
         return np.where(_AMBIGUOUS & ~circular, np.inf, bound)

@@ -3,16 +3,19 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Literal
 
 import numpy as np
 
+from fringecal.analysis.comparison import QUANTITIES
 from fringecal.arrays import Real
 from fringecal.config import UNKNOWN_ERRORS, Config
 from fringecal.errors import InputError
 from fringecal.instrument.schedule import Schedule
 from fringecal.planning.design import Design
 from fringecal.planning.forecast import Forecast
-from fringecal.planning.search import Goal, Search, geometric_mean, unmeasured
+from fringecal.planning.goal import Goal, measure, unmeasured
+from fringecal.planning.search import LEAST_POINTINGS, Search
 from fringecal.solver.methods import check_further_unknowns
 
 MOST_HORNS = 1000
@@ -65,10 +68,10 @@ class Plan:
 
     def best_bound(self, hours: float) -> Real | None:
         """Among the designs tried that measure as much as the chosen one."""
-        most = unmeasured(self.bound, self.objective)
+        most = unmeasured(self.config, self.bound, self.objective)
         bounds = (self.bound_of(design, hours) for design in self.tried)
-        fitting = [b for b in bounds if b is not None and unmeasured(b, self.objective) <= most]
-        return min(fitting, key=lambda bound: geometric_mean(bound, self.objective), default=None)
+        fitting = [b for b in bounds if b is not None and unmeasured(self.config, b, self.objective) <= most]
+        return min(fitting, key=lambda bound: measure(self.config, bound, self.objective), default=None)
 
 
 def unknown_errors(config: Config) -> dict[str, float]:
@@ -80,63 +83,68 @@ def unknown_errors(config: Config) -> dict[str, float]:
 
 
 def plan_for_hours(config: Config, hours: float) -> Plan:
-    goal = Goal(config.plan.optimise, config.plan, hours=hours)
-    return _plan(config, _search(config), goal)
+    return _plan(_search(config), Goal(config, config.plan.optimise, hours=hours))
 
 
-def plan_for_rho(config: Config, rho: float) -> Plan:
-    """The shortest campaign whose ρ, floors included, is `rho`. Raises OutOfReach."""
-    floor = 2 * math.radians(config.floor_angle_deg)
-    if floor >= rho:
+def plan_for_target(config: Config, objective: Literal["rho", "r"], target: float) -> Plan:
+    """The shortest campaign that reaches the target, floors included. Raises OutOfReach."""
+    floor, name = np.zeros(len(QUANTITIES)), "ρ" if objective == "rho" else "r"
+    floor[-1] = 2 * math.radians(config.floor_angle_deg)
+    if (least := measure(config, floor, objective)) >= target:
         key, level = next(iter(unknown_errors(config).items()))
+        needed = level * (target / least) ** (1 if objective == "rho" else 0.5)
         raise OutOfReach(
-            f"the source's angle leaves ρ = {floor:.3g} however long the campaign ({key} is {level:g}). "
-            f"It must be known to better than {math.degrees(rho / 2):.3g}°"
+            f"the source's angle leaves {name} = {least:.3g} however long the campaign ({key} is {level:g}). "
+            f"It must be known to better than {needed:.3g}°"
         )
     search = _search(config)
     for _ in range(5):  # the other floors depend on the design, which depends on the room that they leave
-        plan = _plan(config, search, Goal("rho", config.plan, error=math.sqrt(rho**2 - floor**2)))
-        if plan.hours > MOST_HOURS:
-            raise OutOfReach(
-                f"the noise would need {plan.hours:.2g} hours, above the limit of {MOST_HOURS:,}"
-            )
-        if plan.expected[-1] <= rho * (1 + 1e-4):
-            return plan
-        if (floor := max(floor, plan.floor[-1])) >= rho:
+        plan = _plan(search, Goal(config, objective, target=target, floor=floor))
+        floor = np.maximum(floor, plan.floor)
+        if (least := measure(config, floor, objective)) >= target:
             break
-    floors = sorted(plan.floors.items(), key=lambda item: -item[1][-1])
-    parts = ", ".join(f"{errors[-1]:.3g} from {key}" for key, errors in floors)
-    raise OutOfReach(
-        f"the best design's floors leave ρ = {plan.floor[-1]:.3g} however long the campaign: {parts}"
-    )
+        if plan.hours > MOST_HOURS:
+            raise OutOfReach(f"the noise would need more than the limit of {MOST_HOURS:,} hours")
+        if measure(config, plan.expected, objective) <= target * (1 + 1e-4):
+            return plan
+    floors = sorted((measure(config, errors, objective), key) for key, errors in plan.floors.items())
+    parts = ", ".join(f"{value:.3g} from {key}" for value, key in reversed(floors))
+    raise OutOfReach(f"the floors leave {name} = {least:.3g} however long the campaign: {parts}")
 
 
 def _search(config: Config) -> Search:
     if config.base.n_h > MOST_HORNS:
         raise InputError(f"base.n_h is {config.base.n_h}, above the limit of {MOST_HORNS} horns for a plan")
-    check_further_unknowns(config.solver, config.base.n_h, config.base.n_q, 8)
+    check_further_unknowns(config.solver, config.base.n_h, config.base.n_q, LEAST_POINTINGS)
     return Search(config)
 
 
-def _plan(config: Config, search: Search, goal: Goal) -> Plan:
-    design, usual = search.best(goal)
+def _plan(search: Search, goal: Goal) -> Plan:
+    config, (design, usual) = goal.config, search.best(goal)
     if goal.hours and not design.t_b(goal.hours, config.plan):
         least = design.hours(config.plan.least_t_b_s, config.plan)
         raise InputError(
             f"{goal.hours:g} hours is too short: the least campaign, {design.n_p} pointings of {design.n_b} "
             f"baselines, takes {1.005 * least:.3g} hours with the config's dead times"
         )
-    bound = search.bound(design)
-    if math.isinf(geometric_mean(bound, goal.objective)):
-        raise InputError(
-            f"no campaign that was tried measures `{goal.objective}`; allow more hours, more horns or "
-            "detectors, or the elliptical scheme in plan.schemes"
-        )
-    schedule = design.schedule(search.forecaster.horns, goal.t_b(design, bound), config.seed)
+    if math.isinf(measure(config, search.bound(design), goal.objective)):
+        raise InputError(f"no campaign that was tried measures `{goal.objective}`; {_needs(config)}")
+    factor = search.mispointing(design)
+    tried: dict[Design, Real] = {one: factor * bound for one, bound in search.tried.items()}
+    schedule = design.schedule(search.forecaster.horns, goal.t_b(design, tried[design]), config.seed)
     forecast = Forecast(search.forecaster, schedule)
     floors = {
         key: forecast.floor(key.partition(".")[2], level) for key, level in unknown_errors(config).items()
     }
     if config.solver.fit_beam_widths and config.errors.horn_position_m:
         floors[_SCALE] = forecast.scale_floor(config.errors.horn_position_m)
-    return Plan(config, goal.objective, design, schedule, usual, search.tried, floors)
+    return Plan(config, goal.objective, design, schedule, usual, tried, floors)
+
+
+def _needs(config: Config) -> str:
+    if config.solver.fit_source_power and not config.errors.primary_beam:
+        return "with solver.fit_source_power the horns' beams must differ, but errors.primary_beam is 0"
+    return (
+        "it takes horns that are not all in a line, pointings and detectors within the beams, enough plate "
+        "steps and hours, and for e, h and xi the elliptical scheme"
+    )

@@ -2,71 +2,29 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fringecal.analysis.comparison import QUANTITIES
 from fringecal.arrays import Real
-from fringecal.config import Config, PlanConfig
+from fringecal.config import Config
 from fringecal.instrument.counts import baseline_count, direct_size
 from fringecal.planning.design import CHOICES, Design
 from fringecal.planning.forecast import Forecast, Forecaster
+from fringecal.planning.goal import Goal, Score
 from fringecal.solver.methods import EXACT
 from fringecal.solver.nuisance import Nuisance
 from fringecal.solver.progress import Progress
 
-# Six pointings suffice in principle. With fewer than eight, or within 3°, their own errors decide the bound.
-_POINTINGS = (8, 12, 16, 24, 32, 48, 64, 96, 128)
-_RADII_DEG = (3, 4, 5, 6.5, 8, 10, 12.5, 16, 20, 25, 32, 45)
+# Six pointings suffice in principle, but with fewer than twelve their own errors can double the bound.
+LEAST_POINTINGS = 12
+_POINTINGS = (LEAST_POINTINGS, 16, 24, 32, 48, 64, 96, 128)
+_RADII = np.array([3, 4, 5, 6.5, 8, 10, 12.5, 16]) / 13  # of the beam's width
 _LEAST_PARTNERS = 4  # of a horn at a pointing, on average; the scan for the pointing needs some
 _TRIAL_HORNS = 64  # a larger array is searched on its centre first
-
-Score = tuple[float, ...]
-Bounds = Callable[[Design], Real]
-
-
-def geometric_mean(errors: Real, objective: str) -> float:
-    """The quantity to optimise, over those of its parts that are finite."""
-    parts = _parts(errors, objective)
-    return float(np.exp(np.log(parts[np.isfinite(parts)]).mean())) if np.isfinite(parts).any() else math.inf
-
-
-def unmeasured(errors: Real, objective: str) -> int:
-    return int(np.isinf(_parts(errors, objective)).sum())
-
-
-def _parts(errors: Real, objective: str) -> Real:
-    return errors if objective == "all" else errors[[QUANTITIES.index(objective)]]
-
-
-@dataclass(frozen=True)
-class Goal:
-    """The least error in `hours`, or else the fewest hours that bring its statistical part to `error`."""
-
-    objective: str
-    costs: PlanConfig
-    hours: float = 0.0
-    error: float = 0.0
-
-    def t_b(self, design: Design, bound: Real) -> float:
-        """bound: at t_b = 1 s."""
-        if self.hours:
-            return design.t_b(self.hours, self.costs)
-        return max(self.costs.least_t_b_s, (geometric_mean(bound, self.objective) / self.error) ** 2)
-
-    def score(self, bounds: Bounds, design: Design) -> Score:
-        """Lower is better. Designs that are too long or measure too little are ranked so as to lead out."""
-        if self.hours and not design.t_b(self.hours, self.costs):
-            return 11, design.hours(self.costs.least_t_b_s, self.costs)
-        bound = bounds(design)
-        if math.isinf(value := geometric_mean(bound, self.objective)):
-            return 10, -design.n_b
-        t_b = self.t_b(design, bound)
-        cost = value / math.sqrt(t_b) if self.hours else design.hours(t_b, self.costs)
-        return unmeasured(bound, self.objective), cost, unmeasured(bound, "all"), geometric_mean(bound, "all")
+_MISPOINTINGS = 3  # each is taken with both signs
 
 
 class Search:
@@ -80,10 +38,11 @@ class Search:
         self._tried_small: dict[Design, Real] = {}
         most, fitted = config.plan.most_radius_deg, Nuisance.of(config.solver)
         self._usual_radius = min(config.observing.pointing_radius_deg, most)
+        self._radii = [min(float(f"{r:.3g}"), most) for r in _RADII * config.instrument.primary_fwhm_deg]
         counts = (round(n_h * _LEAST_PARTNERS / 2 * 2 ** (k / 2)) for k in range(20))
         self._axes: dict[str, Sequence[Any]] = {
             "n_b": [*(n_b for n_b in counts if 1.1 * n_b < baseline_count(n_h)), baseline_count(n_h)],
-            "radius_deg": sorted({*(r for r in _RADII_DEG if r < most), most, self._usual_radius}),
+            "radius_deg": sorted({*self._radii, self._usual_radius}),
             "n_p": [n for n in _POINTINGS if not fitted or direct_size(n_h, config.base.n_q, n) <= EXACT],
         }
 
@@ -97,21 +56,41 @@ class Search:
     def _bound(self, forecaster: Forecaster, design: Design) -> Real:
         return Forecast(forecaster, design.schedule(forecaster.horns, 1.0, self._config.seed)).bound
 
+    def _on_trial_horns(self, design: Design) -> Design:
+        """With as many partners for each horn."""
+        n_h = min(_TRIAL_HORNS, self._config.base.n_h)
+        return replace(design, n_b=min(round(design.n_b * n_h / self._config.base.n_h), baseline_count(n_h)))
+
     def _trial_bound(self, design: Design) -> Real:
-        """Good for ranking: that of the central horns, with as many partners each."""
+        """Good for ranking."""
         if not self._trial:
             return self.bound(design)
-        n_b = design.n_b * _TRIAL_HORNS / self._config.base.n_h
-        small = replace(design, n_b=min(round(n_b), baseline_count(_TRIAL_HORNS)))
-        if small not in self._tried_small:
+        if (small := self._on_trial_horns(design)) not in self._tried_small:
             self._tried_small[small] = self._bound(self._trial, small)
-        return self._tried_small[small] * math.sqrt(small.n_b / n_b)
+        partners = (small.n_b / _TRIAL_HORNS) / (design.n_b / self._config.base.n_h)
+        return self._tried_small[small] * math.sqrt(partners)
+
+    def mispointing(self, design: Design) -> Real:
+        """The rms bound where the pointings are off by the config's error, over that where they are not."""
+        forecaster, config = self._trial or self.forecaster, self._config
+        schedule = self._on_trial_horns(design).schedule(forecaster.horns, 1.0, config.seed)
+        rng, error = np.random.default_rng([config.seed, 4]), math.radians(config.errors.pointing_deg)
+        offsets = rng.normal(0, error, (_MISPOINTINGS, design.n_p, 2))
+        moved = (
+            replace(schedule, pointing_direction=schedule.pointing_direction + o)
+            for o in (*offsets, *-offsets)
+        )
+        squares = np.mean([Forecast(forecaster, one).bound ** 2 for one in moved], axis=0)
+        nominal = Forecast(forecaster, schedule).bound
+        return np.divide(
+            squares**0.5, nominal, out=np.ones_like(nominal), where=np.isfinite(nominal + squares)
+        )
 
     def best(self, goal: Goal) -> tuple[Design, Design]:
         """The best design found, and the best with all baselines and the config's radius."""
         trial, whole = (partial(goal.score, bounds) for bounds in (self._trial_bound, self.bound))
         schemes, counts = self._config.plan.schemes, self._axes["n_b"]
-        design = Design(schemes[0], _POINTINGS[0], self._usual_radius, counts[0], "random")
+        design = Design(schemes[0], _POINTINGS[0], self._radii[2], counts[0], "random")
         design = min((replace(design, scheme=scheme) for scheme in schemes), key=trial)
         self.bound(design)  # the cheapest, which starts the curve of accuracy against hours
         finalists = []

@@ -71,7 +71,8 @@ def floor_tables(config: Config, summary: xr.Dataset) -> list[Table]:
             words(
                 f"The floors that an error of {levels[-1]:g} (relative, or in rad) leaves, for {size}; a "
                 "dash marks one below the noise. Then how well each must be known for ΔC_l^BB to stay under "
-                "10% of the B-modes at all ℓ < 100; a star marks a level beyond those swept."
+                "10% of the B-modes at all ℓ < 100; a star marks a level beyond those swept. The rows of the "
+                "beams and the drift depend on the size: `fringecal plan` gives them for any instrument."
             ),
             list(map(words, ["Error", *_SHOWN.values(), *(f"r = {r:g}" for r in TARGET_R)])),
             needs,

@@ -5,17 +5,16 @@ from collections.abc import Iterator, Sequence
 from operator import attrgetter
 
 import numpy as np
-import xarray as xr
 
 from fringecal.analysis.comparison import QUANTITIES
 from fringecal.analysis.residuals import UNITS
-from fringecal.analysis.spectra import mimicked_r
 from fringecal.arrays import Real
 from fringecal.instrument.counts import baseline_count
+from fringecal.planning.goal import measure
 from fringecal.planning.plan import Plan
-from fringecal.planning.search import geometric_mean
 from fringecal.report.typeset import SYMBOLS
 
+_LINEAR = 0.01  # an error of α beyond which the bound is no longer to be trusted
 _CHOICES = {
     "random": "drawn at random for each pointing",
     "shortest": "the shortest",
@@ -25,7 +24,8 @@ _NAMES = [SYMBOLS[q].text + ("" if UNITS.get(q, "1") == "1" else f" ({UNITS[q]})
 
 
 def objective_name(objective: str) -> str:
-    return "geometric mean of all" if objective == "all" else _NAMES[QUANTITIES.index(objective)]
+    names = dict(zip(QUANTITIES, _NAMES, strict=True))
+    return (names | {"all": "geometric mean of all", "r": "r that ε and ρ mimic"})[objective]
 
 
 def _number(value: float) -> str:
@@ -36,7 +36,7 @@ def _row(name: str, cells: Sequence[str]) -> str:
     return f"  {name:22}" + "".join(f"{cell:>15}" for cell in cells)
 
 
-def plan_lines(plan: Plan, spectra: xr.Dataset) -> Iterator[str]:
+def plan_lines(plan: Plan) -> Iterator[str]:
     design, config, every = plan.design, plan.config, baseline_count(plan.config.base.n_h)
     which = (
         f"all {every:,}" if design.n_b == every else f"{design.n_b:,} of {every:,}, {_CHOICES[design.choice]}"
@@ -57,12 +57,9 @@ def plan_lines(plan: Plan, spectra: xr.Dataset) -> Iterator[str]:
     for number, name in enumerate(_NAMES):
         yield _row(name, [_number(errors[number]) for errors in columns.values()])
     if plan.objective == "all":
-        means = [
-            geometric_mean(errors, "all") if errors is not plan.floor else math.nan
-            for errors in columns.values()
-        ]
-        yield _row("geometric mean", [_number(mean) if math.isfinite(mean) else "" for mean in means])
-    yield _row("r that ρ mimics", [_number(mimicked_r(spectra, errors[-1])) for errors in columns.values()])
+        means = ["" if e is plan.floor else _number(measure(config, e, "all")) for e in columns.values()]
+        yield _row("geometric mean", means)
+    yield _row(objective_name("r"), [_number(measure(config, errors, "r")) for errors in columns.values()])
 
     causes = ", ".join(f"{key} = {attrgetter(key)(config):g}" for key in plan.floors)
     yield f"The floors come from {causes}." if causes else "The config sets no floor."
@@ -74,7 +71,13 @@ def plan_lines(plan: Plan, spectra: xr.Dataset) -> Iterator[str]:
         t_b = plan.usual.t_b(plan.hours, config.plan)
         yield f"The last column is statistical, for the paper's strategy: {about}, t_b = {t_b:.4g} s."
     if np.isinf(plan.bound).any():
-        yield "A dash marks what this scheme leaves free or ambiguous. An elliptical source measures it."
+        yield "A dash marks what this source and plate leave free or ambiguous. The mean leaves it out."
+    if not plan.bound[0] < _LINEAR:
+        yield "The noise is so high that a fit may not reach these bounds. Check with --verify."
+
+
+def _rms(errors: Sequence[Real]) -> Real:
+    return np.sqrt(np.mean(np.square(errors), axis=0))
 
 
 def verification_lines(plan: Plan, errors: Sequence[Real], count: int) -> Iterator[str]:
@@ -82,10 +85,15 @@ def verification_lines(plan: Plan, errors: Sequence[Real], count: int) -> Iterat
     yield f"{len(errors)} of {count} simulated solves converged, with no unknown error put in."
     if errors:
         yield _row("rms error", ["predicted", "simulated", "ratio"])
-        for name, bound, found in zip(
-            _NAMES, plan.expected_of_exact_model, np.sqrt(np.mean(np.square(errors), axis=0)), strict=True
-        ):
+        for name, bound, found in zip(_NAMES, plan.expected_of_exact_model, _rms(errors), strict=True):
             yield _row(
                 name, [_number(bound), _number(found), f"{found / bound:.2f}" if found / bound else "-"]
             )
-        yield f"By chance, a ratio scatters by up to {(2 * len(errors)) ** -0.5:.0%}."
+        scatter = (2 * len(errors)) ** -0.5
+        yield f"The ratios of ε and ρ have a standard deviation of {scatter:.0%}, and the others less."
+
+
+def beyond_prediction(plan: Plan, errors: Sequence[Real]) -> list[str]:
+    """What is more than 10% and 3.5 standard deviations above it."""
+    ratios = _rms(errors) / plan.expected_of_exact_model
+    return [_NAMES[k] for k in np.flatnonzero(ratios > 1.1 * (1 + 3.5 / math.sqrt(2 * len(errors))))]

@@ -8,6 +8,7 @@ from fringecal.arrays import Real
 from fringecal.config import SolverConfig
 from fringecal.errors import InputError
 from fringecal.instrument.observation import Observation
+from fringecal.solver.diagnosis import dark_pointings, is_noise
 from fringecal.solver.iteration import Descent
 from fringecal.solver.minimum import Search, degrees_of_freedom
 from fringecal.solver.model import Model
@@ -15,7 +16,7 @@ from fringecal.solver.progress import Progress
 from fringecal.solver.reweighting import GLITCH_SIGMAS, noise_factor, robust_scatter
 from fringecal.solver.start import find_gains, scanned
 from fringecal.solver.stored import Cut, StoredData
-from fringecal.solver.tally import tally
+from fringecal.solver.tally import Tally, tally
 
 _GROSS = 6.0  # times the fringes' own scatter: a glitch that shows without a model
 _LEAST_NOISE = 1e-9  # of a detector's fringes, so that noise-free data still get finite weights
@@ -27,13 +28,14 @@ class MeasuredFit:
     """data: as they are weighted now. measured: (plane, horn, detector), the α that had data to begin with.
 
     noise: (plane, channel, detector), the σ in use if the observation has none.
+    dark: (pointing,), those left out.
     """
 
     def __init__(self, observation: Observation, options: SolverConfig, progress: Progress) -> None:
         self._options, self._progress = options, progress
         self.noise: Real | None = None
         *_, n_c, n_q = observation.fringe.shape
-        self.data = StoredData(observation)
+        self.data, self.dark = StoredData(observation), np.zeros(observation.fringe.shape[2], bool)
         if observation.sigma is None:
             self._set_noise(np.ones((2, n_c, n_q)))
         self._untouched = self.data
@@ -51,7 +53,23 @@ class MeasuredFit:
         if self.gains.left_out.any():
             self.data = replace(self.data, left_out=self.gains.left_out)
 
-    def minima(self) -> list[Descent]:
+    def judged_minima(self) -> tuple[list[Descent], Tally]:
+        """The minima, and the deepest one's residuals, once pointings that show no source are left out."""
+        while True:
+            minima = self._minima()
+            self._progress("looking at the residuals")
+            counted = tally(self.data, minima[0].model.factors)
+            if is_noise(counted, degrees_of_freedom(self.data, minima[0].model.nuisance)):
+                raise InputError(
+                    "no fringe was found above the noise; was the source on, and are the positions, the "
+                    "pointings and the frequency right?"
+                )
+            if not (dark := dark_pointings(counted)).any():
+                return minima, counted
+            self.dark = self.dark | dark
+            self.data = replace(self.data, dark=self.dark)
+
+    def _minima(self) -> list[Descent]:
         """Fit, weigh the data anew by their residuals and fit again, until that changes nothing."""
         start = scanned(self.data, self.gains.start, self._options)
         iterations, settled = 0, self.noise is None and self.data.cut is None

@@ -62,7 +62,8 @@ def _compact_baselines(data: Data) -> tuple[Index, Index]:
     while True:
         horns = np.sort(order[:count])
         i, j = (horns[index] for index in np.triu_indices(len(horns), 1))
-        if (np.count_nonzero(measured[i, j], axis=0) >= np.minimum(in_all, _LEAST_BASELINES)).all():
+        enough = np.count_nonzero(measured[i, j], axis=0) >= np.minimum(in_all, _LEAST_BASELINES)
+        if enough.all() or count >= len(order):
             seen = measured[i, j].any(axis=1)
             return i[seen], j[seen]
         count += count // 2

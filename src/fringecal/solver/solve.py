@@ -5,7 +5,6 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.config import SolverConfig
-from fringecal.instrument.measurement import factorise
 from fringecal.instrument.observation import Observation
 from fringecal.kernels.interface import Data
 from fringecal.solver import diagnosis
@@ -17,7 +16,7 @@ from fringecal.solver.minimum import Search, fits
 from fringecal.solver.progress import Progress
 from fringecal.solver.solution import ADVICE, Solution, Status
 from fringecal.solver.start import nominal_start, scanned
-from fringecal.solver.tally import GLITCHES, tally
+from fringecal.solver.tally import GLITCHES
 from fringecal.solver.uncertainty import CovarianceKind, widened, with_uncertainties
 
 __all__ = ["ADVICE", "Solution", "Status", "solve", "solve_data"]
@@ -48,12 +47,10 @@ def solve(observation: Observation, options: SolverConfig | None = None) -> Solu
     options, progress = options or SolverConfig(), Progress()
     observation.check()
     fit = MeasuredFit(observation, options, progress)
-    minima = fit.minima()
+    minima, counted = fit.judged_minima()
     data = fit.data
     progress("working out the uncertainties")
     solution = with_uncertainties(data, minima[0], _covariance(data, options, EXACT))
-    progress("looking at the residuals")
-    counted = tally(data, factorise(solution.setup, solution.parameters))
     solution = replace(solution, tally=counted, noise=fit.noise, names=observation.names, options=options)
     solution = _judged(fit, solution, minima)
     progress(solution.status)
@@ -76,9 +73,12 @@ def _judged(fit: MeasuredFit, solution: Solution, minima: list[Descent]) -> Solu
         status = Status.POOR_FIT if solution.converged else status
         cause = cause if solution.converged else f"{ADVICE[status]} {cause}"
     elif diagnosis.is_underdetermined(solution, *seen):
-        status = Status.UNDERDETERMINED
+        status, widths = Status.UNDERDETERMINED, solution.setup.instrument.primary_fwhm
+        if solution.options.fit_source_power and widths.std() < 1e-3 * widths.mean():
+            cause = diagnosis.POWER_AND_EQUAL_BEAMS
 
-    notes = diagnosis.unused_notes(fit.measured, weights.seen_pointings, fit.gains)
+    notes = diagnosis.unused_notes(fit.measured, weights.seen_pointings, fit.gains, fit.dark)
+    notes += diagnosis.far_notes(fit.data.setup, solution)
     notes += diagnosis.free_notes(solution, *seen)
     if fit.noise is not None:
         notes.append(

@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fringecal.arrays import Mask, Real, add_by_horn, as_complex, ratio
+from fringecal.arrays import Complex, Mask, Real, add_by_horn, as_complex, ratio
 from fringecal.config import SolverConfig
 from fringecal.instrument.measurement import Parameters, Setup, factorise, rank_two_factors
 from fringecal.kernels.interface import Data
@@ -18,6 +18,8 @@ from fringecal.solver.survey import sum_over
 
 NOMINAL_GAIN_ERROR = 0.03  # about what the errors of Table 1 do to the nominal model's amplitude
 _ROUGH_GAIN_ERROR = 0.2  # and what they do to a gain that is taken from the data's power
+_ALIGNED = 0.9  # the correlation of a start's fringes with the data's, from which a descent is safe
+_MOST_ALIGNMENTS = 6
 
 
 def nominal_start(setup: Setup) -> Parameters:
@@ -50,12 +52,18 @@ class Gains:
 
 def find_gains(data: StoredData, options: SolverConfig) -> Gains:
     """The data's power gives rough gains, those give the pointings, and those a matched filter."""
-    start = scanned(
-        data, _scaled_to_power(data, nominal_start(data.setup)), options, _ROUGH_GAIN_ERROR
-    ).parameters
-    sums = _matched_filter(data, start)
-    by_detector = _Signal(*sums.sum(axis=2) / 2)
-    silent, inverted = by_detector.is_silent, by_detector.agreement < -0.5
+    start = _scaled_to_power(data, nominal_start(data.setup))
+    for remaining in reversed(range(_MOST_ALIGNMENTS)):
+        start = scanned(data, start, options, _ROUGH_GAIN_ERROR).parameters
+        sums, overlap, constant = _matched_filter(data, start)
+        by_detector = _Signal(*sums.sum(axis=2) / 2)
+        silent = by_detector.is_silent | (constant > np.maximum(by_detector.explained, by_detector.power / 2))
+        # Optics far from the ideal: each α takes the phase that suits the others, and the scan is repeated.
+        astray = ~silent & (abs(by_detector.coherence) < _ALIGNED)
+        if not (remaining and astray.any()):
+            break
+        start = replace(start, alpha=start.alpha * np.exp(-1j * np.angle(overlap) * astray[:, None]))
+    inverted = by_detector.agreement < -0.5
     if np.all(silent | inverted | (by_detector.count == 0)):  # then the fault lies with the model
         silent, inverted = by_detector.power == 0, np.zeros_like(inverted)
     gain = by_detector.gain[:, None]
@@ -83,10 +91,15 @@ def _scaled_to_power(data: StoredData, start: Parameters) -> Parameters:
     return replace(start, alpha=start.alpha * np.where(squared > 0, squared, 1)[:, None] ** 0.25)
 
 
-def _matched_filter(data: StoredData, start: Parameters) -> Real:
-    """The fields of `_Signal`, for each α. A complex U is fitted for every baseline and detector."""
+def _matched_filter(data: StoredData, start: Parameters) -> tuple[Real, Complex, Real]:
+    """A complex U is fitted for every baseline and detector.
+
+    Returns the fields of `_Signal` for each α, its complex overlap with the data, and the power that one
+    constant for each channel explains: (plane, detector).
+    """
     model = factorise(data.setup, start)
-    sums = np.zeros((6, *model.alpha.shape))
+    sums, overlap = np.zeros((6, *model.alpha.shape)), np.zeros_like(model.alpha)
+    means = np.zeros((2, 2, *data.observation.fringe.shape[3:]))
     for i, j, fringe, weight, _ in data.blocks():
         u, v, m = model.on_baselines(i, j)
         left = rank_two_factors(u, v, m)[0]
@@ -111,7 +124,9 @@ def _matched_filter(data: StoredData, start: Parameters) -> Real:
         )
         for total, values in zip(sums, fields, strict=True):
             add_by_horn(total, i, j, values)
-    return sums
+        add_by_horn(overlap, i, j, u * y)
+        means += [sum_over(values, fringe.shape, (1, 2)) for values in (weighted, weight)]
+    return sums, overlap, ratio(means[0] ** 2, means[1]).sum(axis=1)
 
 
 @dataclass(frozen=True)
@@ -148,3 +163,8 @@ class _Signal:
     @property
     def agreement(self) -> Real:
         return ratio(self.overlap, np.sqrt(self.power * self.model))
+
+    @property
+    def coherence(self) -> Real:
+        """`agreement` with only that part of the data which has the form of fringes."""
+        return ratio(self.overlap, self.gain * self.model)

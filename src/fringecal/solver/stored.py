@@ -29,12 +29,14 @@ class Cut(NamedTuple):
 class StoredData:
     """An observation that has passed its `check`, and has a sigma.
 
-    left_out: (plane, horn, detector), true for each α whose data are not to be used.
+    left_out: (plane, horn, detector), true for each α whose data are not to be used. dark: (pointing,),
+    likewise.
     """
 
     observation: Observation
     left_out: Mask | None = None
     cut: Cut | None = None
+    dark: Mask | None = None
 
     @property
     def setup(self) -> Setup:
@@ -84,6 +86,8 @@ class StoredData:
             fringe, weight = np.where(finite, fringe, 0), weight * finite
         if self.left_out is not None:
             weight = weight * ~(self.left_out[:, i] | self.left_out[:, j])[:, :, None, None]
+        if self.dark is not None:
+            weight = weight * ~self.dark[:, None, None]
         if self.cut is None:
             return Block(i, j, fringe, weight)
         model, limit = self.cut
@@ -150,4 +154,6 @@ def _weight(sigma: Real, fringe: Real) -> Real:
         if (sigma == 0).any() and ((sigma == 0) & (abs(fringe) > 0)).any():
             raise InputError("sigma is zero for a measured fringe, but it must be positive")
         sigma = np.where(usable, sigma, np.inf)
+    if float(sigma.min()) < 1e-100:
+        raise InputError(f"sigma is as small as {sigma.min():g}, below the limit of 1e-100; use another unit")
     return 1 / np.square(sigma, dtype=float)

@@ -36,10 +36,15 @@ def survey(
         by_visit[row : row + len(summed)] = summed.sum(axis=2)
         by_channel += summed.sum(axis=(0, 1))
         add_by_horn(by_alpha, block.i, block.j, sum_over(block.weight, weight.shape, (2, 3)))
-        power += np.einsum("ebpcq,ebpcq->eq", weight * block.fringe, block.fringe)
+        with np.errstate(over="ignore", invalid="ignore"):
+            power += np.einsum("ebpcq,ebpcq->eq", weight * block.fringe, block.fringe)
         row += len(summed)
     if not count:
         raise InputError("fringe holds no measured value that has a usable sigma")
+    if not (power < 1e100 * count).all():
+        raise InputError(
+            "fringe holds values of more than 1e50 times sigma; write NaN for what was not measured"
+        )
 
     seen, by_detector = by_alpha > 0, by_alpha.sum(axis=1) / 2
     schedule, detector = _fit_margins(by_visit, by_detector, seen, i, j)

@@ -21,6 +21,8 @@ class Tally:
     by_pointing: (5, pointing). by_output: (5, plane, channel, detector).
     patterned: χ² per number of the part of the residuals that has a fringe's pattern across the detectors.
     For white noise it is χ² per datum. patterns: how many such numbers there are.
+    drift: (pointing,) and widths: (plane, horn), the χ² that the source's power there, or that beam's width,
+    would remove if it alone were freed. Noise gives each at most 1 on average.
     sample: (3, n), the measured value, fitted value and σ of some data picked at random.
     """
 
@@ -29,6 +31,8 @@ class Tally:
     by_output: Real
     patterned: float
     patterns: int
+    drift: Real
+    widths: Real
     sample: Real
 
     @property
@@ -49,16 +53,17 @@ def tally(data: StoredData, model: Factors) -> Tally:
     n_b, _, n_p, n_c, n_q = data.observation.fringe.shape
     by_alpha, by_pointing = np.zeros((5, *model.alpha.shape)), np.zeros((5, n_p))
     by_output, patterned, patterns, samples = np.zeros((5, 2, n_c, n_q)), 0.0, 0, []
-    rng = np.random.default_rng(0)
+    along, rng = np.zeros((2, *model.beta.shape)), np.random.default_rng(0)
     for i, j, fringe, weight, glitches in data.blocks():
         u, v, m = model.on_baselines(i, j)
         fitted = predicted(u, v, m)
         residual = fringe - fitted
         weighted = residual * weight
         square = np.multiply(residual, weighted, out=residual)
-        for kind, values in enumerate(
-            (weight > 0, square, square * square, fitted * fitted * weight, glitches)
-        ):
+        signal = fitted * fitted * weight
+        add_by_horn(along[0], i, j, np.einsum("ebpcq,ebpcq->ebp", weighted, fitted))
+        add_by_horn(along[1], i, j, signal.sum(axis=(3, 4)))
+        for kind, values in enumerate((weight > 0, square, square * square, signal, glitches)):
             if values is not None:
                 summed = sum_over(values, fringe.shape, (2,))
                 add_by_horn(by_alpha[kind], i, j, summed.sum(axis=2))
@@ -73,4 +78,15 @@ def tally(data: StoredData, model: Factors) -> Tally:
     sample = np.concatenate(samples, axis=1)
     sample = sample[:, rng.permutation(np.flatnonzero(sample[2]))[:_SAMPLE]]
     sample[2] **= -0.5
-    return Tally(by_alpha, by_pointing, by_output, patterned / patterns, patterns, sample)
+    scores = _scores(along[0], along[1], np.log(abs(model.beta) + 1e-300))
+    return Tally(by_alpha, by_pointing, by_output, patterned / patterns, patterns, *scores, sample)
+
+
+def _scores(overlap: Real, signal: Real, log_beam: Real) -> tuple[Real, Real]:
+    """From Σ weight × fit × residual and Σ weight × fit², each on (plane, horn, pointing).
+
+    A width changes ln |β| in proportion to itself, and α takes up the mean of that.
+    """
+    lever = log_beam - ratio((signal * log_beam).sum(axis=2), signal.sum(axis=2))[..., None]
+    drift = ratio(overlap.sum(axis=(0, 1)) ** 2, 2 * signal.sum(axis=(0, 1)))
+    return drift, ratio((overlap * lever).sum(axis=2) ** 2, (signal * lever**2).sum(axis=2))

@@ -3,8 +3,8 @@
 import numpy as np
 from matplotlib.figure import Figure
 
+from fringecal.planning.goal import measure
 from fringecal.planning.plan import Plan
-from fringecal.planning.search import geometric_mean
 from fringecal.report.figures.style import BLUE, GREY, PAGE, VERMILION
 from fringecal.report.plan_summary import objective_name
 
@@ -24,13 +24,13 @@ def accuracy_against_hours(plan: Plan) -> Figure:
         curves.append(("with this plan's floors", total, VERMILION, "-"))
     for axes, objective in zip(figure.subplots(1, 2), objectives, strict=True):
         for label, bounds, colour, style in curves:
-            values = [np.nan if bound is None else geometric_mean(bound, objective) for bound in bounds]
+            values = [np.nan if bound is None else measure(plan.config, bound, objective) for bound in bounds]
             axes.plot(hours, values, color=colour, ls=style, label=label)
-        marks = [geometric_mean(errors, objective) for errors in (plan.bound, plan.expected)]
+        marks = [measure(plan.config, errors, objective) for errors in (plan.bound, plan.expected)]
         axes.plot([plan.hours] * 2, marks, "o", color="k", label=f"this plan, {plan.hours:.3g} h")
         axes.set(xscale="log", yscale="log", xlabel="Campaign, dead time included (hours)")
         axes.set_title("Optimised" if objective == plan.objective else "Of the same designs")
-        axes.set_ylabel(f"rms error: {objective_name(objective)}")
+        axes.set_ylabel(("" if objective == "r" else "rms error: ") + objective_name(objective))
     figure.legend(handles=axes.get_legend_handles_labels()[0], loc="outside lower center", ncols=4)
     figure.suptitle(f"{plan.config.base.n_h} horns, 2 × {plan.config.base.n_q} detectors", fontsize="medium")
     return figure

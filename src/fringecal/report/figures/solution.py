@@ -19,9 +19,8 @@ def chi2_by_member(tally: Tally) -> Figure:
     groups = tally.groups()
     for axes, group in zip(figure.subplots(1, 3, sharey=True), ("horn", "detector", "pointing"), strict=True):
         sums = groups[group].reshape(5, 2 if group == "detector" else 1, -1)
-        for count, chi2, colour, plane in zip(
-            sums[COUNT], sums[CHI2], (BLUE, VERMILION), PLANES, strict=False
-        ):
+        colours = (BLUE, VERMILION) if group == "detector" else ("k",)
+        for count, chi2, colour, plane in zip(sums[COUNT], sums[CHI2], colours, PLANES, strict=False):
             used, size = np.flatnonzero(count), 3.5 if len(count) < 100 else 1.5
             mean = chi2[used] / count[used]
             error = mean * np.sqrt(2 / count[used])
