@@ -1,6 +1,8 @@
 """Configs as people type them, through each way of starting a study."""
 
+import os
 import shutil
+from itertools import pairwise
 
 import pytest
 from studies import FRINGECAL, MAKE, bare, jobs, run, solves
@@ -91,6 +93,8 @@ def refusal(capsys, *words):
         ("", ["--profile", "pbs"], "pbs is neither"),
         ("", ["--out", "mine.yaml"], "is not a folder"),
         ("", ["--figures"], "results/paper/study.nc is missing"),
+        ("", ["--figures", "--set", "cosmology.tau=0.06"], "--figures keeps the config in study.nc"),
+        ("", ["--", "--keep-on"], "unrecognized arguments: --keep-on"),
     ],
     ids=lambda value: str(value)[:30],
 )
@@ -101,6 +105,36 @@ def test_a_mistake_is_refused_in_one_line_and_nothing_is_written(
     (tmp_path / "mine.yaml").write_text(content)
     assert message in refusal(capsys, "--config", "mine.yaml", *words)
     assert [path.name for path in tmp_path.iterdir()] == ["mine.yaml"]
+
+
+def test_a_broken_profile_is_refused(tmp_path, capsys):
+    (tmp_path / "config.yaml").write_text("jobs: [")
+    assert "refuses its arguments or profile" in refusal(capsys, "--profile", tmp_path, "--out", tmp_path)
+
+
+def test_the_slurm_profile_is_refused_where_there_is_no_slurm(tmp_path):
+    for program in ("bash", "which"):
+        (tmp_path / program).symlink_to(shutil.which(program))
+    output = run([*FRINGECAL, "--profile", "slurm"], tmp_path, status=2, env=os.environ | {"PATH": tmp_path})
+    assert "sbatch is not on PATH" in output.splitlines()[-1]
+
+
+@pytest.mark.parametrize(
+    ("profile", "words", "expected"),
+    [
+        ("keep-going: true", ["--cores", "3"], {"--cores": "3"}),
+        ("keep-going: true", [], {"--cores": "all"}),
+        ("cores: 5", [], {}),
+        ("executor: slurm", ["--cores", "3"], {"--local-cores": "3"}),
+        ("executor: slurm", [], {}),
+    ],
+)
+def test_cores_are_those_of_this_machine_with_any_profile(tmp_path, monkeypatch, profile, words, expected):
+    given = []
+    monkeypatch.setattr("fringecal.study.engine.run_snakemake", lambda words: given.extend(words) or True)
+    (tmp_path / "config.yaml").write_text(profile)
+    assert main(["study", "--profile", str(tmp_path), "--dry-run", *words]) == 0
+    assert {flag: value for flag, value in pairwise(given) if flag.endswith("-cores")} == expected
 
 
 def test_an_archive_with_a_missing_or_foreign_companion_is_refused(tiny_study, tmp_path, capsys):

@@ -45,10 +45,18 @@ def _profile(name: str, home: Path) -> Path:
     raise InputError(f"--profile: {name} is neither `slurm` nor a folder with a config.yaml")
 
 
+def _core_words(cores: str, given: argparse.Namespace) -> list[str]:
+    """given: Snakemake's other options. On a cluster, its --cores would limit the whole queue."""
+    if given.executor not in (None, "local"):
+        return [] if cores == "all" else ["--local-cores", cores]
+    return [] if cores == "all" and (given.cores or given.jobs) else ["--cores", cores]
+
+
 def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_typed
-    from fringecal.study.engine import run_snakemake
+    from fringecal.files.text import shown
+    from fringecal.study.engine import read_arguments, run_snakemake
     from fringecal.study.folder import locked
     from fringecal.study.limits import check_size
     from fringecal.study.run import HOME, Run
@@ -58,6 +66,9 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.figures:
         from fringecal.study.archive import archived_config
 
+        for word in arguments.set:
+            if word.partition("=")[0].strip().lower() != "name":
+                raise InputError(f"--figures keeps the config in study.nc; drop it or --set {shown(word)}")
         config = archived_config(folder)
     else:
         check_size(config)
@@ -70,10 +81,10 @@ def run(arguments: argparse.Namespace) -> int:
     words += ["--scheduler", "greedy", *["--dry-run"] * arguments.dry_run]
     if arguments.profile:
         words += ["--profile", str(_profile(arguments.profile, HOME))]
-        words += ["--local-cores", arguments.cores] * (arguments.cores != "all")
-    else:
-        words += ["--cores", arguments.cores]
+    words += _core_words(arguments.cores, read_arguments([*words, *arguments.snakemake]))
 
+    if arguments.figures:
+        print(f"Using the config that is stored in {folder / 'study.nc'}", flush=True)
     with tempfile.TemporaryDirectory() as scratch:
         # A folder of the user's choice is entered, so that its name never meets a shell or a wildcard.
         place = folder if arguments.out else Path()

@@ -4,12 +4,14 @@ Snakemake has no hook between reading a Snakefile and locking, or between buildi
 `Engine` wraps those two methods of the workflow.
 """
 
+import io
 import json
 import os
 import shlex
+import shutil
 import sys
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, redirect_stderr
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -34,6 +36,22 @@ def leave_configs_unread() -> None:
 
     snakemake.settings.types.load_configfile = lambda path: {}
     snakemake.cli.parse_config = lambda entries: {}
+
+
+def read_arguments(words: list[str]) -> Any:
+    """Snakemake's options, with those of any profile. A mistake gives one line, without the long usage."""
+    from snakemake.cli import parse_args
+
+    with redirect_stderr(io.StringIO()) as printed:
+        try:
+            return parse_args(words)[1]
+        except SystemExit as end:
+            if not end.code:  # after --help
+                raise
+            cause = printed.getvalue().rpartition("error: ")[2]
+        except Exception as error:  # a profile can fail in YAML, in its template or in Snakemake
+            cause = str(error)
+    raise InputError(f"Snakemake refuses its arguments or profile: {' '.join(cause.split())}")
 
 
 def run_snakemake(words: list[str]) -> bool:
@@ -120,6 +138,8 @@ class Engine:
                 self._choose_reruns()
             if writing:
                 try:
+                    if executor_plugin.name == "slurm" and not shutil.which("sbatch"):
+                        raise InputError("Slurm's sbatch is not on PATH; run this on a cluster's login node")
                     self._take_folder(stack)
                 except (InputError, OSError) as error:
                     _refuse(error)

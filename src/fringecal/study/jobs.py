@@ -85,6 +85,7 @@ def _start_log(path: str, output: str) -> None:
     handler = logging.FileHandler(path, mode="w", encoding="utf-8")
     logging.basicConfig(handlers=[handler], format="%(asctime)s %(message)s")
     logging.captureWarnings(True)
+    logging.raiseExceptions = False  # a full disk would otherwise give a traceback for each message
     log.setLevel(logging.INFO)
     terminal = logging.StreamHandler()
     terminal.setFormatter(logging.Formatter("%(job)s %(message)s", defaults={"job": output}))
@@ -93,6 +94,8 @@ def _start_log(path: str, output: str) -> None:
     def report(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
         if isinstance(error, InputError | OSError):  # on the terminal too: a full disk has no room for a log
             print(one_line(error), file=sys.stderr)
-        log.error("the job failed: %s", error, exc_info=None if kind is InputError else (kind, error, trace))
+            log.error("the job failed: %s", error)
+        else:
+            log.error("the job failed: %s", error, exc_info=(kind, error, trace))
 
     sys.excepthook = report
