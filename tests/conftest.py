@@ -13,6 +13,14 @@ def one_blas_thread():
         yield
 
 
+@pytest.fixture(scope="session", autouse=True)
+def cached_bytecode():
+    """The workflow's tests start hundreds of Pythons, which should not each compile the package."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+        yield
+
+
 @pytest.fixture(scope="session")
 def reference():
     folder = os.environ.get("FRINGECAL_REFERENCE_DATA")

@@ -4,9 +4,11 @@ import os
 import re
 import shlex
 import shutil
+import signal
 import subprocess
 import sys
 import time
+from contextlib import contextmanager, suppress
 
 import xarray as xr
 from cases import ROOT
@@ -18,6 +20,8 @@ FRINGECAL = [sys.executable, "-m", "fringecal", "study"]
 # With the tests' own Python, which need not be that of .venv.
 MAKE = ["make", "-C", ROOT, "READY=", f"FRINGECAL={shlex.quote(sys.executable)} -m fringecal"]
 BATCHED = ("solve", "solve_rung", "solve_schemes", "draw_target")
+# These need every other number of a study, and no figure.
+NUMBERS = ("table2.csv", "leakage.nc", "schemes.nc")
 
 
 def bare(*arguments, home=ROOT, config=TINY, cores=2):
@@ -40,18 +44,27 @@ def run(command, folder, status=0, **options):
     return done.stdout
 
 
-def start(command, folder, **options):
-    """A run in a process group of its own, which prints to run.log."""
+@contextmanager
+def started(command, folder, **options):
+    """A run that prints to run.log. On leaving, it and its jobs get `kill -9`."""
     with (folder / "run.log").open("w") as log:
-        return subprocess.Popen(
+        process = subprocess.Popen(
             command, cwd=folder, stdout=log, stderr=log, start_new_session=True, **options
         )
+    try:
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
 
 
 def wait_for(condition, process):
-    while not condition():
+    """The first true value of `condition()`."""
+    while not (value := condition()):
         assert process.poll() is None, "the run ended too soon"
-        time.sleep(0.05)
+        time.sleep(0.1)
+    return value
 
 
 def jobs(output):

@@ -5,35 +5,43 @@ import resource
 import shutil
 import signal
 
-from studies import FRINGECAL, TINY, assert_same_numbers, bare, copy_of_checkout, jobs, run, start, wait_for
+from studies import (
+    FRINGECAL,
+    NUMBERS,
+    TINY,
+    assert_same_numbers,
+    bare,
+    copy_of_checkout,
+    jobs,
+    run,
+    started,
+    wait_for,
+)
 
 
 def test_a_killed_run_on_one_core_carries_on_to_what_two_cores_gave(tiny_study, tmp_path):
     config, results = shutil.copy(TINY, tmp_path / "mine.yaml"), tmp_path / "results/tiny"
-    command = bare(config=config, cores=1)
+    command = bare(*(f"results/tiny/{name}" for name in NUMBERS), config=config, cores=1)
 
     def parts():
         return {path: path.stat().st_mtime_ns for path in results.glob("*parts/*/[0-9]*.nc")}
 
-    first = start(command, tmp_path)
-    try:
+    with started(command, tmp_path) as first:
         wait_for(lambda: len(parts()) >= 4, first)
         os.killpg(first.pid, signal.SIGSTOP)  # so that it cannot finish while the second is tried
         refusal = run([*FRINGECAL, "--config", config, "--out", results], tmp_path, status=2)
         assert refusal.count("\n") == 1
         assert f"is in use by process {first.pid}" in refusal
-    finally:
-        os.killpg(first.pid, signal.SIGKILL)
-        first.wait()
+        assert f"is in use by process {first.pid}" in run(command, tmp_path, status=2)
     finished = parts()
     assert not (results / "study.nc").exists()
     half_written = results / ".study.0123456789ab.tmp.nc"
     half_written.write_text("half")
 
-    second = start(command, tmp_path)
-    wait_for(lambda: "Job stats" in (tmp_path / "run.log").read_text(), second)
-    config.write_text(TINY.read_text() + "seed: 2\nerrors: {h: 0.05}\n")
-    assert second.wait() == 0, (tmp_path / "run.log").read_text()
+    with started(command, tmp_path) as second:
+        wait_for(lambda: "Job stats" in (tmp_path / "run.log").read_text(), second)
+        config.write_text(TINY.read_text() + "seed: 2\nerrors: {h: 0.05}\n")
+        assert second.wait() == 0, (tmp_path / "run.log").read_text()
 
     assert_same_numbers(tiny_study / "results/tiny", results)
     assert finished.items() <= parts().items()
@@ -52,7 +60,9 @@ def test_a_run_carries_on_after_a_full_disk(tiny_study, tmp_path):
     def fill_disk():
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
-    assert "is the disk full" in run(command, folder, status=1, preexec_fn=fill_disk)
+    output = run(command, folder, status=1, preexec_fn=fill_disk)
+    assert "is the disk full" in output
+    assert "Traceback" not in output
     assert not any(part.parent.glob("*"))
     assert jobs(run(command, folder)) == {"solve": 1, "aggregate": 1}
     assert_same_numbers(tiny_study / "results/tiny", results)
@@ -60,10 +70,10 @@ def test_a_run_carries_on_after_a_full_disk(tiny_study, tmp_path):
 
 def test_code_that_is_edited_in_mid_run_stops_the_run(tmp_path):
     environment = copy_of_checkout(tmp_path)
-    running = start(bare(home=tmp_path, cores=1), tmp_path, env=environment)
-    wait_for(lambda: "Job stats" in (tmp_path / "run.log").read_text(), running)
-    with (tmp_path / "src/fringecal/instrument/optics.py").open("a") as source:
-        source.write("\nEDITED = True\n")
-    assert running.wait() == 1
+    with started(bare("results/tiny/study.nc", home=tmp_path, cores=1), tmp_path, env=environment) as running:
+        wait_for(lambda: "Job stats" in (tmp_path / "run.log").read_text(), running)
+        with (tmp_path / "src/fringecal/instrument/optics.py").open("a") as source:
+            source.write("\nEDITED = True\n")
+        assert running.wait() == 1
     assert "the code has changed since this run began" in (tmp_path / "run.log").read_text()
     assert not (tmp_path / "results/tiny/study.nc").exists()

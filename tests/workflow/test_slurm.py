@@ -4,15 +4,18 @@ import os
 import shutil
 import socket
 import subprocess
+import sys
 import tempfile
+from collections import Counter
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
 from cases import ROOT
-from studies import BATCHED, FRINGECAL, assert_same_numbers, jobs, run, start, wait_for
+from studies import BATCHED, FRINGECAL, NUMBERS, assert_same_numbers, jobs, run, started, wait_for
 
 SCRIPT = ROOT / "tests" / "local-slurm.sh"
-NUMBERS = [f"results/quick/{name}" for name in ("table2.csv", "leakage.nc", "schemes.nc")]
+SOON = ["--slurm-init-seconds-before-status-checks", "1"]
 
 
 def free_pair_of_ports():
@@ -27,9 +30,9 @@ def free_pair_of_ports():
     pytest.skip("no two ports are free for Slurm")
 
 
-@pytest.fixture(scope="module")
-def slurm():
-    """The environment in which Slurm's commands reach a cluster of these tests' own."""
+@pytest.fixture
+def slurm(request):
+    """The environment in which Slurm's commands reach a cluster of the test's own, with `param` cores."""
     path = f"{os.environ['PATH']}:/usr/sbin:/sbin"
     for program in ("munged", "slurmctld", "slurmd", "sbatch", "ss"):
         if not shutil.which(program, path=path):
@@ -38,73 +41,75 @@ def slurm():
         state = Path(scratch, "slurm")
         Path(scratch).chmod(0o755)  # munged insists
         own = os.environ | {"LOCAL_SLURM_DIR": str(state), "LOCAL_SLURM_PORT": str(free_pair_of_ports())}
-        started = subprocess.run([SCRIPT, "start"], env=own, capture_output=True, text=True, check=False)
-        if "does not resolve to 127.0.0.1" in started.stderr:
-            pytest.skip(started.stderr.strip())
-        assert started.returncode == 0, started.stderr
+        own |= {"LOCAL_SLURM_CPUS": str(request.param), "LOCAL_SLURM_MEM_MB": "16000"}
+        begun = subprocess.run([SCRIPT, "start"], env=own, capture_output=True, text=True, check=False)
+        if "does not resolve to 127.0.0.1" in begun.stderr:
+            pytest.skip(begun.stderr.strip())
+        assert begun.returncode == 0, begun.stderr
         try:
             yield own | {"SLURM_CONF": str(state / "slurm.conf"), "PATH": f"{state / 'bin'}:{path}"}
         finally:
             subprocess.run([SCRIPT, "stop"], env=own, check=True)
 
 
+def queue(slurm, *options):
+    return run(["squeue", "--noheader", "--sort=i", *options], ROOT, env=slurm).splitlines()
+
+
+@contextmanager
+def jobs_held(slurm):
+    """Jobs wait in the queue meanwhile, so that none can end before the test has seen it."""
+    change = ["scontrol", "update", "PartitionName=local"]
+    run([*change, "State=DOWN"], ROOT, env=slurm)
+    try:
+        yield
+    finally:
+        run([*change, "State=UP"], ROOT, env=slurm)
+
+
+@pytest.mark.parametrize("slurm", [2], indirect=True)
 def test_the_quick_study_gives_the_same_numbers_through_slurm(slurm, tmp_path):
     here, there = tmp_path / "local", tmp_path / "on a cluster"
     for folder in (here, there):
         folder.mkdir()
         shutil.copy(ROOT / "workflow/configs/quick.yaml", folder)
-    command = [*FRINGECAL, "--config", "quick.yaml"]
-    counts = jobs(run([*command, "--", *NUMBERS], here))
+    targets = ["--", *(f"results/quick/{name}" for name in NUMBERS)]
 
     # The bare command is the harder case: its jobs would read the user's own config file again.
-    words = [
-        "-s",
-        ROOT / "Snakefile",
-        "--profile",
-        ROOT / "workflow/profiles/slurm",
-        "--configfile",
-        "quick.yaml",
-    ]
-    running = start([command[0], "-m", "snakemake", *words, "--", *NUMBERS], there, env=slurm)
-    try:
-        wait_for(lambda: "Job stats" in (there / "run.log").read_text(), running)
-        (there / "quick.yaml").write_text("seed: 2\nhalf typed: [")
-        assert running.wait(timeout=900) == 0, (there / "run.log").read_text()
-    finally:
-        running.kill()
+    command = [sys.executable, "-m", "snakemake", "-s", ROOT / "Snakefile", "--configfile", "quick.yaml"]
+    command += ["--profile", ROOT / "workflow/profiles/slurm", *SOON, *targets]
+    with ExitStack() as stack:
+        with jobs_held(slurm):
+            running = stack.enter_context(started(command, there, env=slurm))
+            cancelled = wait_for(lambda: queue(slurm, "--format=%i"), running)[0]
+            run(["scancel", cancelled], there, env=slurm)
+            (there / "quick.yaml").write_text("seed: 2\nhalf typed: [")
+        counts = jobs(run([*FRINGECAL, "--config", "quick.yaml", *targets], here))
+        assert running.wait(timeout=1800) == 0, (there / "run.log").read_text()
     assert_same_numbers(here / "results/quick", there / "results/quick")
 
-    listing = run(["squeue", "--states=all", "--noheader", "--format=%k %T %m"], there, env=slurm)
-    submitted = [line.split() for line in listing.splitlines()]
-    rules = [comment.removeprefix("rule_").partition("_wildcards")[0] for comment, _, _ in submitted]
-    assert {rule: rules.count(rule) for rule in rules} == {r: n for r, n in counts.items() if r in BATCHED}
-    assert {state for _, state, _ in submitted} == {"COMPLETED"}
-    assert len({memory for _, _, memory in submitted}) > 1
+    first, *others = (line.split() for line in queue(slurm, "--states=all", "--format=%k %T %m"))
+    rules = Counter(comment.removeprefix("rule_").partition("_wildcards")[0] for comment, _, _ in others)
+    assert rules == {rule: count for rule, count in counts.items() if rule in BATCHED}
+    assert (first[1], {state for _, state, _ in others}) == ("CANCELLED", {"COMPLETED"})
+    assert len({memory for comment, _, memory in others if comment != first[0]}) > 1
 
 
-def test_a_job_that_slurm_ends_is_tried_again_with_more(slurm, tmp_path):
-    words = [
-        "--set",
-        "scheme_realisations=2",
-        "--out",
-        "my results",
-        "--profile",
-        "slurm",
-        "--",
-        "schemes.nc",
-    ]
-    running = start([*FRINGECAL, *words], tmp_path, env=slurm)
-
-    def queue(*options):
-        return run(["squeue", "--noheader", *options], tmp_path, env=slurm).splitlines()
-
-    try:
-        wait_for(queue, running)
-        (number,) = queue("--format=%i")
-        run(["scancel", number], tmp_path, env=slurm)
-        assert running.wait(timeout=300) == 0, (tmp_path / "run.log").read_text()
-    finally:
-        running.kill()
-    tries = queue("--states=all", f"--jobs={number},{int(number) + 1}", "--sort=i", "--format=%T %m %l")
-    assert tries == ["CANCELLED 600M 6:00", "COMPLETED 1200M 12:00"]
-    assert (tmp_path / "my results/schemes.nc").exists()
+@pytest.mark.parametrize("slurm", [8], indirect=True)
+def test_a_long_job_asks_for_twice_the_memory_time_and_threads_at_each_retry(slurm, tmp_path):
+    (tmp_path / "long.yaml").write_text(
+        "ladder: {enabled: true, rungs: [], target_realisations: 1}\n"
+        "target: {n_h: 256, n_q: 784, n_p: 500}\n"
+        "table_t_b: [1]\n"
+    )
+    command = [*FRINGECAL, "--config", "long.yaml", "--out", "my results", "--profile", "slurm"]
+    requests = []
+    with jobs_held(slurm), started([*command, "--", "ladder.nc", *SOON], tmp_path, env=slurm) as running:
+        for _ in range(3):
+            (job,) = wait_for(lambda: queue(slurm, "--states=pending", "--format=%i %m %l %c"), running)
+            number, memory, minutes, threads = job.split()
+            requests.append([int(memory.removesuffix("M")), int(minutes.removesuffix(":00")), int(threads)])
+            run(["scancel", number], tmp_path, env=slurm)
+        assert running.wait(timeout=600) == 1
+    assert requests[0][2] == 2
+    assert requests[1:] == [[factor * value for value in requests[0]] for factor in (2, 4)]
