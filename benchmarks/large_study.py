@@ -5,11 +5,11 @@ The parts are copies of one solved part for each grid point, renumbered. The wor
 
 import json
 import shutil
-import subprocess
 import sys
 import tempfile
 import time
 from contextlib import suppress
+from dataclasses import astuple, dataclass, fields
 from pathlib import Path
 
 import netCDF4
@@ -54,32 +54,50 @@ def make_parts(run: Run) -> None:
             part["realisation"][:] = solved.realisation.values + int(numbers.partition("-")[0])
 
 
-def timed(folder: Path, *words: str) -> tuple[float, float]:
-    """The seconds that `fringecal study` takes, and the peak memory of its largest job in MB."""
+@dataclass
+class Usage:
+    """`dag` runs from the start of the command to its table of jobs. The sizes are peaks."""
+
+    dag_s: float = 0
+    dag_cpu_s: float = 0
+    whole_s: float = 0
+    whole_cpu_s: float = 0
+    snakemake_mb: float = 0
+    aggregate_mb: float = 0
+
+
+def measured(folder: Path, *words: str) -> Usage:
     command = [sys.executable, "-m", "fringecal", "study", "--config", "large.yaml", *words]
-    began, peak = time.perf_counter(), 0
-    process = psutil.Popen(command, cwd=folder, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
+    usage, began, log = Usage(), time.perf_counter(), folder / "run.log"
+    with log.open("w") as file:
+        process = psutil.Popen(command, cwd=folder, stdout=file, stderr=file)
     while process.poll() is None:
         with suppress(psutil.Error):
-            jobs = [
-                child for child in process.children(recursive=True) if "aggregate.py" in str(child.cmdline())
-            ]
-            peak = max([peak, *(job.memory_info().rss for job in jobs)])
-        time.sleep(0.02)
+            usage.whole_s, usage.whole_cpu_s = time.perf_counter() - began, sum(process.cpu_times()[:4])
+            if not usage.dag_s and b"Job stats" in log.read_bytes():
+                usage.dag_s, usage.dag_cpu_s = usage.whole_s, usage.whole_cpu_s
+            usage.snakemake_mb = max(usage.snakemake_mb, process.memory_info().rss * 1e-6)
+            for job in process.children(recursive=True):
+                if "aggregate.py" in str(job.cmdline()):
+                    usage.aggregate_mb = max(usage.aggregate_mb, job.memory_info().rss * 1e-6)
+        time.sleep(0.05)
     if process.returncode:
-        raise subprocess.CalledProcessError(process.returncode, command)
-    return time.perf_counter() - began, peak * 1e-6
+        raise RuntimeError(log.read_text())
+    return usage
+
+
+def show(step: str, usage: Usage) -> None:
+    print(f"  {step:18}" + "".join(f"{value:14.1f}" for value in astuple(usage)), flush=True)
 
 
 if __name__ == "__main__":
-    print(" jobs  dry run, new (s)  aggregate (s)  dry run, done (s)  study.nc (MB)  peak (MB)", flush=True)
+    print(" " * 20 + "".join(f"{field.name:>14}" for field in fields(Usage)), flush=True)
     for jobs in (100, 2500, 10_000):
         with tempfile.TemporaryDirectory() as scratch:
             folder, study = Path(scratch), "results/paper/study.nc"
             (folder / "large.yaml").write_text(json.dumps(settings(jobs)))
-            new, _ = timed(folder, "--dry-run")
+            print(f"{jobs:,} jobs")
+            show("dry run, new", measured(folder, "--dry-run"))
             make_parts(Run(load_config(folder / "large.yaml"), (folder / study).parent))
-            seconds, peak = timed(folder, "--", study)
-            done, _ = timed(folder, "--dry-run")
-            size = (folder / study).stat().st_size * 1e-6
-            print(f"{jobs:5} {new:17.1f} {seconds:14.1f} {done:18.1f} {size:14.1f} {peak:10.0f}", flush=True)
+            show("aggregation", measured(folder, "--", study))
+            print(f"  study.nc has {(folder / study).stat().st_size * 1e-6:.1f} MB", flush=True)
