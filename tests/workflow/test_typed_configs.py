@@ -107,6 +107,13 @@ def test_a_mistake_is_refused_in_one_line_and_nothing_is_written(
     assert [path.name for path in tmp_path.iterdir()] == ["mine.yaml"]
 
 
+def test_a_name_that_the_locale_cannot_spell_is_refused(tmp_path):
+    (tmp_path / "mine.yaml").write_text("name: étude", encoding="utf-8")
+    ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}
+    (line,) = run([*FRINGECAL, "--config", "mine.yaml"], tmp_path, status=2, env=ascii_only).splitlines()
+    assert "this locale cannot spell" in line
+
+
 def test_a_broken_profile_is_refused(tmp_path, capsys):
     (tmp_path / "config.yaml").write_text("jobs: [")
     assert "refuses its arguments or profile" in refusal(capsys, "--profile", tmp_path, "--out", tmp_path)

@@ -59,10 +59,10 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.study.engine import read_arguments, run_snakemake
     from fringecal.study.folder import locked
     from fringecal.study.limits import check_size
-    from fringecal.study.run import HOME, Run
+    from fringecal.study.run import HOME, Run, default_folder
 
     config = load_typed(arguments.config, arguments.set, "--set")
-    folder = arguments.out.expanduser() if arguments.out else Path("results", config.name)
+    folder = arguments.out.expanduser() if arguments.out else default_folder(config)
     if arguments.figures:
         from fringecal.study.archive import archived_config
 

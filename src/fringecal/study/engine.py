@@ -20,7 +20,7 @@ from fringecal.files.config_file import load_typed
 from fringecal.study import costs
 from fringecal.study.folder import STATE, locked, set_aside, stored_recipe, tidy
 from fringecal.study.limits import check_size
-from fringecal.study.run import FROZEN_SUFFIX, Run
+from fringecal.study.run import FROZEN_SUFFIX, Run, default_folder
 
 Work = Callable[[Mapping[str, str]], tuple[costs.Cost, int]]
 
@@ -81,7 +81,7 @@ def _read_run(workflow: Any) -> Run:
         return Run.thaw(json.loads(files[0].read_bytes()), home)
     config = load_typed([home / "config.yaml", *files], workflow.config_settings.config_args, "--config")
     check_size(config)
-    return Run(config, Path("results", config.name), home=home)
+    return Run(config, default_folder(config), home=home)
 
 
 @contextmanager

@@ -1,12 +1,14 @@
 """One run of the workflow: its resolved config and its folder, and the frozen copy that its jobs read."""
 
 import json
+import os
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any, Self
 
 from fringecal.config import Config
+from fringecal.errors import InputError
 from fringecal.files.atomic import write_text
 from fringecal.study.recipes import Recipe, digest, recipe
 
@@ -14,6 +16,16 @@ _PACKAGE = Path(__file__).parents[1]
 # The folder of the Snakefile: inside an installed wheel, and otherwise the top of the checkout.
 HOME = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parents[1]
 FROZEN_SUFFIX = ".frozen.json"
+
+
+def default_folder(config: Config) -> Path:
+    try:
+        os.fsencode(config.name)
+    except UnicodeEncodeError:
+        raise InputError(
+            f"name is {config.name}, which this locale cannot spell as a folder; set LC_ALL=C.UTF-8"
+        ) from None
+    return Path("results", config.name)
 
 
 @dataclass(frozen=True)
