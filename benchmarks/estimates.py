@@ -38,8 +38,9 @@ def measure(point: GridPoint | None) -> None:
         uncalibrated_target(config, numbers)
     seconds = (time.process_time() - began) / len(numbers)
     megabytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-6
+    name = label(point) if point else "uncalibrated target"
     print(
-        f"{label(point) if point else 'uncalibrated target':32} {seconds:8.2f} {seconds / cost.seconds:11.2f} "
+        f"{name:32} {seconds:8.2f} {seconds / cost.seconds:11.2f} "
         f"{megabytes:9.0f} {megabytes / cost.megabytes:11.2f}",
         flush=True,
     )
