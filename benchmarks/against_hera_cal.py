@@ -62,13 +62,13 @@ def main() -> None:
             theirs = run(options.hera_python, options.threads, options.logcal, path, ours["chi2"])
         for name, row in (("fringecal", ours), ("hera_cal", theirs)):
             print(
-                f"{side**2:8}  {name:9} {row['seconds']:9.2f} {row['cpu']:8.2f} {row['peak']:10.2f} {row['added']:20.2f} "
-                f"{row['chi2'] / ours['dof']:9.5f}"
+                f"{side**2:8}  {name:9} {row['seconds']:9.2f} {row['cpu']:8.2f} {row['peak']:10.2f} "
+                f"{row['added']:20.2f} {row['chi2'] / ours['dof']:9.5f}"
             )
         print(
-            f"{'':10}ours is {theirs['seconds'] / ours['seconds']:.1f} times as fast, in "
-            f"{ours['peak'] / theirs['peak']:.2f} of the memory; logcal took {theirs['logcal']:.2f} s, and "
-            f"omnical {theirs['iterations']} iterations",
+            f"{'':10}ours is {theirs['seconds'] / ours['seconds']:.1f} times as fast "
+            f"({theirs['cpu'] / ours['cpu']:.1f} in CPU time), in {ours['peak'] / theirs['peak']:.2f} of the "
+            f"memory; logcal took {theirs['logcal']:.2f} s, and omnical {theirs['iterations']} iterations",
             flush=True,
         )
 

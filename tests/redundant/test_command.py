@@ -3,11 +3,13 @@
 import os
 import subprocess
 import sys
+from functools import cache
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
+from cases import ROOT
 
 from fringecal.cli import main
 from fringecal.files import uvh5
@@ -81,27 +83,20 @@ def simulated(pyuvdata, leakage=0.0, polarisations=(-5, -6, -7, -8), feeds=True)
     return uv
 
 
+made_once = cache(simulated)
+
+
 @pytest.fixture
 def uv(pyuvdata):
-    return simulated(pyuvdata)
+    return made_once(pyuvdata).copy()
 
 
 @pytest.fixture
 def run(tmp_path, pyuvdata):
     def command(uv, *options, status=0):
         uv.write_uvh5(tmp_path / "vis.uvh5", clobber=True, run_check=False, check_autos=False)
-        assert (
-            main(
-                [
-                    "redundant",
-                    str(tmp_path / "vis.uvh5"),
-                    "--out",
-                    str(tmp_path / "g.calh5"),
-                    *map(str, options),
-                ]
-            )
-            == status
-        )
+        words = [tmp_path / "vis.uvh5", "--out", tmp_path / "g.calh5", *options]
+        assert main(["redundant", *map(str, words)]) == status
         return pyuvdata.UVCal.from_file(tmp_path / "g.calh5") if status < 2 else None
 
     return command
@@ -213,6 +208,34 @@ def test_fits_that_do_not_converge_are_flagged_and_give_status_1(uv, run, monkey
     assert run(uv, status=1).flag_array.all()
 
 
+def test_a_file_of_noise_gives_status_1(uv, run, rng):
+    uv.select(freq_chans=[0], polarizations=[-5])
+    auto = uv.ant_1_array == uv.ant_2_array
+    uv.data_array[:] = np.where(auto, 1, complex_noise(auto.shape, rng) / np.sqrt(SECONDS * WIDTH))[
+        :, None, None
+    ]
+    assert run(uv, status=1).flag_array.all()
+
+
+def test_the_gains_of_version_1_are_still_what_is_written(uv, run, pyuvdata):
+    uv.select(freq_chans=[0, 1])
+    stored, gains = pyuvdata.UVCal.from_file(ROOT / "tests" / "samples" / "gains-1.calh5"), run(uv)
+    assert stored.extra_keywords["format_version"] == 1 and stored.gain_convention == gains.gain_convention
+    for name in (
+        "ant_array",
+        "jones_array",
+        "flag_array",
+        "gain_array",
+        "quality_array",
+        "total_quality_array",
+    ):
+        assert np.allclose(getattr(stored, name), getattr(gains, name), rtol=1e-4)
+
+
+def flag_the_autocorrelations(uv):
+    uv.flag_array[uv.ant_1_array == uv.ant_2_array] = True
+
+
 def repeat_a_row(uv):
     uv.ant_1_array[1], uv.ant_2_array[1] = uv.ant_2_array[0], uv.ant_1_array[0]
 
@@ -224,9 +247,15 @@ def repeat_a_row(uv):
         (lambda uv: uv.select(ant_str="auto"), (), "no cross-correlations"),
         (lambda uv: uv.select(polarizations=[-7, -8]), (), "gains belong to feeds"),
         (lambda uv: uv.select(polarizations=[-5, -6]), ("--jones",), "four polarisations"),
-        (lambda uv: uv.flag_array.fill(True), (), "no time and channel"),
-        (lambda uv: uv.integration_time.fill(0), (), "integration_time is not set"),
-        (lambda uv: uv.telescope.antenna_positions.fill(0), (), "two antennas are both at"),
+        (lambda uv: uv.flag_array.fill(True), (), "every ee cross-correlation is flagged"),
+        (lambda uv: uv.data_array[..., 2:].fill(0), ("--jones",), "every en cross-correlation"),
+        (lambda uv: uv.nsample_array.fill(0), (), "nsample is zero"),
+        (flag_the_autocorrelations, (), "the autocorrelations, which give the noise of ee, are flagged"),
+        (lambda uv: setattr(uv, "integration_time", np.ones(3)), (), "integration_time has shape (3,)"),
+        (lambda uv: setattr(uv, "flag_array", uv.flag_array[:9]), (), "flag_array has shape (9, 6, 4)"),
+        (None, ("--out", "gains.calfits"), "end the name in .calh5"),
+        (lambda uv: uv.integration_time.fill(0), (), "integration_time is nowhere positive"),
+        (lambda uv: uv.telescope.antenna_positions.fill(0), (), "antennas 2 and 3 have the same position"),
         (lambda uv: uv.select(antenna_nums=NUMBERS[:3]), (), "no two baselines agree"),
         (repeat_a_row, (), "stands twice"),
         (None, ("--tolerance", 9), "below 7.3 m"),

@@ -44,8 +44,8 @@ def test_height_counts():
     ("arguments", "message"),
     [
         (([1, 2, 3],), "shape"),
-        (([[0, 0], [np.nan, 1]],), "not a finite"),
-        (([[0, 0], [0, 0], [1, 1]],), r"both at \(0, 0, 0\)"),
+        (([[0, 0], [np.nan, 1]],), "antenna 1 has no finite position"),
+        (([[0, 0], [0, 0], [1, 1]],), "antennas 0 and 1 have the same position"),
         ((np.zeros((3000, 2)),), "2 to 2048"),
         ((lattice(2), [[0, 0]]), "autocorrelation"),
         ((lattice(2), [[0, 1], [1, 0]]), "twice"),

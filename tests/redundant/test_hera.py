@@ -54,6 +54,12 @@ def test_uvcalibrate_gives_the_same_chi2(output, reference):
     assert np.allclose(chi2.swapaxes(0, 1) / 20, gains.total_quality_array[BAND], rtol=1e-4)
 
 
+def test_the_ends_of_the_band_are_flagged_and_no_antenna_is(output):
+    """Channels 0 to 2 hold zeros, channel 3 is not redundant, and the last ones see no sky."""
+    flags = output[0].flag_array
+    assert flags[:, [0, 1, 2, 3, 126, 127]].all() and not flags[:, BAND].any()
+
+
 def test_the_gains_do_not_jump(output):
     band = output[0].gain_array[:, BAND]
     steps = band[:, 1:] * band[:, :-1].conj()

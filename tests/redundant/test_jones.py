@@ -117,6 +117,21 @@ def test_steady_matrices_come_out_steady_under_a_changing_sky(stokes, rng):
     assert not solution.flags.any() and abs(solution.gains - solution.gains[0]).max() < 1e-5
 
 
+def test_the_fit_follows_the_bent_valley_of_an_unpolarised_sky(rng):
+    groups = square_array(16)
+    data = noisy(correlations(groups, draw_jones((4, 16), 0.05, rng), sky_of(groups, 4, 1, 0, rng)), rng)
+    model = JonesModel(Design(groups, np.ones(120, bool)), 0, Products(4))
+    fit = model.fit(model.gather(data.reshape(4, 120, 4), np.full((4, 120, 4), NOISE**2)))
+    assert fit.converged.all() and (fit.chi2 < model.dof + 4 * np.sqrt(model.dof)).all()
+
+
+def test_an_antenna_with_crossed_feeds_is_flagged(rng):
+    groups, truth = square_array(12), draw_jones((4, 12), 0.02, rng)
+    truth[:, 3] = truth[:, 3, ::-1]
+    data = noisy(correlations(groups, truth, sky_of(groups, 4, 4, 0.1, rng)), rng)
+    assert (solve_jones(groups, data, NOISE**2).flags == (np.arange(12) == 3)).all()
+
+
 def test_a_diagonal_fit_suits_only_data_without_leakage(rng):
     groups = square_array(9)
     truth = np.concatenate([draw_jones((1, 9), leakage, rng) for leakage in (0, 0.1)])

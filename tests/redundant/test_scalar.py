@@ -159,9 +159,44 @@ def test_a_bad_sample_spoils_no_other(fault, rng):
         assert solution.dof[20] == clean.dof[20] - 1 and solution.chi2_per_dof[20] < 1.5
 
 
-def test_gains_that_run_away_in_pure_noise_are_flagged(rng):
-    solution = solve_gains(square_array(9), complex_noise((60, 36), rng), 1.0)
+def test_pure_noise_is_flagged_but_not_a_sky_that_is_as_faint_as_the_stated_noise(rng):
+    groups = square_array(9)
+    assert solve_gains(groups, complex_noise((30, 36), rng), 1.0).flags.all()
+    assert not solve_gains(groups, observe(groups, draw_gains((30, 9), rng), rng), 1.0).flags.any()
+
+
+def test_gains_that_run_away_are_flagged_whatever_the_stated_noise(rng):
+    solution = solve_gains(square_array(9), 100 * complex_noise((30, 36), rng), 1.0, drop_outliers=False)
     assert solution.flags.mean() > 0.3 and abs(np.log(abs(solution.gains))).max() < 3
+
+
+@pytest.mark.parametrize("spike", [1, 1e4])
+def test_a_sample_with_a_spike_is_flagged_and_a_bright_one_is_not(spike, rng):
+    groups = square_array(12)
+    data = observe(groups, draw_gains((10, 12), rng), rng)
+    data[2, 0] += spike
+    data[6] *= 30
+    solution = solve_gains(groups, data, NOISE**2)
+    assert ((np.arange(10) == 2) == solution.flags.T).all() and solution.chi2_per_dof[6] > 300
+
+
+@pytest.mark.parametrize(("antennas", "bad"), [(12, [4]), (12, [0, 7]), (49, [0, 3, 20, 21, 24, 40])])
+@pytest.mark.parametrize("loudness", [2 * NOISE, 100])
+def test_antennas_that_give_more_than_their_noise_but_no_sky_are_found(antennas, bad, loudness, rng):
+    groups = square_array(antennas)
+    data = observe(groups, draw_gains((8, antennas), rng), rng)
+    own = np.any([of(groups, antenna) for antenna in bad], axis=0)
+    data[:, own] = loudness * complex_noise(data[:, own].shape, rng)
+    solution = solve_gains(groups, data, NOISE**2)
+    assert np.flatnonzero(solution.outliers).tolist() == bad and (solution.flags == solution.outliers).all()
+    assert solution.chi2_per_dof.mean() == pytest.approx(1, abs=4 / np.sqrt(solution.dof.sum()))
+
+
+def test_an_antenna_that_sees_a_slightly_different_sky_is_found_by_its_chi2(rng):
+    groups = square_array(16)
+    data, own = observe(groups, draw_gains((8, 16), rng), rng), of(groups, 6)
+    data[:, own] *= 1 + 0.2 * complex_noise(data[:, own].shape, rng)
+    assert np.flatnonzero(solve_gains(groups, data, NOISE**2).outliers).tolist() == [6]
 
 
 def test_masked_values_count_as_flagged(rng):

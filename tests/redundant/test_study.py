@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 import xarray as xr
+from cases import ROOT
 
 from fringecal import open_result
 from fringecal.config import RedundantConfig
@@ -40,6 +41,12 @@ def test_the_study_is_saved_tabled_and_drawn(study, tmp_path):
     assert table.loc[("IQU", 16), "leakage_bound"] == study.bound_rms.sel(problem="IQU", antennas=16)[1]
     points = redundant_scaling(stored).axes[0].lines[1].get_ydata()
     assert np.allclose(points, table.loc["scalar"].gain_residual / 1e-3, equal_nan=True)
+
+
+def test_the_sample_of_version_1_still_opens_whole(study):
+    stored = open_result(ROOT / "tests" / "samples" / "redundant-1.nc")
+    assert stored.format_version == 1 and set(stored.variables) == set(study.variables)
+    assert size_table(stored).converged.tolist() == 3 * [3, 3] and len(redundant_scaling(stored).axes) == 3
 
 
 def test_a_study_with_nothing_determined_still_has_its_table_and_figure(tmp_path):

@@ -2,7 +2,7 @@
 
 Fits a gain to each feed, or a Jones matrix to each antenna, at every time and channel of a UVH5 file.
 Samples and antennas that cannot be calibrated are flagged in the output. The status is 1 if more than 5% of
-the fits did not converge.
+the fits did not converge, or if every gain is flagged.
 """
 
 import argparse
@@ -13,8 +13,8 @@ from pathlib import Path
 
 from fringecal.errors import InputError, one_line
 
-_TOLERATED_FAILURES = 0.05
 _FIGURE_SUFFIXES = (".png", ".pdf", ".svg")
+_OTHER_FORMATS = (".calfits", ".fits", ".uvfits", ".uvh5", ".ms")
 
 
 def _positive(text: str) -> float:
@@ -62,7 +62,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="N",
         help="antennas to leave out",
     )
-    add("--keep-outliers", action="store_true", help="keep antennas whose chi-square stands out")
+    add(
+        "--keep-outliers",
+        action="store_true",
+        help="keep antennas and samples that fit far worse than the rest",
+    )
     add("--max-chi2", type=_positive, metavar="LIMIT", help="flag samples above this chi-square per dof")
 
 
@@ -76,6 +80,8 @@ def _check(arguments: argparse.Namespace) -> None:
     check_outputs(
         [arguments.out, arguments.summary, arguments.antennas, arguments.plot], [arguments.visibilities]
     )
+    if Path(arguments.out).suffix.lower() in _OTHER_FORMATS:
+        raise InputError(f"{arguments.out}: the gains are written as CalH5; end the name in .calh5")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -85,16 +91,14 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.uvh5 import read_uvh5
     from fringecal.redundant import summary
     from fringecal.redundant.observation import calibrate, flag_poor_fits, leave_out
-    from fringecal.report.figures.gains import gains_and_chi2
-    from fringecal.report.figures.style import render
+    from fringecal.solver.progress import printed
 
-    logging.basicConfig(format="%(message)s")
-    logging.getLogger("fringecal.progress").setLevel(logging.INFO)
     observation, header = read_uvh5(arguments.visibilities)
     empty = empty_gains(observation, header, arguments.jones)
     observation = leave_out(observation, [number for listed in arguments.exclude for number in listed])
     stokes = (arguments.stokes or 4) if arguments.jones else None
-    result = calibrate(observation, arguments.tolerance, stokes, not arguments.keep_outliers)
+    with printed(logging.INFO):
+        result = calibrate(observation, arguments.tolerance, stokes, not arguments.keep_outliers)
     if arguments.max_chi2:
         result = flag_poor_fits(result, arguments.max_chi2)
 
@@ -104,7 +108,10 @@ def run(arguments: argparse.Namespace) -> int:
     if arguments.antennas:
         summary.write_csv(summary.antenna_table(result), arguments.antennas)
     if arguments.plot:
+        from fringecal.report.figures.gains import gains_and_chi2
+        from fringecal.report.figures.style import render
+
         render(lambda: gains_and_chi2(result), [arguments.plot])
     for line in summary.describe(result):
         print(one_line(line))
-    return int(summary.failed_fraction(result) > _TOLERATED_FAILURES)
+    return int(summary.has_failed(result))

@@ -16,7 +16,7 @@ FORMAT_VERSION = 1
 
 
 def empty_gains(observation: RadioObservation, header: Any, jones: bool) -> Any:
-    """pyuvdata's UVCal for an observation, all flagged. Made before the fit, so that a bad header shows early."""
+    """pyuvdata's UVCal for an observation, all flagged. Made before the fit, to show a bad header early."""
     pols = [2 * feed for feed in observation.feeds]
     numbers = [header.polarization_array[header.get_pols().index(pol)] for pol in pols]
     if jones:

@@ -42,7 +42,20 @@ def _load(path: FilePath, pyuvdata: Any, read_data: bool) -> Any:
         ) from None
 
 
+def _check_shapes(path: FilePath, owner: Any, names: str, *shape: int) -> None:
+    for name in names.split():
+        if (found := np.shape(getattr(owner, name))) != shape:
+            raise InputError(
+                f"{path}: {name} has shape {found}, and the header calls for {tuple(map(int, shape))}; "
+                "write the file again"
+            )
+
+
 def _check_header(path: FilePath, header: Any) -> None:
+    _check_shapes(path, header, "ant_1_array ant_2_array time_array integration_time", header.Nblts)
+    _check_shapes(path, header, "freq_array channel_width", header.Nfreqs)
+    _check_shapes(path, header, "polarization_array", header.Npols)
+    _check_shapes(path, header.telescope, "antenna_positions", len(header.telescope.antenna_numbers), 3)
     antennas = np.union1d(header.ant_1_array, header.ant_2_array)
     if len(antennas) > MAX_ANTENNAS:
         raise InputError(f"{path} has {len(antennas)} antennas; select up to {MAX_ANTENNAS} with pyuvdata")
@@ -55,9 +68,10 @@ def _check_header(path: FilePath, header: Any) -> None:
     for name in ("time_array", "freq_array"):
         if not np.isfinite(getattr(header, name)).all():
             raise InputError(f"{path}: {name} holds a value that is not finite; correct the header")
-    for name in ("integration_time", "channel_width"):
-        if not (abs(getattr(header, name)) > 0).any():
-            raise InputError(f"{path}: {name} is not set, and the noise depends on it; correct the header")
+    widths = abs(header.channel_width)  # negative where the channels descend
+    for name, values in {"integration_time": header.integration_time, "channel_width": widths}.items():
+        if not (values > 0).any():
+            raise InputError(f"{path}: {name} is nowhere positive, and it sets the noise; correct the header")
     times, baselines = len(np.unique(header.time_array)), len(np.unique(header.baseline_array))
     needed = _BYTES_EACH * math.prod([times, baselines, int(header.Nfreqs), int(header.Npols)])
     if needed > memory_bytes():
@@ -138,4 +152,5 @@ def read_uvh5(path: FilePath) -> tuple[RadioObservation, Any]:
     with offline_pyuvdata() as pyuvdata:
         _check_header(path, _load(path, pyuvdata, read_data=False))
         uv = _load(path, pyuvdata, read_data=True)
+        _check_shapes(path, uv, "data_array flag_array nsample_array", uv.Nblts, uv.Nfreqs, uv.Npols)
         return _arrange(path, uv), uv.copy(metadata_only=True)

@@ -8,12 +8,13 @@ import numpy as np
 from fringecal.arrays import Complex, Index, Mask, Real, blocks
 from fringecal.redundant.design import Design, patterns
 from fringecal.redundant.groups import Groups
-from fringecal.redundant.iteration import Samples, is_undetermined
+from fringecal.redundant.iteration import Samples
 from fringecal.redundant.jones import JonesModel
 from fringecal.redundant.products import Products
 from fringecal.redundant.reference import smooth_reference
 from fringecal.redundant.scalar import ScalarModel
 from fringecal.redundant.threads import on_threads
+from fringecal.redundant.undetermined import is_undetermined
 from fringecal.solver.progress import Progress
 
 Model = ScalarModel | JonesModel
@@ -34,6 +35,11 @@ class Problem:
     frequencies: Real
     products: Products | None = None  # None for scalar gains
     leakage: bool = True
+
+    @property
+    def hands(self) -> list[int]:
+        """The products in which every live antenna sees the sky."""
+        return [0, 3] if self.products and self.products.correlations else [0]
 
     def model(self, design: Design, variant: int = 0) -> Model:
         if self.products is None:
@@ -143,6 +149,10 @@ class Batch:
             )
         for variant in range(1, 1 + _OTHER_SEEDS):
             self._pass(f"refitting from new start {variant} of {_OTHER_SEEDS}", self._suspects(), variant)
+
+    def reject(self, samples: Mask) -> None:
+        """Flag these samples. They keep their χ²."""
+        self.good[samples] = self.solved[samples] = False
 
     def _reference(self) -> Complex:
         """(channel, feed) over the whole array."""

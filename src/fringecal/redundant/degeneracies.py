@@ -47,7 +47,7 @@ class Degeneracies:
                 seeds[..., k] = np.angle((factors[..., ends[1]] * factors[..., ends[0]].conj()).sum(axis=-1))
         if len(self.relations):
             seeds -= _wrapped(seeds @ self.relations.T) @ np.linalg.pinv(self.relations).T
-        phases = seeds @ self.windings.T
+        phases: Real = seeds @ self.windings.T.astype(float)
         parts = self.windings[:, [ends is None for ends in self.seeds]]
         phases += np.angle((factors * np.exp(-1j * phases)) @ parts) @ parts.T
         angles = np.angle(factors)
@@ -69,7 +69,7 @@ class Degeneracies:
         if stokes == 2:
             later = [None if ends is None else (ends[0] + n, ends[1] + n) for ends in self.seeds]
             amplitude, phase, windings, relations = (
-                np.kron(np.eye(2, dtype=int), table)
+                block_diag(table, table)
                 for table in (self.amplitude, self.phase, self.windings, self.relations)
             )
             return Degeneracies(amplitude, phase, windings, self.seeds + later, relations)

@@ -62,7 +62,7 @@ class Design:
 
     @cached_property
     def _tables(self) -> tuple[Index, Index, Index]:
-        """Where a baseline falls in flattened (i, j), (group, i) and (group, j) matrices. None share a place."""
+        """Each baseline's own place in flattened (i, j), (group, i) and (group, j) matrices."""
         n = len(self.antennas)
         return self.i * n + self.j, self.group * n + self.i, self.group * n + self.j
 

@@ -26,14 +26,23 @@ class Groups:
     tolerance: float  # m
 
 
+def check_places(points: Real, numbers: Index) -> None:
+    """Each antenna must have a place of its own. numbers: what a message calls them."""
+    for number in numbers[~(abs(points) < 1e12).all(axis=1)]:
+        raise InputError(f"antenna {number} has no finite position; correct it or leave the antenna out")
+    _, place, counts = np.unique(points, axis=0, return_inverse=True, return_counts=True)
+    if counts.max() > 1:
+        first, second, *_ = numbers[place.ravel() == counts.argmax()]
+        raise InputError(f"antennas {first} and {second} have the same position; correct it or leave one out")
+
+
 def _checked_positions(positions: ArrayLike) -> Real:
     points = np.asarray(positions, dtype=float)
     if points.ndim != 2 or not 1 <= points.shape[1] <= 3:
         raise InputError(f"positions has shape {points.shape}; give one row of 1 to 3 coordinates an antenna")
     if not 2 <= len(points) <= MAX_ANTENNAS:
         raise InputError(f"there are {len(points)} antennas; give 2 to {MAX_ANTENNAS}")
-    if not (abs(points) < 1e12).all():
-        raise InputError("an antenna's position is not a finite length; correct it or leave the antenna out")
+    check_places(points, np.arange(len(points)))
     return np.pad(points, ((0, 0), (0, 3 - points.shape[1])))
 
 
@@ -53,11 +62,7 @@ def _checked_pairs(pairs: ArrayLike | None, count: int) -> tuple[Index, Index]:
 
 def _checked_tolerance(tolerance: float | None, points: Real) -> float:
     """Below half the least spacing, no group holds a baseline both ways or two that start at one antenna."""
-    spacings = KDTree(points).query(points, k=2)[0][:, 1]
-    least = float(spacings.min())
-    if least == 0:
-        place = ", ".join(f"{x:g}" for x in points[spacings.argmin()])
-        raise InputError(f"two antennas are both at ({place}) m; correct their positions or leave one out")
+    least = float(KDTree(points).query(points, k=2)[0][:, 1].min())
     if tolerance is None:
         return min(_USUAL_TOLERANCE_M, least / 4)
     if not 0 < tolerance < least / 2:

@@ -15,12 +15,13 @@ _TOLERANCE = 1e-7
 _ROUNDING = 1e-22  # of Σ |V|²/σ², for data without noise
 # Once a step gains less than this part of χ², the residuals' own curvature is taken into account.
 _SLOW = 0.02
-_FAINT = 30.0  # the mean |V|²/σ² below which the gains' errors are worked out
+_CONVERGED_ALLOWANCE = 2.0
+_RETURN_DAMPING = 1e-3  # far above the curvature along a valley, and far below that across it
 
 
 @dataclass(frozen=True)
 class Samples:
-    """Visibilities and their weights 1/σ² on one design: (sample, baseline) or (sample, baseline, product)."""
+    """Visibilities and weights 1/σ² on one design: (sample, baseline) or (sample, baseline, product)."""
 
     data: Complex
     weight: Real
@@ -52,8 +53,9 @@ class Fit:
             getattr(self, name)[rows[lower]] = getattr(other, name)[lower]
 
     def improves_on(self, chi2: Real, converged: Mask) -> Mask:
-        """A fit that converged beats one that did not, and otherwise a clearly lower χ² wins."""
-        return np.where(self.converged == converged, self.chi2 < (1 - 10 * _TOLERANCE) * chi2, self.converged)
+        """A clearly lower χ² wins, with an allowance for the fit that converged if only one did."""
+        allowance = _CONVERGED_ALLOWANCE ** (self.converged.astype(float) - converged)
+        return self.chi2 < (1 - 10 * _TOLERANCE) * allowance * chi2
 
 
 class Equations(Protocol):
@@ -77,6 +79,12 @@ class Equations(Protocol):
     def advance(self, gains: Complex, step: Real) -> Complex: ...
 
 
+def _back_to_the_floor(equations: Equations, gains: Complex, sky: Complex, samples: Samples) -> Complex:
+    """A straight step leaves a valley that bends. A damped one returns to it, and keeps the progress made."""
+    normal, right = equations.normal(gains, sky, samples, np.zeros(len(gains), bool))
+    return equations.advance(gains, normal.solve(right, np.full(len(gains), _RETURN_DAMPING)))
+
+
 def minimise(
     equations: Equations, start: Complex, samples: Samples, damping: float = 1e-8, steps: int = MAX_ITERATIONS
 ) -> Fit:
@@ -95,7 +103,13 @@ def minimise(
         trial_sky, trial_misfit = equations.project(trial, samples)
         before, after = chi2[live], trial_misfit.sum(axis=1)
         promised = (step * (right + used[:, None, None] * normal.scale * step)).sum(axis=(1, 2))
-        better, flat = after < before, abs(promised) < _TOLERANCE * before + floor[live]
+        flat = abs(promised) < _TOLERANCE * before + floor[live]
+        astray = (before - after < 0.75 * promised) & (used < _RETURN_DAMPING) & ~flat
+        if not equations.gauss_newton and astray.any():
+            trial[astray] = _back_to_the_floor(equations, trial[astray], trial_sky[astray], samples[astray])
+            trial_sky[astray], trial_misfit[astray] = equations.project(trial[astray], samples[astray])
+            after = trial_misfit.sum(axis=1)
+        better = after < before
         taken = live[better]
         gains[taken], sky[taken], chi2[taken] = trial[better], trial_sky[better], after[better]
         misfit[taken] = trial_misfit[better]
@@ -112,21 +126,3 @@ def minimise(
         if not going.all():
             live, samples = live[going], samples[going]
     return Fit(gains, misfit, converged)
-
-
-def is_undetermined(equations: Equations, fit: Fit, samples: Samples) -> Mask:
-    """Samples in which some gain has an error of more than its own size, degeneracies apart.
-
-    That happens where there is little but noise, and gains then run off towards zero and infinity. Only faint
-    samples are examined. A χ² below its dof is taken to mean that the noise is less than stated.
-    """
-    noise = np.minimum(fit.chi2 / equations.dof, 1)
-    faint = samples.power / samples.data[0].size < _FAINT * noise
-    rows, undetermined = np.flatnonzero(faint & fit.converged), np.zeros(len(faint), bool)
-    if len(rows):
-        gains, samples = fit.gains[rows], samples[rows]
-        sky = equations.project(gains, samples)[0]
-        normal = equations.normal(gains, sky, samples, np.zeros(len(rows), bool))[0].formed()
-        vectors, variances = normal.modes(equations.nullities)
-        undetermined[rows] = ~((vectors**2 @ variances[..., None]).max(axis=(1, 2, 3)) * noise[rows] < 1)
-    return undetermined

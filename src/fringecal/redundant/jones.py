@@ -34,7 +34,7 @@ def _generic(*shape: int) -> Complex:
 
 
 def _whitener(blocks: Complex) -> Complex:
-    """W with W† W = the inverse of each group's normal matrix, even where a Jones matrix has lost its rank."""
+    """W with W† W = the inverse of each group's normal matrix, even where a Jones matrix is singular."""
     eye, size = np.eye(blocks.shape[-1]), abs(blocks).max(axis=(-2, -1), keepdims=True)
     sound = (size > 1e-280) & (size < 1e280)
     whitener = np.linalg.inv(np.linalg.cholesky(np.where(sound, blocks + 1e-13 * size * eye, eye)))
@@ -66,9 +66,8 @@ class JonesModel:
     def nullities(self) -> list[int]:
         """The normal matrix's nullity for generic Jones matrices and a generic sky, where it is least."""
         d, shape = self.design, (1, len(self.design.i), len(self.products.readout))
-        jones = exponential(
-            0.3 * np.tensordot(_generic(1, len(d.antennas), len(self.generators)).real, self.generators, 1)
-        )
+        steps = 0.3 * _generic(1, len(d.antennas), len(self.generators)).real
+        jones = self.advance(np.tile(np.eye(2, dtype=complex), (1, len(d.antennas), 1, 1)), steps)
         sky = _generic(1, len(d.groups), self.products.stokes)
         samples = Samples(np.zeros(shape, complex), np.ones(shape))
         normal = self.normal(jones, sky, samples, np.zeros(1, bool))[0].formed()
@@ -147,13 +146,14 @@ class JonesModel:
         coupling = np.zeros((count, len(d.groups), n, len(self._sky_generators), k))
         coupling[:, d.group, d.i] = blocks[..., at_i, at_sky].mT
         coupling[:, d.group, d.j] += blocks[..., at_j, at_sky].mT
-        coupling = coupling.swapaxes(2, 3).reshape(count, len(d.groups), -1, n * k)
-        coupling = (_whitener(d.by_group(blocks[..., at_sky, at_sky])) @ coupling).reshape(count, -1, n * k)
-        matrix = matrix.swapaxes(2, 3).reshape(count, n * k, n * k)
-        matrix -= coupling.mT @ coupling
+        whitener = _whitener(d.by_group(blocks[..., at_sky, at_sky])).real
+        whitened = whitener @ coupling.swapaxes(2, 3).reshape(count, len(d.groups), -1, n * k)
+        stacked = whitened.reshape(count, -1, n * k)
+        reduced = matrix.swapaxes(2, 3).reshape(count, n * k, n * k)
+        reduced -= stacked.mT @ stacked
         right = d.by_antenna(pulls[..., at_i], pulls[..., at_j]).reshape(count, 1, -1)
         scale = np.repeat(np.trace(own, axis1=2, axis2=3) / k, k, axis=1)
-        return Formed(matrix[:, None], scale[:, None], definite=False), right
+        return Formed(reduced[:, None], scale[:, None], definite=False), right
 
     def advance(self, gains: Complex, step: Real) -> Complex:
         return gains @ exponential(np.tensordot(step.reshape(*gains.shape[:2], -1), self.generators, 1))
@@ -185,7 +185,7 @@ class JonesModel:
         return Fit(self.without_mean_leakage(fit.gains), fit.misfit, fit.converged)
 
     def without_mean_leakage(self, jones: Complex) -> Complex:
-        """Eq. 26, for e = (J_xy / J_xx, J_yx / J_yy), as far as a matrix common to all antennas can meet it."""
+        """Eq. 26, for e = (J_xy / J_xx, J_yx / J_yy), as far as one matrix for all antennas can meet it."""
         mixings = _MIXINGS[self.products.stokes]
         for _ in range(_GAUGE_STEPS):
             mean = (off_diagonal(jones) / diagonal(jones)).mean(axis=1)

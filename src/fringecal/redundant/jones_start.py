@@ -38,8 +38,8 @@ def _plane_from_cross_hands(scalar: ScalarModel, signal: Complex) -> Complex:
     d = scalar.design
     table = np.zeros((len(signal), len(d.antennas), 2, len(d.groups)), complex)
     table[:, d.i, 0, d.group], table[:, d.j, 1, d.group] = signal[..., 1, 0], signal[..., 0, 1].conj()
-    table = table.reshape(len(signal), len(d.antennas), -1)
-    return _plane(scalar, table @ table.conj().mT)
+    rows = table.reshape(len(signal), len(d.antennas), -1)
+    return _plane(scalar, rows @ rows.conj().mT)
 
 
 def _as_correlations(products: Products, samples: Samples) -> Samples:

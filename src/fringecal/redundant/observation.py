@@ -8,7 +8,7 @@ import numpy as np
 
 from fringecal.arrays import Complex, Index, Real
 from fringecal.errors import InputError
-from fringecal.redundant.groups import Groups, group_baselines
+from fringecal.redundant.groups import Groups, check_places, group_baselines
 from fringecal.redundant.solve import Calibration, solve_gains, solve_jones
 
 JONES = "jones"
@@ -29,7 +29,7 @@ class RadioObservation:
     independent_samples: dict[str, Real]  # like `cross`: integration time × channel width × nsample
 
     def variance(self, pol: str) -> Real:
-        """σ² = |V_ii V_jj| / (integration time × channel width), by the radiometer equation."""
+        """σ² = |V_ii V_jj| / (integration time × channel width × nsample), by the radiometer equation."""
         first, second = (self.power[feed][..., end] for feed, end in zip(pol, self.pairs.T, strict=True))
         with np.errstate(all="ignore"):
             return first * second / self.independent_samples[pol]
@@ -68,6 +68,7 @@ def leave_out(observation: RadioObservation, numbers: Collection[int]) -> RadioO
 
 def _groups(observation: RadioObservation, tolerance: float | None) -> Groups:
     try:
+        check_places(observation.positions, observation.antenna_numbers)
         groups = group_baselines(observation.positions, observation.pairs, tolerance)
     except InputError as error:
         raise InputError(f"{observation.name}: {error}") from None
@@ -94,6 +95,22 @@ def _four_correlations(observation: RadioObservation, stokes: int) -> tuple[Comp
     return data.reshape(shape), np.stack([observation.variance(pol) for pol in pols], axis=-1).reshape(shape)
 
 
+def _why_nothing_fits(observation: RadioObservation, pols: Collection[str]) -> str:
+    for pol in pols:
+        present = abs(observation.cross[pol]) > 0
+        if not present.any():
+            return f"every {pol} cross-correlation is flagged, zero or NaN; use a file that has some"
+        present &= observation.independent_samples[pol] > 0
+        if not present.any():
+            return f"nsample is zero for all {pol} data, which marks them as missing; set it with pyuvdata"
+        if not (observation.variance(pol)[present] > 0).any():
+            return (
+                f"the autocorrelations, which give the noise of {pol}, are flagged, zero or missing wherever "
+                "it has data; use a file that keeps them"
+            )
+    return "no time and channel has enough redundant baselines to fit; check the flags and the tolerance"
+
+
 def calibrate(
     observation: RadioObservation,
     tolerance: float | None = None,
@@ -113,10 +130,8 @@ def calibrate(
             JONES: solve_jones(groups, *_four_correlations(observation, stokes), stokes=stokes, **options)
         }
     if not any((solution.dof > 0).any() for solution in solutions.values()):
-        raise InputError(
-            f"{observation.name}: no time and channel has enough redundant baselines to fit; check its flags, "
-            "its autocorrelations and the tolerance"
-        )
+        pols = solutions if stokes is None else observation.cross
+        raise InputError(f"{observation.name}: {_why_nothing_fits(observation, pols)}")
     return RadioCalibration(observation, groups, solutions)
 
 

@@ -29,7 +29,8 @@ def median(values: Real, axis: int) -> Real:
 def _silent(excess: Real, scatter: Real) -> Mask:
     """excess: (..., antenna, hand), the mean of |V|²/σ² less 1."""
     typical = median(excess, axis=-2)[..., None, :]
-    return ((excess < _SILENT * scatter) & (typical > _CONTRAST * _SILENT * scatter)).any(axis=-1)
+    silent = (excess < _SILENT * scatter) & (typical > _CONTRAST * _SILENT * scatter)
+    return np.asarray(silent.any(axis=-1))
 
 
 def dead_antennas(array: Groups, data: Complex, variance: Real, usable: Mask, hands: list[int]) -> Mask:

@@ -48,6 +48,6 @@ def scalar_visibilities(groups: Groups, gains: Complex, sky: Complex) -> Complex
 
 def correlations(groups: Groups, jones: Complex, sky: Complex) -> Complex:
     """jones: (..., antenna, 2, 2). sky: (..., group, a), the first a of I, Q, U, V. (..., baseline, 2, 2)."""
-    seen = sky[..., groups.group, :] @ np.eye(4)[: sky.shape[-1]]
-    seen = coherence(np.where(groups.reverse[:, None], seen.conj(), seen))
+    stokes = sky[..., groups.group, :] @ np.eye(4)[: sky.shape[-1]]
+    seen = coherence(np.where(groups.reverse[:, None], stokes.conj(), stokes))
     return jones[..., groups.antenna_i, :, :] @ seen @ jones[..., groups.antenna_j, :, :].conj().mT

@@ -10,7 +10,7 @@ from fringecal.arrays import Complex, Index, Mask, Real
 from fringecal.errors import InputError
 from fringecal.redundant.batch import Batch, Problem
 from fringecal.redundant.groups import Groups
-from fringecal.redundant.outliers import find_outliers, without
+from fringecal.redundant.outliers import outlying_antennas, outlying_samples, without
 from fringecal.redundant.products import Products
 from fringecal.redundant.screening import dead_antennas, usable_baselines
 
@@ -27,7 +27,7 @@ class Calibration:
     chi2: Real  # (...), NaN for a sample that was not solved
     dof: Real
     degeneracies: Index  # (...), in real numbers
-    converged: Mask  # (...); a sample that converged is still flagged if its gains are undetermined
+    converged: Mask  # (...); such a sample is still flagged if it is undetermined or an outlier
     antenna_chi2: Real  # (..., antenna): χ² of its baselines over the value expected
     dead: Mask  # (..., antenna): flagged because it saw only noise
     outliers: Mask  # (antenna,): flagged throughout because it broke the redundancy
@@ -75,16 +75,20 @@ def _solve(problem: Problem, shape: tuple[int, ...], drop_outliers: bool) -> Cal
     # Wild data overflow, and steps that go astray do. Such a step is refused, and such a sample flagged.
     with np.errstate(all="ignore"):
         usable = usable_baselines(problem.data, problem.variance)
-        hands = [0, 3] if products and products.correlations else [0]
-        dead = dead_antennas(array, problem.data, problem.variance, usable, hands)
+        dead = dead_antennas(array, problem.data, problem.variance, usable, problem.hands)
         usable = without(array, usable, dead)
         batch = Batch(problem, usable)
         batch.fit()
-        outliers = find_outliers(problem, usable, batch) if drop_outliers else np.zeros(dead.shape[1], bool)
+        outliers = np.zeros(len(array.positions), bool)
+        if drop_outliers:
+            outliers = outlying_antennas(problem, usable, batch)
         if outliers.any():
-            batch = Batch(problem, without(array, usable, outliers))
+            usable = without(array, usable, outliers)
+            batch = Batch(problem, usable)
             batch.fit()
         batch.retry()
+        if drop_outliers:
+            batch.reject(outlying_samples(problem, usable, batch))
         batch.fix_gauge()
         sky = batch.visibilities()
     batch.gains[~batch.solved] = np.eye(2) if products else 1
@@ -106,8 +110,8 @@ def _solve(problem: Problem, shape: tuple[int, ...], drop_outliers: bool) -> Cal
 def _check_size(groups: Groups) -> None:
     if len(groups.positions) > MAX_JONES_ANTENNAS:
         raise InputError(
-            f"there are {len(groups.positions)} antennas, and the Jones fit takes up to {MAX_JONES_ANTENNAS}; "
-            "leave some out, or fit scalar gains"
+            f"there are {len(groups.positions)} antennas, and the Jones fit takes up to "
+            f"{MAX_JONES_ANTENNAS}; leave some out, or fit scalar gains"
         )
 
 
@@ -124,6 +128,7 @@ def solve_gains(
     visibilities: (..., baseline). What is NaN, masked or exactly zero counts as flagged.
     variance: σ² = ⟨|n|²⟩ of each, or anything that broadcasts to them.
     frequencies: of the last of the samples' axes, in any unit; evenly spaced by default.
+    drop_outliers: flag the antennas and the samples that fit far worse than the rest.
     """
     shape, data, noise = _as_samples(groups, visibilities, variance, ())
     return _solve(

@@ -1,4 +1,4 @@
-"""How the errors of redundant calibration fall with the size of a square array, and where it becomes possible."""
+"""How redundant calibration's errors fall with the size of a square array, and where it becomes possible."""
 
 from itertools import product
 

@@ -12,6 +12,7 @@ from fringecal.redundant.solve import Calibration
 
 _LISTED_ANTENNAS = 12
 _OFTEN = 0.1
+_TOLERATED_FAILURES = 0.05
 
 
 def channel_table(result: RadioCalibration) -> pd.DataFrame:
@@ -63,10 +64,41 @@ def write_csv(table: pd.DataFrame, path: FilePath) -> None:
     write_text(path, table.to_csv(index=False, na_rep="nan", lineterminator="\n"))
 
 
-def failed_fraction(result: RadioCalibration) -> float:
-    """Of the samples that had enough data to be fitted."""
+def has_failed(result: RadioCalibration) -> bool:
+    """Whether no gain is left, or too many of the samples that had enough data did not converge."""
     solutions = result.solutions.values()
-    return 1 - sum(s.converged.sum() for s in solutions) / sum((s.dof > 0).sum() for s in solutions)
+    failures = sum(((s.dof > 0) & ~s.converged).sum() for s in solutions)
+    fitted = sum((s.dof > 0).sum() for s in solutions)
+    return all(s.flags.all() for s in solutions) or bool(failures > _TOLERATED_FAILURES * fitted)
+
+
+def _describe_samples(pol: str, solution: Calibration) -> Iterator[str]:
+    solved, fitted, flagged = solution.converged, solution.dof > 0, solution.flags.all(axis=-1)
+    causes = {
+        "had too few data": ~fitted,
+        "did not converge": fitted & ~solved,
+        "were too faint or fitted poorly": solved & flagged,
+    }
+    losses = "".join(f", {lost.sum()} {cause}" for cause, lost in causes.items() if lost.any())
+    yield f"{pol}: {(~flagged).sum()} of {solved.size} samples calibrated{losses}"
+    if solved.any():
+        chi2, dof, degeneracies = (
+            np.median(values[solved])
+            for values in (solution.chi2_per_dof, solution.dof, solution.degeneracies)
+        )
+        yield f"  medians: chi2/dof {chi2:.4g}, dof {dof:g}, degeneracies {degeneracies:g}"
+
+
+def _describe_antennas(table: pd.DataFrame, solution: Calibration) -> Iterator[str]:
+    worst = table.dropna().nlargest(_LISTED_ANTENNAS, "chi2")
+    if len(worst):
+        listed = ", ".join(f"{row.antenna}: {row.chi2:.3g}" for row in worst.itertuples())
+        yield f"  chi2 by antenna, highest first: {listed}"
+    partly = solution.dead.mean(axis=(0, 1)) * (table.status == "ok").to_numpy()
+    for number, share in zip(table.antenna[partly > _OFTEN], partly[partly > _OFTEN], strict=True):
+        yield f"  antenna {number} saw only noise in {share:.0%} of the samples; consider --exclude {number}"
+    for status, rows in table[table.status != "ok"].groupby("status"):
+        yield f"  no gains ({status}): " + ", ".join(map(str, rows.antenna))
 
 
 def describe(result: RadioCalibration) -> Iterator[str]:
@@ -76,24 +108,5 @@ def describe(result: RadioCalibration) -> Iterator[str]:
         f"{len(groups.vectors)} groups (tolerance {groups.tolerance:g} m)"
     )
     for pol, solution in result.solutions.items():
-        solved, fitted, flagged = solution.converged, solution.dof > 0, solution.flags.all(axis=-1)
-        yield (
-            f"{pol}: {(~flagged).sum()} of {solved.size} samples calibrated; {(~fitted).sum()} had too few data, "
-            f"{(fitted & ~solved).sum()} did not converge, {(solved & flagged).sum()} were too faint or fitted poorly"
-        )
-        if solved.any():
-            yield (
-                f"  medians: chi2/dof {np.median(solution.chi2_per_dof[solved]):.4g}, dof "
-                f"{np.median(solution.dof[solved]):g}, degeneracies {np.median(solution.degeneracies[solved]):g}"
-            )
-        own = antennas[antennas.pol == pol]
-        worst = own.dropna().nlargest(_LISTED_ANTENNAS, "chi2")
-        if len(worst):
-            yield "  chi2 by antenna, highest first: " + ", ".join(
-                f"{r.antenna}: {r.chi2:.3g}" for r in worst.itertuples()
-            )
-        partly = solution.dead.mean(axis=(0, 1)) * (own.status == "ok").to_numpy()
-        for number, share in zip(own.antenna[partly > _OFTEN], partly[partly > _OFTEN], strict=True):
-            yield f"  antenna {number} saw only noise in {share:.0%} of the samples; consider --exclude {number}"
-        for status, rows in own[own.status != "ok"].groupby("status"):
-            yield f"  no gains ({status}): " + ", ".join(map(str, rows.antenna))
+        yield from _describe_samples(pol, solution)
+        yield from _describe_antennas(antennas[antennas.pol == pol], solution)

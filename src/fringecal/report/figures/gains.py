@@ -16,12 +16,21 @@ from fringecal.report.figures.style import BLUE, GREY, PAGE, VERMILION
 _NAMED_ANTENNAS = 12
 
 
-def _feed_gains(result: RadioCalibration, time: int) -> Iterator[tuple[str, Complex]]:
-    """Each feed's name and its gains (channel, antenna), NaN where flagged."""
+def _feed_gains(result: RadioCalibration, time: int) -> Iterator[tuple[str, Complex, Complex | None]]:
+    """Each feed's name, its gains and any leakages into it: (channel, antenna), NaN where flagged."""
     for k, feed in enumerate(result.observation.feeds):
         solution = result.solutions.get(JONES) or result.solutions[2 * feed]
-        gains = solution.gains[time, ..., k, k] if JONES in result.solutions else solution.gains[time]
-        yield 2 * feed, np.where(solution.flags[time], np.nan, gains)
+        gains, kept = solution.gains[time], np.where(solution.flags[time], np.nan, 1)
+        if JONES in result.solutions:
+            yield 2 * feed, kept * gains[..., k, k], kept * (gains[..., k, 1 - k] / gains[..., k, k])
+        else:
+            yield 2 * feed, kept * gains, None
+
+
+def _room_for(values: list[Complex]) -> tuple[float, float]:
+    """Limits of an axis of amplitudes. A few wild channels must not flatten the rest."""
+    sizes = abs(np.array(values))
+    return 0, 1.3 * np.nanquantile(sizes, 0.98) if (sizes > 0).any() else 2
 
 
 def _antenna_chi2(axes: Axes, result: RadioCalibration) -> None:
@@ -51,7 +60,7 @@ def _antenna_chi2(axes: Axes, result: RadioCalibration) -> None:
 
 
 def gains_and_chi2(result: RadioCalibration) -> Figure:
-    """Amplitudes and phases at the time with the fewest flags, and χ² by channel and by antenna."""
+    """Gains and any leakages at the time with the fewest flags, and χ² by channel and by antenna."""
     observation, solutions = result.observation, result.solutions
     order, numbers = np.argsort(observation.frequencies), observation.antenna_numbers
     mhz = observation.frequencies[order] / 1e6
@@ -63,21 +72,24 @@ def gains_and_chi2(result: RadioCalibration) -> Figure:
         else colormaps["viridis"](np.linspace(0, 1, len(numbers)))
     )
 
-    figure = Figure(figsize=(PAGE, 7))
-    top, bottom = figure.subfigures(2, 1, height_ratios=(2, 1))
-    panels = top.subplots(2, len(observation.feeds), sharex=True, sharey="row", squeeze=False)
-    for (amplitude, phase), (name, gains) in zip(panels.T, _feed_gains(result, time), strict=True):
-        for number, colour, gain in zip(numbers, colours, gains[order].T, strict=True):
+    rows, feeds = 3 if JONES in solutions else 2, list(_feed_gains(result, time))
+    figure = Figure(figsize=(PAGE, 3 + 2 * rows))
+    top, bottom = figure.subfigures(2, 1, squeeze=False, height_ratios=(rows, 1))[:, 0]
+    panels = top.subplots(rows, len(feeds), sharex=True, sharey="row", squeeze=False)
+    for column, (name, gains, leakages) in zip(panels.T, feeds, strict=True):
+        amplitude, phase = column[:2]
+        for k, (number, colour, gain) in enumerate(zip(numbers, colours, gains[order].T, strict=True)):
             style = {"color": colour, "ms": 1.6, "rasterized": not few}
             amplitude.plot(mhz, abs(gain), ".-", lw=0.6, label=str(number), **style)
             phase.plot(mhz, np.degrees(np.angle(gain)), ".", **style)
+            if leakages is not None:
+                column[2].plot(mhz, abs(leakages[order, k]), ".", **style)
         amplitude.set_title(f"{name}, time index {time}")
-        phase.set(xlabel="Frequency (MHz)", ylim=(-185, 185), yticks=range(-180, 181, 90))
-    # A few wild channels must not flatten the rest.
-    sizes = np.concatenate([abs(gains).ravel() for _, gains in _feed_gains(result, time)])
-    highest = 1.3 * np.nanquantile(sizes, 0.98) if np.isfinite(sizes).any() else 2
-    panels[0, 0].set(ylabel="Gain amplitude", ylim=(0, highest))
-    panels[1, 0].set_ylabel("Gain phase (degrees)")
+        column[-1].set_xlabel("Frequency (MHz)")
+    panels[0, 0].set(ylabel="Gain amplitude", ylim=_room_for([gains for _, gains, _ in feeds]))
+    panels[1, 0].set(ylabel="Gain phase (degrees)", ylim=(-185, 185), yticks=range(-180, 181, 90))
+    if JONES in solutions:
+        panels[2, 0].set(ylabel="Leakage $|e|$", ylim=_room_for([e for *_, e in feeds if e is not None]))
     if few:
         handles = panels[0, 0].get_legend_handles_labels()
         top.legend(*handles, loc="outside upper center", ncols=10, title="Antenna", columnspacing=1)

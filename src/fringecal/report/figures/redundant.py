@@ -4,6 +4,7 @@ import numpy as np
 import xarray as xr
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import LogLocator
 
 from fringecal.report.figures.style import BLUE, GREEN, GREY, PAGE, VERMILION, say_empty
 
@@ -30,6 +31,9 @@ def _residuals(axes: Axes, study: xr.Dataset, title: str) -> None:
     sizes = study.antennas.values[study.residual_rms.notnull().any("problem").values]
     axes.set_xticks(sizes, map(str, sizes))
     axes.set_xticks([], minor=True)
+    axes.yaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+    axes.yaxis.set_major_formatter("{x:g}")
+    axes.yaxis.set_minor_formatter("")
     axes.legend(loc="upper right", handletextpad=0.1)
 
 
@@ -54,7 +58,7 @@ def _counts(axes: Axes, study: xr.Dataset) -> None:
 
 
 def redundant_scaling(study: xr.Dataset) -> Figure:
-    """Errors of gains and leakages against the array's size, and the size from which each fit is determined."""
+    """Errors of gains and leakages against the array's size, and where each fit becomes determined."""
     figure = Figure(figsize=(PAGE, 3))
     gain, leakage, counts = figure.subplots(1, 3)
     leakage.sharey(gain)
