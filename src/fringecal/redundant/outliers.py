@@ -120,6 +120,6 @@ def outlying_samples(problem: Problem, usable: Mask, batch: Batch) -> Mask:
         return scatter[row] / np.median(power)
 
     if wild.any():
-        limit = _WILD_PART * np.median([part(row) for row in _spread_over(good)])
-        wild[wild] = [part(row) > limit for row in np.flatnonzero(wild)]
+        limit = _WILD_PART * np.median([part(row) for row in _spread_over(good).tolist()])
+        wild[wild] = [part(row) > limit for row in np.flatnonzero(wild).tolist()]
     return wild
