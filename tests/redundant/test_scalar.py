@@ -1,9 +1,12 @@
+import re
+
 import numpy as np
 import pytest
+from cases import ROOT
 from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
-from fringecal import InputError
+from fringecal import InputError, redundant
 from fringecal.redundant import group_baselines, iteration, normal, solve_gains
 from fringecal.redundant.design import Design
 from fringecal.redundant.scalar import ScalarModel
@@ -263,3 +266,10 @@ def test_faint_data_reach_the_minimum_nearest_the_truth(rng):
 def test_arrays_that_do_not_fit_are_refused(shape, variance, options, message):
     with pytest.raises(InputError, match=message):
         solve_gains(square_array(9), np.ones(shape), variance, **options)
+
+
+def test_the_manual_lists_the_public_names_and_its_example_runs():
+    page, names = (ROOT / "docs" / "redundant.md").read_text(encoding="utf-8"), {}
+    assert all(f"| `{name}(" in page for name in redundant.__all__)
+    exec(re.search(r"```python\n(.*?)```", page, re.DOTALL)[1], names)
+    assert names["solution"].chi2_per_dof.mean() == pytest.approx(1, abs=0.06)

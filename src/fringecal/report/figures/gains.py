@@ -14,6 +14,7 @@ from fringecal.redundant.screening import median
 from fringecal.report.figures.style import BLUE, GREY, PAGE, VERMILION
 
 _NAMED_ANTENNAS = 12
+_LOGARITHMIC_FROM = 10  # the highest χ² over the lowest
 
 
 def _feed_gains(result: RadioCalibration, time: int) -> Iterator[tuple[str, Complex, Complex | None]]:
@@ -100,7 +101,9 @@ def gains_and_chi2(result: RadioCalibration) -> Figure:
             mhz, median(solution.chi2_per_dof, axis=0)[order], ".-", ms=2, lw=0.6, color=colour, label=pol
         )
     by_channel.axhline(1, color=GREY, ls="--", lw=0.8)
-    by_channel.set(xlabel="Frequency (MHz)", ylabel=r"$\chi^2$/dof, median over times", yscale="log")
+    by_channel.set(xlabel="Frequency (MHz)", ylabel=r"$\chi^2$/dof, median over times")
+    if by_channel.dataLim.ymax > _LOGARITHMIC_FROM * by_channel.dataLim.ymin:
+        by_channel.set_yscale("log")
     by_channel.legend(ncols=2)
     _antenna_chi2(by_antenna, result)
     return figure
