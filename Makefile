@@ -1,6 +1,6 @@
 # make study | quick | qubic | floors | redundant | figures | test | lint | docs | benchmark.
 # Each sets up .venv first if it has to. The first six take CONFIG=file, OUT=folder, CORES=n,
-# PROFILE=slurm and ARGS=--dry-run.
+# PROFILE=slurm and ARGS=--dry-run. `make test TESTS=tests/solver` runs some of the tests.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
@@ -9,9 +9,10 @@ FRINGECAL := $(VENV)/bin/fringecal
 STUDY := $(FRINGECAL) study --config config.yaml
 
 # Only from make's command line: a shell may well export CONFIG, OUT or PROFILE for something else.
+given = $(if $(filter command,$(origin $(1))),$($(1)))
 option = $(if $(filter command,$(origin $(2))),$(if $(value $(2)),$(1) '$(subst ','\'',$(value $(2)))'))
 OPTIONS = --cores $(CORES) $(call option,--config,CONFIG) $(call option,--out,OUT) \
-	$(call option,--profile,PROFILE) $(if $(filter command,$(origin ARGS)),$(ARGS))
+	$(call option,--profile,PROFILE) $(call given,ARGS)
 
 .PHONY: study quick qubic floors redundant figures test lint docs benchmark install
 
@@ -28,7 +29,7 @@ figures: $(READY)
 	$(STUDY) --figures $(OPTIONS)
 
 test: $(READY)
-	$(VENV)/bin/python -m pytest
+	$(VENV)/bin/python -m pytest $(call given,TESTS)
 
 lint: $(READY)
 	$(VENV)/bin/ruff check .
