@@ -22,7 +22,7 @@ def blocking(request, monkeypatch):
     """Large problems are summed in blocks; make a small one take that path too."""
     if request.param == "in blocks":
         for module in (data_module, fisher_module):
-            monkeypatch.setattr(module, "blocks", lambda count, _: blocks(count, 1, budget=4))
+            monkeypatch.setattr(module, "blocks", lambda count, *_: blocks(count, 1, budget=4))
 
 
 def test_derivatives_match_finite_differences():

@@ -79,23 +79,20 @@ def _drift_or_widths(tally: Tally) -> tuple[float, str]:
     Either can move the weak directions by tens of σ while χ²/dof is still near 1.
     """
     noise = 1.3 * max(1, tally.total[CHI2] / tally.total[COUNT], tally.patterned)
-    causes = [
-        (
-            tally.drift,
-            f"The source's power seems to vary, most at pointing {tally.drift.argmax()}",
-            "source-power",
-        ),
-        (
-            tally.widths,
-            f"The beams seem to differ from primary_fwhm, most for horn {tally.widths.sum(0).argmax()}",
-            "beam-widths",
-        ),
-    ]
-    scores, what, flag = max(causes, key=lambda cause: cause[0].sum() / noise - cause[0].size)
+    drift, widths = (scores.sum() / noise - scores.size for scores in (tally.drift, tally.widths))
+    scores = tally.drift if drift > widths else tally.widths
     if fits(scores.sum() / noise, scores.size):
         return 0.0, ""
     bias = "That can move the pointings and the horns far beyond their sigma"
-    return scores.sum(), f"{what}. {bias}: try `--fit-{flag}`."
+    if drift > widths:
+        return scores.sum(), (
+            f"The source's power seems to vary, most at pointing {scores.argmax()}. {bias}: try "
+            "`--fit-source-power`. A pointing beyond solver.pointing_search_deg can look the same."
+        )
+    return scores.sum(), (
+        f"The beams seem to differ from primary_fwhm, most for horn {scores.sum(axis=0).argmax()}. {bias}: "
+        "try `--fit-beam-widths`."
+    )
 
 
 def _cause_of_excess(tally: Tally, dof: int, noise_is_known: bool, otherwise: str) -> str:

@@ -1,5 +1,7 @@
 """The workflow's targets for the floors and for radio arrays."""
 
+import shutil
+
 import pandas as pd
 import pytest
 from studies import FRINGECAL, MAKE, TINY, jobs, run
@@ -9,11 +11,12 @@ from fringecal import open_result
 FLOORS = "floors: {enabled: true, realisations: 2, levels: [1e-3], t_b: [1, 100]}"
 
 
-def test_the_floors_join_the_report_and_can_be_drawn_again_from_the_archive(tmp_path):
-    (tmp_path / "c.yaml").write_text(FLOORS + "\nladder: {enabled: false}")
-    study = [*FRINGECAL, "--config", TINY, "--config", "c.yaml", "--out", "out"]
-    run(study, tmp_path)
-    out = tmp_path / "out"
+def test_the_floors_join_a_finished_study_and_can_be_drawn_again_from_the_archive(tiny_study, tmp_path):
+    shutil.copytree(tiny_study, tmp_path, dirs_exist_ok=True)
+    (tmp_path / "c.yaml").write_text(FLOORS)
+    study = [*FRINGECAL, "--config", TINY, "--config", "c.yaml"]
+    assert [rule for rule in jobs(run(study, tmp_path)) if rule.startswith("solve")] == ["solve_floors"]
+    (out,) = (tmp_path / "results").iterdir()
     table = pd.read_csv(out / "floors.csv").set_index(["case", "quantity"])
     assert table.floor["angle", "rho"] == pytest.approx(2e-3, rel=0.01)
     assert table["required_for_r_0.01"]["angle", "rho"] == pytest.approx(0.0092 / 2, rel=0.02)
