@@ -7,7 +7,7 @@ import xarray as xr
 
 from fringecal.analysis.floors import TARGET_R
 from fringecal.config import Config
-from fringecal.report.typeset import BLANK, Cell, Table, failure_note, scientific, words
+from fringecal.report.typeset import BLANK, Cell, Table, failure_note, fixed, scientific, words
 from fringecal.study.floor_cases import CASES
 
 _SHOWN = {
@@ -43,7 +43,7 @@ def _level(name: str, level: float, most: float) -> Cell:
     if math.isnan(level):
         return BLANK
     if level in (0, math.inf):
-        return words("any" if level else "out of reach")
+        return words("any*" if level else "out of reach")
     size = f"{math.degrees(level):.2g}°" if name == "angle" else f"{100 * level:.2g}%"
     return words(f"{size}*" if level > most else size)
 
@@ -55,14 +55,14 @@ def floor_tables(config: Config, summary: xr.Dataset) -> list[Table]:
         floors = [scientific(float(floor)) for floor in own.floor.isel(level=-1).sel(quantity=list(_SHOWN))]
         required = [_level(name, float(level), levels[-1]) for level in own.required]
         needs.append([words(case.title), *floors, *required])
-        term = own.sel(quantity=main_term(own))
+        term, chi2 = own.sel(quantity=main_term(own)), float(own.chi2_per_dof[-1, -1])
         knees.append(
             [
                 words(case.title),
                 words("ρ" if main_term(own) == "rho" else "ε"),
                 scientific(float(term.statistical)),
                 *(scientific(float(knee)) for knee in term.knee[1:]),
-                scientific(float(own.chi2_per_dof[-1, -1]), decimals=2),
+                fixed(chi2) if chi2 < 10 else scientific(chi2),
             ]
         )
     size = f"{config.base.n_h} horns, 2 × {config.base.n_q} detectors and {config.base.n_p} pointings"
