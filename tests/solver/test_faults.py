@@ -7,7 +7,7 @@ import pytest
 from cases import case
 from observed import as_dataset
 
-from fringecal import InputError, open_observation, solve
+from fringecal import InputError, open_observation, open_result, save_observation, solve
 from fringecal.cli import main
 from fringecal.config import SolverConfig
 from fringecal.instrument.measurement import fringes
@@ -94,10 +94,18 @@ def test_a_fitted_power_with_equal_beams_says_why_it_measures_so_little():
     assert "differences between the horns' beams" in solution.advice
 
 
-def test_noise_alone_and_numbers_out_of_range_are_refused():
-    observation, _, clean, noise = parts()
-    with pytest.raises(InputError, match="no fringe was found"):
-        solved(observation, noise)
+def test_noise_alone_gives_no_value(tmp_path):
+    observation, _, _, noise = parts()
+    save_observation(replace(observation, fringe=noise), tmp_path / "o.nc")
+    assert main(["solve", str(tmp_path / "o.nc"), "--out", str(tmp_path / "s.nc"), "--report"]) == 1
+    solution = open_result(tmp_path / "s.nc")
+    assert solution.advice.startswith("No fringe was found")
+    assert (solution.horn_position == observation.setup.instrument.horn_position).all()
+    assert np.isinf(solution.horn_position_sigma).all()
+
+
+def test_numbers_out_of_range_are_refused():
+    observation, _, clean, _ = parts()
     with pytest.raises(InputError, match="limit of 1e-100"):
         solve(replace(observation, sigma=1e-200 * observation.sigma))
     clean[0, 0, 0, 0, 0] = 1e300

@@ -4,7 +4,6 @@ import math
 from collections.abc import Iterable
 
 import numpy as np
-from scipy.spatial.distance import pdist
 
 from fringecal.arrays import Index, Mask, Real, as_real, ratio
 from fringecal.instrument.measurement import Setup
@@ -35,6 +34,10 @@ POWER_AND_EQUAL_BEAMS = (
     "With the source's power fitted, only the differences between the horns' beams can measure the "
     "pointings' common offset and scale. Give each horn's own primary_fwhm, or add `--fit-beam-widths`; if "
     "the beams are truly equal, monitor the source's power and divide it out."
+)
+NO_FRINGE = (
+    "No fringe was found above the noise, so every value is nominal. Was the source on, and are the "
+    "positions, the pointings and the frequency right?"
 )
 GLITCHES_SEEN = "A few data lie far from the rest, like glitches. Try `--loss robust`."
 
@@ -157,7 +160,9 @@ def is_noise(tally: Tally, dof: int) -> bool:
 def far_notes(given: Setup, solution: Solution) -> list[str]:
     """What a fit can reproduce the data with, but no instrument is likely to be."""
     fitted, nominal, horns = solution.parameters, given.nominal(), given.instrument.horn_position
-    search, spacing = math.radians(solution.options.pointing_search_deg), pdist(horns).min()
+    i, j = np.triu_indices(len(horns), 1)
+    spacing = np.linalg.norm(horns[i] - horns[j], axis=1).min()
+    search = math.radians(solution.options.pointing_search_deg)
     far = {
         "pointing": np.linalg.norm(fitted.pointing_direction - nominal.pointing_direction, axis=1) > search,
         "horn": (np.linalg.norm(fitted.horn_position - horns, axis=1) > spacing / 4)

@@ -8,7 +8,7 @@ from fringecal.arrays import Real
 from fringecal.config import SolverConfig
 from fringecal.errors import InputError
 from fringecal.instrument.observation import Observation
-from fringecal.solver.diagnosis import dark_pointings, is_noise
+from fringecal.solver.diagnosis import dark_pointings
 from fringecal.solver.iteration import Descent
 from fringecal.solver.minimum import Search, degrees_of_freedom
 from fringecal.solver.model import Model
@@ -59,11 +59,6 @@ class MeasuredFit:
             minima = self._minima()
             self._progress("looking at the residuals")
             counted = tally(self.data, minima[0].model.factors)
-            if is_noise(counted, degrees_of_freedom(self.data, minima[0].model.nuisance)):
-                raise InputError(
-                    "no fringe was found above the noise; was the source on, and are the positions, the "
-                    "pointings and the frequency right?"
-                )
             if not (dark := dark_pointings(counted)).any():
                 return minima, counted
             self.dark = self.dark | dark

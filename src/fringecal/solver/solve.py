@@ -17,7 +17,7 @@ from fringecal.solver.progress import Progress
 from fringecal.solver.solution import ADVICE, Solution, Status
 from fringecal.solver.start import nominal_start, scanned
 from fringecal.solver.tally import GLITCHES
-from fringecal.solver.uncertainty import CovarianceKind, widened, with_uncertainties
+from fringecal.solver.uncertainty import CovarianceKind, unconstrained, widened, with_uncertainties
 
 __all__ = ["ADVICE", "Solution", "Status", "solve", "solve_data"]
 
@@ -52,7 +52,10 @@ def solve(observation: Observation, options: SolverConfig | None = None) -> Solu
     progress("working out the uncertainties")
     solution = with_uncertainties(data, minima[0], _covariance(data, options, EXACT))
     solution = replace(solution, tally=counted, noise=fit.noise, names=observation.names, options=options)
-    solution = _judged(fit, solution, minima)
+    if diagnosis.is_noise(counted, solution.dof):
+        solution = replace(unconstrained(solution, data.setup), cause=diagnosis.NO_FRINGE)
+    else:
+        solution = _judged(fit, solution, minima)
     progress(solution.status)
     return solution
 

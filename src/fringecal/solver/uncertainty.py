@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.arrays import Mask, Real
-from fringecal.instrument.measurement import Parameters
+from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.kernels.interface import Data, Weights
 from fringecal.solver.covariance import Covariance, ExactCovariance
 from fringecal.solver.gauge import GAUGE, Anchors, fix_gauge
@@ -23,7 +23,7 @@ def with_uncertainties(data: Data, descent: Descent, kind: CovarianceKind) -> So
     """Its status says only whether the descent finished."""
     weights, fitted = data.weights, descent.model.parameters
     seen = Anchors.of(weights.seen_alpha(fitted.alpha.shape[-1]))
-    infinite = _shaped(np.full_like(_flat(fitted), np.inf), fitted)
+    infinite = _infinite(fitted)
     anchors, model = seen, in_gauge(data, descent.model, seen)
     dof = degrees_of_freedom(data, model.nuisance)
     covariance: Covariance | None
@@ -53,6 +53,17 @@ def with_uncertainties(data: Data, descent: Descent, kind: CovarianceKind) -> So
         "; ".join([GAUGE, *model.nuisance.conventions]),
         _further(model, covariance, seen.port, weights.seen_pointings),
     )
+
+
+def unconstrained(solution: Solution, given: Setup) -> Solution:
+    """For a fit to noise, of which nothing is to be kept."""
+    nominal, status = given.nominal(), Status.UNDERDETERMINED
+    nothing = replace(solution, parameters=nominal, sigma=_infinite(nominal), covariance=None)
+    return replace(nothing, setup=given, further={}, status=status)
+
+
+def _infinite(like: Parameters) -> Parameters:
+    return _shaped(np.full_like(_flat(like), np.inf), like)
 
 
 def in_gauge(data: Data, model: Model, anchors: Anchors) -> Model:

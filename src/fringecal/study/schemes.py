@@ -12,7 +12,8 @@ from fringecal.instrument.modulation import SCHEMES
 from fringecal.simulation.observing import simulate
 from fringecal.solver.covariance import ExactCovariance
 from fringecal.solver.gauge import fix_gauge
-from fringecal.solver.solve import solve
+from fringecal.solver.solve import solve_data
+from fringecal.solver.stored import StoredData
 from fringecal.study.grid import derive_seed, label
 
 
@@ -40,7 +41,9 @@ def compare_schemes(config: Config, numbers: Sequence[int]) -> xr.Dataset:
         for column, number in enumerate(numbers):
             rng = np.random.default_rng(derive_seed(config.seed, "schemes", label(config.base), number))
             observation, truth = simulate(physics, config.base, rng)
-            solution = solve(observation, config.solver.model_copy(update={"method": "direct"}))
+            solution = solve_data(
+                StoredData(observation), config.solver.model_copy(update={"method": "direct"})
+            )
             truth = fix_gauge(observation.setup.instrument, truth)
             converged[row, column] = solution.converged
             residual[row, column] = class_rms(difference(solution.parameters, truth))
