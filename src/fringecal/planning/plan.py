@@ -68,9 +68,9 @@ class Plan:
 
     def best_bound(self, hours: float) -> Real | None:
         """Among the designs tried that measure as much as the chosen one."""
-        most = unmeasured(self.config, self.bound, self.objective)
+        most = unmeasured(self.config, self.bound, "all")
         bounds = (self.bound_of(design, hours) for design in self.tried)
-        fitting = [b for b in bounds if b is not None and unmeasured(self.config, b, self.objective) <= most]
+        fitting = [b for b in bounds if b is not None and unmeasured(self.config, b, "all") <= most]
         return min(fitting, key=lambda bound: measure(self.config, bound, self.objective), default=None)
 
 

@@ -69,7 +69,7 @@ def horn_offsets(instrument: Instrument, solution: Solution) -> Figure:
 
 def detector_gains(instrument: Instrument, solution: Solution) -> Real:
     """Σ |α|² over its ideal value, the factor on a detector's fringes: (plane, detector); NaN if free."""
-    known = solution.anchors.alpha
+    known = solution.anchors.alpha & np.isfinite(solution.sigma.alpha)
     power, ideal = (
         abs(alpha) ** 2 * known for alpha in (solution.parameters.alpha, instrument.nominal_alpha)
     )
