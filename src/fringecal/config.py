@@ -1,86 +1,37 @@
 """Every setting, with its type, default, limits and meaning. docs/configuration.md explains their use."""
 
-import re
-import unicodedata
-from typing import Annotated, Any, Literal, Self, TypeVar
+from typing import Annotated, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fringecal.arrays import Real
+from fringecal.config_types import (
+    Detectors,
+    Fraction,
+    Horns,
+    LayoutFile,
+    Number,
+    Objective,
+    Outline,
+    Pointings,
+    Positions,
+    Realisations,
+    Scheme,
+    Seconds,
+    Section,
+    Sweep,
+    Values,
+    Whole,
+    folded,
+    folder_name,
+    horn_array,
+    listed,
+)
 from fringecal.instrument.qubic import qubic_detectors, qubic_horns
 
 CONFIG_FORMAT_VERSION = 1
 UNKNOWN_ERRORS = ("source_angle_deg", "source_degree", "source_drift", "unknown_beam")
-
-T = TypeVar("T")
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise ValueError("a number is needed")
-    if isinstance(value, str) and "," in value:
-        raise ValueError("a number is written with a decimal point and no comma, and a list in [brackets]")
-    return value
-
-
-def _whole_number(value: Any) -> Any:
-    """Let 1e3 stand for 1000."""
-    if isinstance(value, str) and re.fullmatch(r"\d+\.?\d*[eE]\+?\d\d?", value):
-        return float(value)
-    return _number(value)
-
-
-def _folded(value: Any) -> Any:
-    return value.strip().lower() if isinstance(value, str) else value
-
-
-def _listed(value: Any) -> Any:
-    """Let a list be left empty, or be one bare value."""
-    if value is None:
-        return ()
-    return value if isinstance(value, list | tuple) else (value,)
-
-
-def _distinct(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    return tuple(sorted(set(values)))
-
-
-def _gives_slope(values: tuple[Any, ...]) -> tuple[Any, ...]:
-    if len(values) == 1:
-        raise ValueError("a slope needs two values; add one, or write [] to skip this sweep")
-    return values
-
-
-def _enough_horns(count: int) -> int:
-    if count < 4:
-        raise ValueError("self-calibration needs at least 4 horns")
-    return count
-
-
-def _enough_pointings(count: int) -> int:
-    if count < 6:
-        raise ValueError("at least 6 pointings are needed: one for the gain and five for the weak directions")
-    return count
-
-
-def _apart(positions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-    first: dict[tuple[float, float], int] = {}
-    for number, (x, y) in enumerate(positions):
-        if (other := first.setdefault((round(x, 7), round(y, 7)), number)) != number:
-            raise ValueError(f"numbers {other} and {number}, counted from 0, lie in one place; drop one")
-    return positions
-
-
-def _horn_array(positions: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
-    if positions:
-        _enough_horns(len(positions))
-    return positions
-
-
-def _already_read(name: str | None) -> None:
-    if name:
-        raise ValueError("only load_config reads files")
 
 
 def _known_version(version: int) -> int:
@@ -89,51 +40,18 @@ def _known_version(version: int) -> int:
     return version
 
 
-def _folder_name(name: str) -> str:
-    name = unicodedata.normalize("NFC", name)
-    if "\ufffd" in name:
-        raise ValueError("its letters are not in UTF-8; save the file in that encoding")
-    if not (name[:1].isalnum() and all(c.isalnum() or c in "_-. " for c in name) and len(name) <= 100):
-        raise ValueError("a name starts with a letter or digit and holds up to 100 of those, spaces or _ - .")
-    return name
-
-
-Number = Annotated[float, BeforeValidator(_number)]
-Whole = Annotated[int, BeforeValidator(_whole_number)]
-Horns = Annotated[Whole, Field(le=2000), AfterValidator(_enough_horns)]
-Detectors = Annotated[Whole, Field(ge=1, le=10_000)]
-Pointings = Annotated[Whole, Field(le=10_000), AfterValidator(_enough_pointings)]
-Fraction = Annotated[Number, Field(gt=0, le=1)]
-Seconds = Annotated[Number, Field(ge=1e-6, le=1e6)]
-Realisations = Annotated[Whole, Field(ge=2, le=100_000)]
-Values = Annotated[tuple[T, ...], BeforeValidator(_listed), AfterValidator(_distinct)]
-Sweep = Annotated[Values[T], AfterValidator(_gives_slope)]
-Outline = Annotated[Literal["square", "round"], BeforeValidator(_folded)]
-Scheme = Annotated[Literal["paper", "linear", "elliptical"], BeforeValidator(_folded)]
-Objective = Literal["all", "alpha", "pointing", "horn_position", "g", "e", "h", "xi", "epsilon", "rho", "r"]
-Coordinate = Annotated[Number, Field(ge=-100, le=100)]
-Positions = Annotated[
-    tuple[tuple[Coordinate, Coordinate], ...], BeforeValidator(_listed), AfterValidator(_apart)
-]
-LayoutFile = Annotated[str | None, AfterValidator(_already_read)]
-
-
-class Section(BaseModel):
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, coerce_numbers_to_str=True)
-
-
 class InstrumentConfig(Section):
     """A real layout (`preset`, a file or positions) takes the place of the lattices.
 
     The counts of `base` and `target` then default to all of it, and a smaller count takes its centre.
     """
 
-    preset: Annotated[Literal["none", "demonstrator", "full"], BeforeValidator(_folded)] = Field(
+    preset: Annotated[Literal["none", "demonstrator", "full"], BeforeValidator(folded)] = Field(
         "none", description="QUBIC's horns and detectors: `demonstrator`, `full` or `none`"
     )
     horn_file: LayoutFile = Field(None, description="FITS or CSV file of horns, from the config's folder")
     detector_file: LayoutFile = Field(None, description="The same for the detectors of one focal plane")
-    horn_positions_m: Annotated[Positions, AfterValidator(_horn_array)] = Field(
+    horn_positions_m: Annotated[Positions, AfterValidator(horn_array)] = Field(
         (), max_length=2000, description="Each horn's [x, y]. `horn_file` fills this in"
     )
     detector_positions_m: Positions = Field(
@@ -196,12 +114,12 @@ class ObservingConfig(Section):
         (), max_length=64, description="Angles of a stepped plate, one channel each, in place of harmonics"
     )
     pointing_radius_deg: Number = Field(5.0, gt=0, le=45, description="Pointings are uniform within this")
-    pointing_pattern: Annotated[Literal["stratified", "independent"], BeforeValidator(_folded)] = Field(
+    pointing_pattern: Annotated[Literal["stratified", "independent"], BeforeValidator(folded)] = Field(
         "stratified", description="One pointing in each ring of equal area (`stratified`), or `independent`"
     )
     net_uk_sqrt_s: Number = Field(300.0, gt=0, description="Noise-equivalent temperature of a detector")
     source_temperature_k: Number = Field(100.0, gt=0, description="Temperature of the calibration source")
-    noise_formula: Annotated[Literal["paper", "switching"], BeforeValidator(_folded)] = Field(
+    noise_formula: Annotated[Literal["paper", "switching"], BeforeValidator(folded)] = Field(
         "paper", description="Variance ∝ 6 n_h − 10 (`paper`, Eq. 39) or 4 n_h − 4 (`switching`)"
     )
 
@@ -210,11 +128,11 @@ class SolverConfig(Section):
     pointing_search_deg: Number = Field(
         5.5, gt=0, le=45, description="How far from its nominal value each pointing is looked for"
     )
-    method: Annotated[Literal["auto", "direct", "iterative"], BeforeValidator(_folded)] = Field(
+    method: Annotated[Literal["auto", "direct", "iterative"], BeforeValidator(folded)] = Field(
         "auto", description="Linear solver: `direct`, `iterative`, or by size (`auto`)"
     )
     max_iterations: Whole = Field(100, ge=1, le=10_000, description="Steps allowed in one descent")
-    loss: Annotated[Literal["squares", "robust"], BeforeValidator(_folded)] = Field(
+    loss: Annotated[Literal["squares", "robust"], BeforeValidator(folded)] = Field(
         "squares", description="For measured data: `robust` leaves out glitches. A study has none"
     )
     fit_beam_widths: bool = Field(False, description="Take each horn's width in each plane as an unknown")
@@ -262,7 +180,7 @@ class Rung(Section):
 
 class LadderConfig(Section):
     enabled: bool = Field(False, description="Solve the rungs and the target directly, as `make qubic` does")
-    rungs: Annotated[tuple[Rung, ...], BeforeValidator(_listed)] = Field(
+    rungs: Annotated[tuple[Rung, ...], BeforeValidator(listed)] = Field(
         (
             Rung(n_h=9, n_q=9, n_p=10, realisations=40),
             Rung(n_h=16, n_q=25, n_p=20, realisations=40),
@@ -338,7 +256,7 @@ class PlanConfig(Section):
     schemes: Values[Scheme] = Field(
         ("elliptical", "linear", "paper"), min_length=1, description="The sources and harmonics at hand"
     )
-    optimise: Annotated[Objective, BeforeValidator(_folded)] = Field(
+    optimise: Annotated[Objective, BeforeValidator(folded)] = Field(
         "all", description="A class of Table 2, `epsilon`, `rho`, the geometric mean of `all` nine, or `r`"
     )
 
@@ -366,7 +284,7 @@ class Config(Physics):
     format_version: Annotated[Whole, Field(ge=1), AfterValidator(_known_version)] = Field(
         CONFIG_FORMAT_VERSION, description="Version of this file's format"
     )
-    name: Annotated[str, AfterValidator(_folder_name)] = Field(
+    name: Annotated[str, AfterValidator(folder_name)] = Field(
         "paper", description="Results go to `results/<name>/`"
     )
     seed: Whole = Field(1, ge=0, description="Every random number derives from this")

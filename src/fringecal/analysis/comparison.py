@@ -11,8 +11,8 @@ from fringecal.config import Config, GridPoint
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.kernels.interface import Data
 from fringecal.simulation.observing import Campaign, is_stored
-from fringecal.solver.gauge import Anchors, fix_gauge
-from fringecal.solver.model import Model
+from fringecal.solver.gauge import fix_gauge
+from fringecal.solver.model import Model, in_full_gauge
 from fringecal.solver.nuisance import Nuisance
 from fringecal.solver.stored import StoredData
 
@@ -32,24 +32,15 @@ def for_solver(
     return data, Model(campaign.true_setup, campaign.truth, Nuisance.of(config.solver))
 
 
-def in_full_gauge(given: Setup, model: Model) -> Model:
-    """`fix_gauge`, and the conventions of the fitted beam widths and source power, with all measured."""
-    setup, parameters = model.setup, fix_gauge(given.instrument, model.parameters)
-    if model.nuisance:
-        anchors = Anchors.of(np.ones(parameters.alpha.shape, bool))
-        pointings = np.ones(len(given.pointing_direction), bool)
-        setup, parameters = model.nuisance.fix_gauge(given, setup, parameters, anchors, pointings)
-        parameters = fix_gauge(given.instrument, parameters)
-    return Model(setup, parameters, model.nuisance)
-
-
 def errors_of(config: Config, given: Setup, truth: Model, setup: Setup, fitted: Parameters) -> Real:
     """The rms error of each class, then ε and ρ, of a fit that is in the gauge.
 
     The classes are compared in that gauge. ε and ρ are not: the sky sees a stretch or a gain that no
     calibration can measure.
     """
-    classes = class_rms(difference(fitted, in_full_gauge(given, truth).parameters))
     true = fix_gauge(given.instrument, truth.parameters)
+    classes = class_rms(
+        difference(fitted, in_full_gauge(given, truth).parameters if truth.nuisance else true)
+    )
     sky = configured_sky(config, given)
     return np.r_[classes, leakage(setup.instrument, true, fitted, sky, truth.setup.instrument)]

@@ -8,7 +8,6 @@ from typing import Any
 import netCDF4
 import numpy as np
 import xarray as xr
-from scipy.spatial import KDTree
 
 from fringecal.arrays import Index, Real, blocks
 from fringecal.errors import InputError
@@ -17,7 +16,7 @@ from fringecal.files.netcdf import SLAB, FileRows, numbers, open_netcdf, writing
 from fringecal.files.provenance import commit, versions
 from fringecal.files.text import shown
 from fringecal.files.units import ANGLE, LENGTH, Units, to_si, unit_name
-from fringecal.instrument.layouts import direction_cosines
+from fringecal.instrument.layouts import direction_cosines, neighbour_distances
 from fringecal.instrument.measurement import Setup
 from fringecal.instrument.modulation import Modulation
 from fringecal.instrument.observation import DIMENSIONS, PLANES, Observation, Rows
@@ -306,7 +305,7 @@ def _check_spacing(instrument: Instrument) -> None:
     horns = np.unique(instrument.horn_position, axis=0)
     if len(horns) < 2:
         return
-    spacing = float(np.median(KDTree(horns).query(horns, k=2)[0][:, 1]))
+    spacing = float(np.median(neighbour_distances(horns)))
     waves = spacing * instrument.wavenumber / (2 * math.pi)
     if waves < 0.02 or waves * instrument.primary_fwhm.min() > 500:
         raise InputError(

@@ -83,3 +83,10 @@ def disc_grid(radius: float, spacing: float) -> Real:
 def centre_outwards(position: Real) -> Index:
     """The order of a layout's elements by their distance from its centre."""
     return np.argsort(((position - position.mean(axis=0)) ** 2).sum(axis=1).round(12), kind="stable")
+
+
+def neighbour_distances(position: Real) -> Real:
+    """From each element to its nearest; infinite if there is only one."""
+    from scipy.spatial import KDTree  # takes a quarter of a second, which a study's jobs need not spend
+
+    return KDTree(position).query(position, k=2)[0][:, 1]

@@ -11,7 +11,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fringecal.analysis.comparison import QUANTITIES, configured_sky, errors_of, in_full_gauge
+from fringecal.analysis.comparison import QUANTITIES, configured_sky, errors_of
 from fringecal.analysis.leakage import leakage_gradients
 from fringecal.analysis.residuals import class_rms
 from fringecal.arrays import Index, Real, blocks, shares
@@ -26,7 +26,7 @@ from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_true_setup, draw_truth
 from fringecal.solver.covariance import ExactCovariance
 from fringecal.solver.gauge import fix_gauge
-from fringecal.solver.model import Model
+from fringecal.solver.model import Model, in_full_gauge
 from fringecal.solver.nuisance import Nuisance
 from fringecal.solver.step import Step
 

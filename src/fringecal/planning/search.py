@@ -18,7 +18,7 @@ from fringecal.solver.methods import EXACT
 from fringecal.solver.nuisance import Nuisance
 from fringecal.solver.progress import Progress
 
-# Six pointings suffice in principle, but with fewer than twelve their own errors can double the bound.
+# Six pointings suffice in principle, but with eight their own errors raise the bound by half.
 LEAST_POINTINGS = 12
 _POINTINGS = (LEAST_POINTINGS, 16, 24, 32, 48, 64, 96, 128)
 _RADII = np.array([3, 4, 5, 6.5, 8, 10, 12.5, 16]) / 13  # of the beam's width
@@ -61,14 +61,19 @@ class Search:
         n_h = min(_TRIAL_HORNS, self._config.base.n_h)
         return replace(design, n_b=min(round(design.n_b * n_h / self._config.base.n_h), baseline_count(n_h)))
 
-    def _trial_bound(self, design: Design) -> Real:
-        """Good for ranking."""
+    def _small_bound(self, design: Design) -> Real:
         if not self._trial:
             return self.bound(design)
         if (small := self._on_trial_horns(design)) not in self._tried_small:
             self._tried_small[small] = self._bound(self._trial, small)
-        partners = (small.n_b / _TRIAL_HORNS) / (design.n_b / self._config.base.n_h)
-        return self._tried_small[small] * math.sqrt(partners)
+        return self._tried_small[small]
+
+    def _trial_bound(self, design: Design) -> Real:
+        """Good for ranking."""
+        if not self._trial:
+            return self.bound(design)
+        partners = (self._on_trial_horns(design).n_b / _TRIAL_HORNS) / (design.n_b / self._config.base.n_h)
+        return self._small_bound(design) * math.sqrt(partners)
 
     def mispointing(self, design: Design) -> Real:
         """The rms bound where the pointings are off by the config's error, over that where they are not."""
@@ -81,7 +86,7 @@ class Search:
             for o in (*offsets, *-offsets)
         )
         squares = np.mean([Forecast(forecaster, one).bound ** 2 for one in moved], axis=0)
-        nominal = Forecast(forecaster, schedule).bound
+        nominal = self._small_bound(design)
         return np.divide(
             squares**0.5, nominal, out=np.ones_like(nominal), where=np.isfinite(nominal + squares)
         )

@@ -8,6 +8,7 @@ from scipy.spatial import KDTree
 
 from fringecal.arrays import Index, Mask, Real
 from fringecal.errors import InputError
+from fringecal.instrument.layouts import neighbour_distances
 
 MAX_ANTENNAS = 2048
 _USUAL_TOLERANCE_M = 1.0
@@ -62,7 +63,7 @@ def _checked_pairs(pairs: ArrayLike | None, count: int) -> tuple[Index, Index]:
 
 def _checked_tolerance(tolerance: float | None, points: Real) -> float:
     """Below half the least spacing, no group holds a baseline both ways or two that start at one antenna."""
-    least = float(KDTree(points).query(points, k=2)[0][:, 1].min())
+    least = float(neighbour_distances(points).min())
     if tolerance is None:
         return min(_USUAL_TOLERANCE_M, least / 4)
     if not 0 < tolerance < least / 2:

@@ -73,12 +73,10 @@ class Campaign:
     def observe(self, rng: np.random.Generator) -> Observation:
         return replace(self.blank(), fringe=np.concatenate(list(self.fringes(rng))))
 
-    def weights(self) -> Weights:
-        return Weights(on_pairs(len(self.truth.horn_position), *self.pairs, self.schedule), self.sigma**-2)
-
     def observe_unstored(self, rng: np.random.Generator) -> UnstoredData:
         """The same observation, in memory that does not grow with the number of data."""
-        signal, weights = factorise(self.true_setup, self.truth), self.weights()
+        weights = Weights(on_pairs(len(self.truth.horn_position), *self.pairs, self.schedule), self.sigma**-2)
+        signal = factorise(self.true_setup, self.truth)
         return UnstoredData(self.setup, weights, signal, draw_projected_noise(signal, weights, rng))
 
 

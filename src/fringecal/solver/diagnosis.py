@@ -6,6 +6,7 @@ from collections.abc import Iterable
 import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, as_real, ratio
+from fringecal.instrument.layouts import neighbour_distances
 from fringecal.instrument.measurement import Setup
 from fringecal.instrument.observation import PLANES
 from fringecal.solver.minimum import fits
@@ -160,8 +161,7 @@ def is_noise(tally: Tally, dof: int) -> bool:
 def far_notes(given: Setup, solution: Solution) -> list[str]:
     """What a fit can reproduce the data with, but no instrument is likely to be."""
     fitted, nominal, horns = solution.parameters, given.nominal(), given.instrument.horn_position
-    i, j = np.triu_indices(len(horns), 1)
-    spacing = np.linalg.norm(horns[i] - horns[j], axis=1).min()
+    spacing = neighbour_distances(horns).min()
     search = math.radians(solution.options.pointing_search_deg)
     far = {
         "pointing": np.linalg.norm(fitted.pointing_direction - nominal.pointing_direction, axis=1) > search,

@@ -5,9 +5,10 @@ from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, as_complex, as_real
+from fringecal.arrays import Complex, Mask, Real, as_complex, as_real
 from fringecal.instrument.measurement import Factors, Parameters, Setup, factorise, jones_rows
 from fringecal.instrument.optics import beam_curvature
+from fringecal.solver.gauge import Anchors, fix_gauge
 from fringecal.solver.nuisance import Nuisance, advance_setup, split
 from fringecal.solver.step import Step, advance
 
@@ -84,3 +85,16 @@ class Model:
         return Step(
             own.alpha, np.concatenate([own.rest, self.nuisance.gradient(self.setup, parameters, slopes)])
         )
+
+
+def in_full_gauge(
+    given: Setup, model: Model, anchors: Anchors | None = None, pointings: Mask | None = None
+) -> Model:
+    """`fix_gauge`, and the conventions of any fitted widths and power. By default all is measured."""
+    setup, parameters = model.setup, fix_gauge(given.instrument, model.parameters, anchors)
+    if model.nuisance:
+        anchors = anchors or Anchors.of(np.ones(parameters.alpha.shape, bool))
+        pointings = np.ones(len(given.pointing_direction), bool) if pointings is None else pointings
+        setup, parameters = model.nuisance.fix_gauge(given, setup, parameters, anchors, pointings)
+        parameters = fix_gauge(given.instrument, parameters, anchors)  # 1 − g follows the horns' positions
+    return Model(setup, parameters, model.nuisance)

@@ -9,10 +9,10 @@ from fringecal.arrays import Mask, Real
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.kernels.interface import Data, Weights
 from fringecal.solver.covariance import Covariance, ExactCovariance
-from fringecal.solver.gauge import GAUGE, Anchors, fix_gauge
+from fringecal.solver.gauge import GAUGE, Anchors
 from fringecal.solver.iteration import Descent
 from fringecal.solver.minimum import degrees_of_freedom
-from fringecal.solver.model import Model
+from fringecal.solver.model import Model, in_full_gauge
 from fringecal.solver.nuisance import source_power, with_beams_and_power
 from fringecal.solver.solution import Solution, Status
 
@@ -68,15 +68,14 @@ def _infinite(like: Parameters) -> Parameters:
 
 def in_gauge(data: Data, model: Model, anchors: Anchors) -> Model:
     """What no datum sees goes back to its nominal value."""
-    given, setup, pointings = data.setup, model.setup, data.weights.seen_pointings
+    given, pointings = data.setup, data.weights.seen_pointings
     seen = Anchors.of(data.weights.seen_alpha(model.parameters.alpha.shape[-1]))
-    parameters = fix_gauge(given.instrument, model.parameters, anchors)
+    model = in_full_gauge(given, model, anchors, pointings)
+    setup = model.setup
     if model.nuisance:
-        setup, parameters = model.nuisance.fix_gauge(given, setup, parameters, anchors, pointings)
         fwhm = np.where(seen.port, setup.instrument.primary_fwhm, given.instrument.primary_fwhm)
         setup = with_beams_and_power(setup, fwhm, np.where(pointings, source_power(setup), 1))
-        parameters = fix_gauge(given.instrument, parameters, anchors)  # 1 − g follows the horns' positions
-    return Model(setup, _where(seen, pointings, parameters, given.nominal()), model.nuisance)
+    return Model(setup, _where(seen, pointings, model.parameters, given.nominal()), model.nuisance)
 
 
 def _further(model: Model, covariance: Covariance | None, ports: Mask, pointings: Mask) -> dict[str, Real]:

@@ -7,7 +7,6 @@ import xarray as xr
 
 from fringecal.config import Config
 from fringecal.simulation.systematics import draw_setup, draw_truth
-from fringecal.solver.gauge import fix_gauge
 from fringecal.study.grid import derive_seed, target_point, with_layout
 from fringecal.study.realisations import compare_nominal, tabulate
 
@@ -20,6 +19,6 @@ def uncalibrated_target(config: Config, numbers: Iterable[int]) -> xr.Dataset:
         seed = derive_seed(config.seed, "target", number)
         rng = np.random.default_rng(seed)
         setup = draw_setup(physics, point, rng)
-        truth = fix_gauge(setup.instrument, draw_truth(setup, config.errors, rng))
+        truth = draw_truth(setup, config.errors, rng)
         records[number] = compare_nominal(config, setup, truth) | {"seed": seed}
     return tabulate(records)

@@ -4,9 +4,9 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
-from scipy.spatial import KDTree
 
 from fringecal.arrays import Real, ratio
+from fringecal.instrument.layouts import neighbour_distances
 from fringecal.instrument.observation import PLANES
 from fringecal.instrument.optics import Instrument
 from fringecal.report.figures.style import BLUE, GREY, PAGE, VERMILION, say_empty
@@ -38,7 +38,7 @@ def chi2_by_member(tally: Tally) -> Figure:
 
 
 def _spacing(position: Real) -> float:
-    distances = KDTree(position).query(position, k=2)[0][:, 1]
+    distances = neighbour_distances(position)
     return float(np.median(distances)) if np.isfinite(distances).all() and distances.all() else 1.0
 
 
