@@ -11,6 +11,7 @@ from fringecal.report.floors import floor_tables, floors_frame
 from fringecal.study.floors import sweep_floors
 from fringecal.study.limits import check_size
 from fringecal.study.realisations import run_realisations
+from fringecal.study.schemes import compare_schemes
 
 CONFIG = load_config(overrides={"base": {"n_q": 4}, "floors": {"levels": [1e-4, 1e-3], "t_b": [0.01, 100]}})
 ELL = np.arange(2, 150)
@@ -113,3 +114,9 @@ def test_a_study_with_an_unknown_angle_levels_off():
 def test_a_study_that_could_not_finish_is_refused_before_any_job(settings, cause):
     with pytest.raises(InputError, match=cause):
         check_size(load_config(overrides=settings))
+
+
+def test_schemes_with_fitted_widths_are_compared_in_the_fits_own_gauge():
+    config = load_config(overrides={"base": {"n_h": 5, "n_q": 2}, "solver": {"fit_beam_widths": True}})
+    residual = compare_schemes(config, [0]).residual.sel(scheme="elliptical", parameter="horn_position")
+    assert residual < 1e-6  # the array's stretch, which no datum sees, would leave 2e-5

@@ -9,9 +9,10 @@ from fringecal.analysis.residuals import PARAMETERS, UNITS, class_rms, differenc
 from fringecal.arrays import Real, as_real
 from fringecal.config import Config
 from fringecal.instrument.modulation import SCHEMES
-from fringecal.simulation.observing import simulate
+from fringecal.simulation.observing import draw_campaign
 from fringecal.solver.covariance import ExactCovariance
-from fringecal.solver.gauge import fix_gauge
+from fringecal.solver.model import Model, in_full_gauge
+from fringecal.solver.nuisance import Nuisance
 from fringecal.solver.solve import solve_data
 from fringecal.solver.stored import StoredData
 from fringecal.study.grid import derive_seed, label
@@ -40,11 +41,12 @@ def compare_schemes(config: Config, numbers: Sequence[int]) -> xr.Dataset:
         )
         for column, number in enumerate(numbers):
             rng = np.random.default_rng(derive_seed(config.seed, "schemes", label(config.base), number))
-            observation, truth = simulate(physics, config.base, rng)
+            campaign = draw_campaign(physics, config.base, rng)
             solution = solve_data(
-                StoredData(observation), config.solver.model_copy(update={"method": "direct"})
+                StoredData(campaign.observe(rng)), config.solver.model_copy(update={"method": "direct"})
             )
-            truth = fix_gauge(observation.setup.instrument, truth)
+            true = Model(campaign.true_setup, campaign.truth, Nuisance.of(config.solver))
+            truth = in_full_gauge(campaign.setup, true).parameters
             converged[row, column] = solution.converged
             residual[row, column] = class_rms(difference(solution.parameters, truth))
             if isinstance(solution.covariance, ExactCovariance):
