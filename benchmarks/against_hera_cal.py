@@ -19,7 +19,7 @@ from pathlib import Path
 
 import numpy as np
 
-from fringecal.redundant.simulation import complex_noise, draw_sky, scalar_visibilities, square_array
+from fringecal.study.radio.simulation import complex_noise, draw_sky, scalar_visibilities, square_array
 
 NOISE, GAIN_SCATTER = 0.02, 0.1
 WORKER = Path(__file__).with_name("redundant_worker.py")

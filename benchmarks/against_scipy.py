@@ -16,12 +16,12 @@ from threadpoolctl import threadpool_limits
 
 from fringecal import load_config, simulate, solve
 from fringecal.arrays import Complex, Real, as_complex
+from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import Parameters, fringes
 from fringecal.instrument.observation import Observation
-from fringecal.solver.model import Model
-from fringecal.solver.start import scanned
-from fringecal.solver.step import Step, advance
-from fringecal.solver.stored import StoredData
+from fringecal.solver.start.gains import scanned
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.step import Step, advance
 
 
 class Reached(Exception):

@@ -1,4 +1,4 @@
-"""The estimates of study/costs.py against measured time and memory, on one core, each in a fresh process."""
+"""The estimates of study/design/costs.py against measured time and memory, each in a fresh process."""
 
 import argparse
 import multiprocessing
@@ -9,10 +9,10 @@ from threadpoolctl import threadpool_limits
 
 from fringecal import load_config
 from fringecal.config import GridPoint
-from fringecal.study.costs import solve_cost, uncalibrated_cost
-from fringecal.study.grid import label, target_point
-from fringecal.study.realisations import run_realisations
-from fringecal.study.uncalibrated import uncalibrated_target
+from fringecal.study.design.costs import solve_cost, uncalibrated_cost
+from fringecal.study.design.grid import label, target_point
+from fringecal.study.monte_carlo.realisations import run_realisations
+from fringecal.study.monte_carlo.uncalibrated import uncalibrated_target
 
 POINTS = [
     GridPoint(),

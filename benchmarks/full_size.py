@@ -18,13 +18,13 @@ from fringecal.analysis.residuals import class_rms, difference
 from fringecal.config import Config, GridPoint, Rung
 from fringecal.instrument.counts import unknown_count
 from fringecal.instrument.measurement import factorise
-from fringecal.kernels.interface import Weights, on_pairs
 from fringecal.kernels.product import FisherProduct, product_flops
+from fringecal.kernels.weights import Weights, on_pairs
 from fringecal.simulation.observing import draw_schedule, observe_unstored
 from fringecal.simulation.systematics import draw_setup, draw_truth
-from fringecal.solver.model import Model
 from fringecal.solver.solve import solve_data
-from fringecal.study.grid import with_layout
+from fringecal.study.design.grid import with_layout
+from fringecal.unknowns.model import Model
 
 HEADER = (
     "  n_h   n_q   n_p fraction  unknowns  simulate (s)  solve (s)  peak (GB)  worst pointing (sigma)  status"

@@ -17,11 +17,11 @@ import psutil
 
 from fringecal import load_config
 from fringecal.files.results import write_result
-from fringecal.study.costs import solve_cost
-from fringecal.study.parts import Parts, sweep_series
-from fringecal.study.realisations import run_realisations
-from fringecal.study.recipes import PHYSICS, SKY
-from fringecal.study.run import Run
+from fringecal.study.design.costs import solve_cost
+from fringecal.study.monte_carlo.realisations import run_realisations
+from fringecal.study.running.parts import Parts, sweep_series
+from fringecal.study.running.recipes import PHYSICS, SKY
+from fringecal.study.running.run import Run
 
 POINTS, BATCH = 100, 10
 

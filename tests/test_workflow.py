@@ -12,9 +12,9 @@ from studies import TINY, bare, run
 
 from fringecal import load_config, open_result
 from fringecal.files.provenance import commit
-from fringecal.study.aggregate import aggregate
-from fringecal.study.grid import grid_points
-from fringecal.study.realisations import run_realisations
+from fringecal.study.design.grid import grid_points
+from fringecal.study.monte_carlo.realisations import run_realisations
+from fringecal.study.summaries.aggregate import aggregate
 
 ONLY_TIME = "sweeps={n_h: [], n_q: [], n_p: [], baseline_fraction: []}"
 

@@ -5,8 +5,8 @@ from scipy.linalg import block_diag
 
 from fringecal.arrays import as_complex, as_real
 from fringecal.instrument.measurement import Parameters
-from fringecal.solver.fisher import plane_fisher
-from fringecal.solver.step import Step, advance, plane_columns
+from fringecal.kernels.fisher import plane_fisher
+from fringecal.unknowns.step import Step, advance, plane_columns
 
 
 def turn(angle):

@@ -12,8 +12,8 @@ if TYPE_CHECKING:
     from fringecal.files.solutions import save_solution
     from fringecal.files.switch_tables import read_switches
     from fringecal.simulation.observing import simulate
-    from fringecal.solver.gauge import fix_gauge
     from fringecal.solver.solve import solve
+    from fringecal.unknowns.gauge import fix_gauge
 
 __version__ = version("fringecal")
 __all__ = [
@@ -32,7 +32,7 @@ __all__ = [
 # Imported on first use: reading a config should not wait for xarray.
 _HOMES = {
     "InputError": "errors",
-    "fix_gauge": "solver.gauge",
+    "fix_gauge": "unknowns.gauge",
     "load_config": "files.config_file",
     "open_observation": "files.observations",
     "open_result": "files.results",

@@ -17,9 +17,9 @@ from observed import DIMS, as_dataset, parameters
 
 from fringecal import load_config, open_observation, open_result, save_observation, simulate, solve
 from fringecal.cli import main
+from fringecal.data import stored
 from fringecal.files import netcdf, observations
 from fringecal.instrument.measurement import factorise
-from fringecal.solver import stored
 
 SAMPLES = ROOT / "tests" / "samples"
 

@@ -7,8 +7,8 @@ from cases import ROOT
 from fringecal import InputError, load_config, open_result
 from fringecal.analysis.floors import summarise_floors
 from fringecal.files.atomic import replacing
-from fringecal.study.ladder import summarise_ladder
-from fringecal.study.scaling import fit_scaling
+from fringecal.study.summaries.ladder import summarise_ladder
+from fringecal.study.summaries.scaling import fit_scaling
 
 SAMPLES = ROOT / "tests" / "samples"
 

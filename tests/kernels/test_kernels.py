@@ -9,12 +9,12 @@ from cases import small_case
 from numpy.testing import assert_allclose
 
 from fringecal.arrays import blocks
+from fringecal.data.stored import StoredData
 from fringecal.kernels import pairs
+from fringecal.kernels.fisher import plane_fisher
 from fringecal.kernels.misfit import misfit
 from fringecal.kernels.product import FisherProduct
-from fringecal.solver.fisher import plane_fisher
-from fringecal.solver.model import Model
-from fringecal.solver.stored import StoredData
+from fringecal.unknowns.model import Model
 
 
 @pytest.fixture(params=[1, 0.7], ids=["all baselines", "a fraction"])

@@ -15,8 +15,8 @@ from fringecal.cli import main
 from fringecal.files import uvh5
 from fringecal.files.offline import offline_pyuvdata
 from fringecal.polarimetry.jones import diagonal
-from fringecal.redundant import iteration
-from fringecal.redundant.simulation import complex_noise, correlations, draw_jones, draw_sky, square_array
+from fringecal.redundant.fit import descent
+from fringecal.study.radio.simulation import complex_noise, correlations, draw_jones, draw_sky, square_array
 
 pytest.importorskip("pyuvdata")
 h5py = pytest.importorskip("h5py")
@@ -202,9 +202,9 @@ def test_other_feeds(options, terms, pyuvdata, run, tmp_path):
 
 
 def test_fits_that_do_not_converge_are_flagged_and_give_status_1(uv, run, monkeypatch):
-    monkeypatch.setattr(iteration, "_TOLERANCE", 0)
-    monkeypatch.setattr(iteration, "_ROUNDING", 0)
-    monkeypatch.setattr(iteration.minimise, "__defaults__", (1e-8, 2))
+    monkeypatch.setattr(descent, "_TOLERANCE", 0)
+    monkeypatch.setattr(descent, "_ROUNDING", 0)
+    monkeypatch.setattr(descent.minimise, "__defaults__", (1e-8, 2))
     assert run(uv, status=1).flag_array.all()
 
 
@@ -293,7 +293,7 @@ def test_files_that_are_missing_damaged_too_large_or_in_the_way(uv, tmp_path, ca
 _WITHOUT_PYUVDATA = """
 import sys
 sys.modules["pyuvdata"] = None
-import fringecal.redundant.study, fringecal.report.figures.redundant
+import fringecal.study.radio.square_arrays, fringecal.report.figures.redundant
 from fringecal.cli import main
 from fringecal.redundant import group_baselines, solve_gains
 assert solve_gains(group_baselines([[0], [1], [2], [3]]), [1, 2, 3, 1, 2, 1], 1e-4).converged

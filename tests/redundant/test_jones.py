@@ -6,10 +6,10 @@ from fringecal import InputError
 from fringecal.polarimetry.jones import diagonal, off_diagonal
 from fringecal.polarimetry.mueller import baseline_mueller, stokes_vector
 from fringecal.redundant import group_baselines, solve_jones, solve_stokes
-from fringecal.redundant.design import Design
-from fringecal.redundant.jones import JonesModel
-from fringecal.redundant.products import Products, exponential
-from fringecal.redundant.simulation import complex_noise, correlations, draw_jones, draw_sky, square_array
+from fringecal.redundant.baselines.products import Products, exponential
+from fringecal.redundant.fit.jones import JonesModel
+from fringecal.redundant.linear.equations import Design
+from fringecal.study.radio.simulation import complex_noise, correlations, draw_jones, draw_sky, square_array
 
 NOISE = 0.005
 

@@ -7,10 +7,12 @@ from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 from fringecal import InputError, redundant
-from fringecal.redundant import group_baselines, iteration, normal, solve_gains
-from fringecal.redundant.design import Design
-from fringecal.redundant.scalar import ScalarModel
-from fringecal.redundant.simulation import (
+from fringecal.redundant import group_baselines, solve_gains
+from fringecal.redundant.fit import descent
+from fringecal.redundant.fit.scalar import ScalarModel
+from fringecal.redundant.linear import normal_equations
+from fringecal.redundant.linear.equations import Design
+from fringecal.study.radio.simulation import (
     complex_noise,
     draw_gains,
     draw_sky,
@@ -118,7 +120,7 @@ def test_conjugate_gradients_agree_with_the_formed_matrix_and_hand_over_to_it(rn
     right = (equations.formed().matrices @ rng.normal(size=(2, 2, 100, 1)))[..., 0]
     direct = equations.formed().solve(right, damping)
     assert 1e-12 < abs(equations.solve(right, damping) - direct).max() < 0.02
-    monkeypatch.setattr(normal, "_MOST_PRODUCTS", 1)
+    monkeypatch.setattr(normal_equations, "_MOST_PRODUCTS", 1)
     assert np.array_equal(equations.solve(right, damping), direct)
 
 
@@ -249,7 +251,7 @@ def test_faint_data_reach_the_minimum_nearest_the_truth(rng):
     groups, truth = square_array(36), draw_gains((40, 36), rng)
     data = observe(groups, truth, rng, noise=0.7)
     model = ScalarModel(Design(groups, np.ones(630, bool)))
-    best = iteration.minimise(model, truth, model.gather(data[..., None], np.full((40, 630, 1), 0.49)))
+    best = descent.minimise(model, truth, model.gather(data[..., None], np.full((40, 630, 1), 0.49)))
     assert np.mean(solve_gains(groups, data, 0.49).chi2 < best.chi2 + 0.1) >= 0.95
 
 

@@ -11,8 +11,8 @@ from fringecal.report.figures.images import image_scatter
 from fringecal.report.figures.style import render
 from fringecal.report.figures.sweeps import all_sweeps, plate_residual
 from fringecal.report.typeset import Table, fixed, scientific, words
-from fringecal.study.scaling import fit_scaling
-from fringecal.study.target import target_leakage
+from fringecal.study.summaries.scaling import fit_scaling
+from fringecal.study.summaries.target import target_leakage
 
 SAMPLES = ROOT / "tests" / "samples"
 

@@ -8,14 +8,14 @@ from numpy.testing import assert_allclose
 
 from fringecal import fix_gauge, solve
 from fringecal.config import GridPoint, Physics, SolverConfig
+from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import factorise, fringes
 from fringecal.simulation.observing import is_stored
 from fringecal.simulation.projected_noise import ProjectedNoise, draw_projected_noise
 from fringecal.simulation.unstored import UnstoredData
-from fringecal.solver.model import Model
 from fringecal.solver.solve import solve_data
-from fringecal.solver.step import Step, advance
-from fringecal.solver.stored import StoredData
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.step import Step, advance
 
 
 def with_the_same_noise(observation, truth):

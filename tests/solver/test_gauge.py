@@ -7,13 +7,13 @@ from cases import case, complex_normal, small_case
 from numpy.testing import assert_allclose
 
 from fringecal.analysis.leakage import leakage, leakage_gradients
+from fringecal.data.stored import StoredData
 from fringecal.instrument.layouts import disc_grid
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import ideal_alpha
-from fringecal.solver.covariance import ExactCovariance
-from fringecal.solver.gauge import fix_gauge
-from fringecal.solver.model import Model
-from fringecal.solver.stored import StoredData
+from fringecal.solver.uncertainty.exact import ExactCovariance
+from fringecal.unknowns.gauge import fix_gauge
+from fringecal.unknowns.model import Model
 
 
 def regauged(parameters, rng):

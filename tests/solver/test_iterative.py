@@ -8,17 +8,16 @@ import twin
 from cases import case
 from numpy.testing import assert_allclose
 
-from fringecal import solve
+from fringecal import progress, solve
 from fringecal.analysis.leakage import leakage_gradients
 from fringecal.analysis.residuals import class_rms
 from fringecal.config import SolverConfig
+from fringecal.data.stored import StoredData
 from fringecal.instrument.layouts import disc_grid
-from fringecal.solver import progress
-from fringecal.solver.coarse import CoarseFactor
-from fringecal.solver.iterative import Operator
-from fringecal.solver.model import Model
-from fringecal.solver.stored import StoredData
-from fringecal.solver.system import System
+from fringecal.solver.linear.coarse import CoarseFactor
+from fringecal.solver.linear.iterative import Operator
+from fringecal.solver.linear.system import System
+from fringecal.unknowns.model import Model
 
 DIRECT, ITERATIVE = SolverConfig(method="direct"), SolverConfig(method="iterative")
 MEDIUM = {"n_h": 25, "n_q": 16, "n_p": 30}
@@ -49,7 +48,7 @@ def test_same_solution_and_uncertainties(changes):
 
 
 def test_the_estimates_are_unbiased_and_their_stated_error_is_their_scatter(monkeypatch):
-    monkeypatch.setattr("fringecal.solver.estimated.PROBES", 100)
+    monkeypatch.setattr("fringecal.solver.uncertainty.estimated.PROBES", 100)
     observation, _ = case(baseline_fraction=0.5)  # so small that the preconditioner alone is far off
     samples = np.array([class_rms(s) ** 2 for s in solve(observation, ITERATIVE).covariance.sigma_samples])
     exact = class_rms(solve(observation, DIRECT).sigma) ** 2

@@ -17,7 +17,7 @@ from fringecal.cli import main
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.instrument.measurement import fringes
 from fringecal.simulation.observing import observe
-from fringecal.solver import methods
+from fringecal.solver.linear import choice
 from fringecal.solver.solve import Status
 
 STEPS = {"plate_steps_deg": [0, 15, 30, 45, 60, 75, 90]}
@@ -163,7 +163,7 @@ def test_weights_far_from_a_product_fall_back_on_the_direct_solver(monkeypatch):
     observation, _ = case(n_q=4)
     observation.fringe[:, :, :8, :, :2] = observation.fringe[::2, :, 8:, :, 2:] = np.nan
     direct = solve(observation)
-    monkeypatch.setattr(methods, "_FEW_DATA", 0)
+    monkeypatch.setattr(choice, "_FEW_DATA", 0)
     assert solve(observation).chi2 == pytest.approx(direct.chi2, abs=0.01)
 
 

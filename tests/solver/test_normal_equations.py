@@ -7,14 +7,14 @@ from cases import case, small_case
 from numpy.testing import assert_allclose
 
 from fringecal.arrays import blocks
+from fringecal.data import stored as data_module
+from fringecal.data.stored import StoredData
 from fringecal.instrument.counts import degeneracy_count
 from fringecal.instrument.measurement import fringes
-from fringecal.solver import fisher as fisher_module
-from fringecal.solver import stored as data_module
-from fringecal.solver.direct import DirectEquations
-from fringecal.solver.model import Model
-from fringecal.solver.step import Step, advance
-from fringecal.solver.stored import StoredData
+from fringecal.kernels import fisher as fisher_module
+from fringecal.solver.linear.direct import DirectEquations
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.step import Step, advance
 
 
 @pytest.fixture(params=["whole", "in blocks"])

@@ -11,13 +11,13 @@ from fringecal import fix_gauge, open_result, save_observation, solve
 from fringecal.analysis.leakage import leakage, leakage_gradients, sky_grid
 from fringecal.cli import main
 from fringecal.config import GridPoint, Physics, SolverConfig
+from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import fringes
 from fringecal.simulation.observing import draw_campaign
-from fringecal.solver.model import Model
-from fringecal.solver.nuisance import Nuisance, source_power
-from fringecal.solver.step import Step
-from fringecal.solver.stored import StoredData
-from fringecal.solver.uncertainty import in_gauge
+from fringecal.solver.uncertainty.sigmas import in_gauge
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.nuisance import Nuisance, source_power
+from fringecal.unknowns.step import Step
 
 FITS = [(True, False), (False, True), (True, True)]
 

@@ -9,15 +9,15 @@ from scipy.optimize import least_squares
 
 from fringecal import InputError, fix_gauge, solve
 from fringecal.config import GridPoint, Physics, SolverConfig
+from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import fringes
 from fringecal.simulation.observing import observe
-from fringecal.solver.direct import DirectEquations
-from fringecal.solver.iteration import descend
-from fringecal.solver.model import Model
-from fringecal.solver.plate import other_minima
+from fringecal.solver.descent.levenberg_marquardt import descend
+from fringecal.solver.linear.direct import DirectEquations
 from fringecal.solver.solve import Status, solve_data
-from fringecal.solver.step import advance
-from fringecal.solver.stored import StoredData
+from fringecal.solver.start.plate_minima import other_minima
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.step import advance
 
 
 def pulls(observation, truth, solution):

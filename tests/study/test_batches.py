@@ -12,11 +12,11 @@ from cases import ROOT
 from fringecal import InputError, load_config
 from fringecal.config import GridPoint
 from fringecal.files.provenance import files_behind
-from fringecal.study import costs
-from fringecal.study.aggregate import join
-from fringecal.study.batches import cut
-from fringecal.study.realisations import tabulate
-from fringecal.study.recipes import PHYSICS, SKY, settings
+from fringecal.study.design import costs
+from fringecal.study.design.batches import cut
+from fringecal.study.monte_carlo.realisations import tabulate
+from fringecal.study.running.recipes import PHYSICS, SKY, settings
+from fringecal.study.summaries.aggregate import join
 
 
 def test_any_history_of_runs_gives_each_realisation_once_and_repeats_none():
@@ -83,7 +83,7 @@ def test_requests_grow_with_the_grid_point_and_at_each_retry():
 def test_the_code_behind_a_script_is_what_python_imports():
     script = ROOT / "workflow/scripts/solve.py"
     probe = (
-        "import sys, fringecal.study.realisations\n"
+        "import sys, fringecal.study.monte_carlo.realisations\n"
         "print(*(m.__file__ for name, m in sys.modules.items() if name.startswith('fringecal')), sep='\\n')"
     )
     lines = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout

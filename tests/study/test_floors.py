@@ -8,10 +8,10 @@ from fringecal import InputError, load_config
 from fringecal.analysis.floors import summarise_floors, tolerable_level
 from fringecal.analysis.spectra import delta_cl_bb, tolerable_rho
 from fringecal.report.floors import floor_tables, floors_frame
-from fringecal.study.floors import sweep_floors
-from fringecal.study.limits import check_size
-from fringecal.study.realisations import run_realisations
-from fringecal.study.schemes import compare_schemes
+from fringecal.study.design.limits import check_size
+from fringecal.study.monte_carlo.floors import sweep_floors
+from fringecal.study.monte_carlo.realisations import run_realisations
+from fringecal.study.monte_carlo.schemes import compare_schemes
 
 CONFIG = load_config(overrides={"base": {"n_q": 4}, "floors": {"levels": [1e-4, 1e-3], "t_b": [0.01, 100]}})
 ELL = np.arange(2, 150)

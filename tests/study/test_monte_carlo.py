@@ -8,9 +8,9 @@ from numpy.testing import assert_allclose
 from fringecal import load_config
 from fringecal.config import GridPoint
 from fringecal.simulation.unstored import UnstoredData
-from fringecal.study.grid import label
-from fringecal.study.realisations import draw_realisation, run_realisations
-from fringecal.study.realisations import rms_over_realisations as rms
+from fringecal.study.design.grid import label
+from fringecal.study.monte_carlo.realisations import draw_realisation, run_realisations
+from fringecal.study.monte_carlo.realisations import rms_over_realisations as rms
 
 CONFIG = load_config()
 

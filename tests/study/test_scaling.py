@@ -7,11 +7,11 @@ from numpy.testing import assert_allclose
 from fringecal import load_config
 from fringecal.analysis.residuals import PARAMETERS
 from fringecal.errors import InputError
-from fringecal.study.aggregate import aggregate
-from fringecal.study.batches import cut
-from fringecal.study.grid import derive_seed, grid_points, label
-from fringecal.study.realisations import tabulate
-from fringecal.study.scaling import abscissa, fit_scaling
+from fringecal.study.design.batches import cut
+from fringecal.study.design.grid import derive_seed, grid_points, label
+from fringecal.study.monte_carlo.realisations import tabulate
+from fringecal.study.summaries.aggregate import aggregate
+from fringecal.study.summaries.scaling import abscissa, fit_scaling
 
 LAW = {"n_h": 0.3, "n_q": -0.2, "n_p": 0.7, "baseline_fraction": 0.5, "t_b": 0.45}
 

@@ -18,7 +18,7 @@ from studies import (
 )
 
 from fringecal import load_config, open_result
-from fringecal.study.realisations import run_realisations
+from fringecal.study.monte_carlo.realisations import run_realisations
 
 REPORT = {"tables": 1, "figure": 6, "page": 1}
 EVERY_BATCH = {"solve": 7, "solve_rung": 2, "solve_schemes": 1, "draw_target": 1}

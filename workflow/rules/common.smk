@@ -1,11 +1,11 @@
 """The validated config, and the names that the rules share."""
 
-from fringecal.study.costs import Cost, schemes_cost, solve_cost, uncalibrated_cost
-from fringecal.study.engine import Engine
-from fringecal.study.floor_cases import floors_cost
-from fringecal.study.grid import target_point
-from fringecal.study.parts import Parts, Series, ladder_series, sweep_series
-from fringecal.study.recipes import PHYSICS, SKY
+from fringecal.study.design.costs import Cost, schemes_cost, solve_cost, uncalibrated_cost
+from fringecal.study.running.engine import Engine
+from fringecal.study.design.floor_cases import floors_cost
+from fringecal.study.design.grid import target_point
+from fringecal.study.running.parts import Parts, Series, ladder_series, sweep_series
+from fringecal.study.running.recipes import PHYSICS, SKY
 
 ENGINE = Engine(workflow)
 RUN = ENGINE.run

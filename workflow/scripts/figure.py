@@ -5,7 +5,7 @@ from fringecal.report.figures.ladder import extrapolation_test
 from fringecal.report.figures.leakage import leakage_spectra
 from fringecal.report.figures.style import render
 from fringecal.report.figures.sweeps import all_sweeps, plate_residual
-from fringecal.study.jobs import Job
+from fringecal.study.running.jobs import Job
 
 job = Job(snakemake)
 config, results = job.config, job.results()

@@ -1,5 +1,5 @@
-from fringecal.study.aggregate import join
-from fringecal.study.jobs import Job
+from fringecal.study.running.jobs import Job
+from fringecal.study.summaries.aggregate import join
 
 job = Job(snakemake)
 job.save(join(snakemake.rule, snakemake.params.realisations, job.parts()))

@@ -2,7 +2,7 @@ from pathlib import Path
 
 from fringecal.files.atomic import write_text
 from fringecal.report.page import report_page
-from fringecal.study.jobs import Job
+from fringecal.study.running.jobs import Job
 
 job = Job(snakemake)
 figures = {Path(path).stem: path for path in snakemake.input.figures}

@@ -1,8 +1,8 @@
 from fringecal.files.atomic import write_text
-from fringecal.redundant.study import size_table
 from fringecal.report.figures.redundant import redundant_scaling
 from fringecal.report.figures.style import render
-from fringecal.study.jobs import Job
+from fringecal.study.radio.square_arrays import size_table
+from fringecal.study.running.jobs import Job
 
 job = Job(snakemake)
 arrays = job.results()["arrays"]

@@ -1,5 +1,5 @@
-from fringecal.study.floors import sweep_floors
-from fringecal.study.jobs import BatchJob
+from fringecal.study.monte_carlo.floors import sweep_floors
+from fringecal.study.running.jobs import BatchJob
 
 job = BatchJob(snakemake)
 job.save(sweep_floors(job.config, job.numbers))

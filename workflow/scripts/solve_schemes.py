@@ -1,5 +1,5 @@
-from fringecal.study.jobs import BatchJob
-from fringecal.study.schemes import compare_schemes
+from fringecal.study.monte_carlo.schemes import compare_schemes
+from fringecal.study.running.jobs import BatchJob
 
 job = BatchJob(snakemake)
 job.save(compare_schemes(job.config, job.numbers))

@@ -2,7 +2,7 @@ from pathlib import Path
 
 from fringecal.files.atomic import write_text
 from fringecal.report.tables import write_tables
-from fringecal.study.jobs import Job
+from fringecal.study.running.jobs import Job
 
 job = Job(snakemake)
 write_tables(job.config, **job.results(), folder=Path(snakemake.output.origin).parent)

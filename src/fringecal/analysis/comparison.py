@@ -8,13 +8,13 @@ from fringecal.analysis.leakage import TERMS, leakage, sky_grid
 from fringecal.analysis.residuals import PARAMETERS, class_rms, difference
 from fringecal.arrays import Real
 from fringecal.config import Config, GridPoint
+from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import Parameters, Setup
-from fringecal.kernels.interface import Data
+from fringecal.kernels.weights import Data
 from fringecal.simulation.observing import Campaign, is_stored
-from fringecal.solver.gauge import fix_gauge
-from fringecal.solver.model import Model, in_full_gauge
-from fringecal.solver.nuisance import Nuisance
-from fringecal.solver.stored import StoredData
+from fringecal.unknowns.gauge import fix_gauge
+from fringecal.unknowns.model import Model, in_full_gauge
+from fringecal.unknowns.nuisance import Nuisance
 
 QUANTITIES = (*PARAMETERS, *TERMS)
 

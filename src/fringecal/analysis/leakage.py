@@ -14,7 +14,7 @@ from fringecal.instrument.measurement import Parameters, jones_rows
 from fringecal.instrument.optics import Instrument, horn_response
 from fringecal.instrument.synthesis import combined_field, detected_power, stokes_channels
 from fringecal.polarimetry.mueller import epsilon_rho
-from fringecal.solver.step import Step
+from fringecal.unknowns.step import Step
 
 TERMS = ("epsilon", "rho")
 

@@ -8,7 +8,7 @@ import numpy as np
 from fringecal.arrays import Real, as_real
 from fringecal.instrument.measurement import Parameters
 from fringecal.polarimetry.jones import diagonal, off_diagonal
-from fringecal.solver.step import Step
+from fringecal.unknowns.step import Step
 
 UNITS = {"alpha": "1", "pointing": "deg", "horn_position": "m", "g": "1", "e": "1", "h": "1", "xi": "1"}
 PARAMETERS = tuple(UNITS)

@@ -63,10 +63,10 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.config_file import load_config
     from fringecal.files.schedules import write_schedule
     from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
+    from fringecal.progress import printed
     from fringecal.report.figures.plan import accuracy_against_hours
     from fringecal.report.figures.style import render
     from fringecal.report.plan_summary import plan_lines
-    from fringecal.solver.progress import printed
 
     check_outputs([arguments.out], [arguments.config])
     plot = Path(arguments.plot or Path(arguments.out).with_suffix(".png"))

@@ -87,11 +87,12 @@ def _check(arguments: argparse.Namespace) -> None:
 def run(arguments: argparse.Namespace) -> int:
     _check(arguments)
 
+    from fringecal.files.atomic import write_text
     from fringecal.files.calh5 import empty_gains, write_calh5
     from fringecal.files.uvh5 import read_uvh5
+    from fringecal.progress import printed
     from fringecal.redundant import summary
     from fringecal.redundant.observation import calibrate, flag_poor_fits, leave_out
-    from fringecal.solver.progress import printed
 
     observation, header = read_uvh5(arguments.visibilities)
     empty = empty_gains(observation, header, arguments.jones)
@@ -104,9 +105,9 @@ def run(arguments: argparse.Namespace) -> int:
 
     write_calh5(result, empty, arguments.out)
     if arguments.summary:
-        summary.write_csv(summary.channel_table(result), arguments.summary)
+        write_text(arguments.summary, summary.as_csv(summary.channel_table(result)))
     if arguments.antennas:
-        summary.write_csv(summary.antenna_table(result), arguments.antennas)
+        write_text(arguments.antennas, summary.as_csv(summary.antenna_table(result)))
     if arguments.plot:
         from fringecal.report.figures.gains import gains_and_chi2
         from fringecal.report.figures.style import render

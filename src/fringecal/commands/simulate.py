@@ -28,7 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.instrument.measurement import fringes
     from fringecal.instrument.observation import PLANES
     from fringecal.simulation.observing import draw_campaign, scheduled_campaign
-    from fringecal.solver.gauge import Anchors, fix_gauge
+    from fringecal.unknowns.gauge import Anchors, fix_gauge
 
     check_outputs([arguments.out, arguments.truth], [arguments.config, arguments.plan])
     seed = {} if arguments.seed is None else {"seed": arguments.seed}

@@ -39,7 +39,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.config_file import load_config
     from fringecal.files.observations import open_observation
     from fringecal.files.solutions import save_solution
-    from fringecal.solver.progress import printed
+    from fringecal.progress import printed
     from fringecal.solver.solve import solve
 
     check_outputs([arguments.out])

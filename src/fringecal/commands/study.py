@@ -56,15 +56,15 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_typed
     from fringecal.files.text import shown
-    from fringecal.study.engine import read_arguments, run_snakemake
-    from fringecal.study.folder import locked
-    from fringecal.study.limits import check_size
-    from fringecal.study.run import HOME, Run, default_folder
+    from fringecal.study.design.limits import check_size
+    from fringecal.study.running.engine import read_arguments, run_snakemake
+    from fringecal.study.running.folder import locked
+    from fringecal.study.running.run import HOME, Run, default_folder
 
     config = load_typed(arguments.config, arguments.set, "--set")
     folder = arguments.out.expanduser() if arguments.out else default_folder(config)
     if arguments.figures:
-        from fringecal.study.archive import archived_config
+        from fringecal.study.running.archive import archived_config
 
         for word in arguments.set:
             if word.partition("=")[0].strip().lower() != "name":

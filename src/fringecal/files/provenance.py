@@ -10,7 +10,13 @@ from pathlib import Path
 _PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^\s*(?:from|import) fringecal([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 # These carry results and messages about, and change no number.
-_PLUMBING = ("errors.py", "files/atomic.py", "files/provenance.py", "files/results.py", "study/jobs.py")
+_PLUMBING = (
+    "errors.py",
+    "files/atomic.py",
+    "files/provenance.py",
+    "files/results.py",
+    "study/running/jobs.py",
+)
 
 
 @cache

@@ -6,15 +6,15 @@ import numpy as np
 import xarray as xr
 
 from fringecal.arrays import Real
+from fringecal.data.residual_sums import CHI2, COUNT
 from fringecal.files.atomic import FilePath
 from fringecal.files.netcdf import writing
 from fringecal.files.provenance import commit, versions
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.observation import DIMENSIONS, PLANES
-from fringecal.solver.gauge import GAUGE
-from fringecal.solver.nuisance import source_power
 from fringecal.solver.solution import Solution
-from fringecal.solver.tally import CHI2, COUNT
+from fringecal.unknowns.gauge import GAUGE
+from fringecal.unknowns.nuisance import source_power
 
 FORMAT_VERSION = 1
 

@@ -11,7 +11,7 @@ from fringecal.arrays import Index
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.offline import offline_pyuvdata
-from fringecal.redundant.groups import MAX_ANTENNAS
+from fringecal.redundant.baselines.groups import MAX_ANTENNAS
 from fringecal.redundant.observation import RadioObservation
 
 _BYTES_EACH = 60  # of memory, for each visibility of a file while it is read and fitted

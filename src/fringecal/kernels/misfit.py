@@ -10,8 +10,8 @@ import numpy as np
 
 from fringecal.arrays import Complex
 from fringecal.instrument.measurement import Factors
-from fringecal.kernels.interface import Weights
 from fringecal.kernels.pairs import Array, Pairs, plus_adjoint, pointing_pairs, second, square
+from fringecal.kernels.weights import Weights
 
 
 @dataclass(frozen=True)

@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fringecal.arrays import as_complex, as_real, blocks
-from fringecal.kernels.interface import Schedule, Weights
+from fringecal.kernels.weights import Schedule, Weights
 
 Array = NDArray[Any]  # real where the algebra allows, which halves the work or better
 

@@ -4,8 +4,8 @@ import numpy as np
 
 from fringecal.arrays import Real
 from fringecal.instrument.measurement import Factors
-from fringecal.kernels.interface import Weights
 from fringecal.kernels.pairs import Pairs, plus_adjoint, pointing_pairs, second, square
+from fringecal.kernels.weights import Weights
 
 
 def product_flops(n_h: int, n_q: int, n_p: int) -> int:

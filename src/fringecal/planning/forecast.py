@@ -20,15 +20,15 @@ from fringecal.instrument.layouts import centre_outwards
 from fringecal.instrument.measurement import factorise
 from fringecal.instrument.optics import Instrument, ideal_alpha
 from fringecal.instrument.schedule import Schedule
-from fringecal.kernels.interface import Block, Weights, on_pairs
 from fringecal.kernels.misfit import misfit
+from fringecal.kernels.weights import Block, Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_true_setup, draw_truth
-from fringecal.solver.covariance import ExactCovariance
-from fringecal.solver.gauge import fix_gauge
-from fringecal.solver.model import Model, in_full_gauge
-from fringecal.solver.nuisance import Nuisance
-from fringecal.solver.step import Step
+from fringecal.solver.uncertainty.exact import ExactCovariance
+from fringecal.unknowns.gauge import fix_gauge
+from fringecal.unknowns.model import Model, in_full_gauge
+from fringecal.unknowns.nuisance import Nuisance
+from fringecal.unknowns.step import Step
 
 # A source with no circular part leaves these 16 minima, so no fit reaches their bound.
 _AMBIGUOUS = np.isin(QUANTITIES, ["e", "h", "xi"])

@@ -16,7 +16,7 @@ from fringecal.planning.design import Design
 from fringecal.planning.forecast import Forecast
 from fringecal.planning.goal import Goal, measure, unmeasured
 from fringecal.planning.search import LEAST_POINTINGS, Search
-from fringecal.solver.methods import check_further_unknowns
+from fringecal.solver.linear.choice import check_further_unknowns
 
 MOST_HORNS = 1000
 MOST_HOURS = 1_000_000

@@ -14,9 +14,9 @@ from fringecal.instrument.counts import baseline_count, direct_size
 from fringecal.planning.design import CHOICES, Design
 from fringecal.planning.forecast import Forecast, Forecaster
 from fringecal.planning.goal import Goal, Score
-from fringecal.solver.methods import EXACT
-from fringecal.solver.nuisance import Nuisance
-from fringecal.solver.progress import Progress
+from fringecal.progress import Progress
+from fringecal.solver.linear.choice import EXACT
+from fringecal.unknowns.nuisance import Nuisance
 
 # Six pointings suffice in principle, but with eight their own errors raise the bound by half.
 LEAST_POINTINGS = 12

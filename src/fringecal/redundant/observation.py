@@ -8,7 +8,7 @@ import numpy as np
 
 from fringecal.arrays import Complex, Index, Real
 from fringecal.errors import InputError
-from fringecal.redundant.groups import Groups, check_places, group_baselines
+from fringecal.redundant.baselines.groups import Groups, check_places, group_baselines
 from fringecal.redundant.solve import Calibration, solve_gains, solve_jones
 
 JONES = "jones"

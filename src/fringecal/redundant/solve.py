@@ -8,11 +8,11 @@ from numpy.typing import ArrayLike
 
 from fringecal.arrays import Complex, Index, Mask, Real
 from fringecal.errors import InputError
-from fringecal.redundant.batch import Batch, Problem
-from fringecal.redundant.groups import Groups
-from fringecal.redundant.outliers import outlying_antennas, outlying_samples, without
-from fringecal.redundant.products import Products
-from fringecal.redundant.screening import dead_antennas, usable_baselines
+from fringecal.redundant.baselines.groups import Groups
+from fringecal.redundant.baselines.products import Products
+from fringecal.redundant.fit.samples import Batch, Problem
+from fringecal.redundant.flagging.outliers import outlying_antennas, outlying_samples, without
+from fringecal.redundant.flagging.screening import dead_antennas, usable_baselines
 
 MAX_JONES_ANTENNAS = 512
 

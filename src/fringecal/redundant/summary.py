@@ -5,9 +5,8 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
-from fringecal.files.atomic import FilePath, write_text
+from fringecal.redundant.flagging.screening import median
 from fringecal.redundant.observation import RadioCalibration
-from fringecal.redundant.screening import median
 from fringecal.redundant.solve import Calibration
 
 _LISTED_ANTENNAS = 12
@@ -60,8 +59,8 @@ def antenna_table(result: RadioCalibration) -> pd.DataFrame:
     return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
 
 
-def write_csv(table: pd.DataFrame, path: FilePath) -> None:
-    write_text(path, table.to_csv(index=False, na_rep="nan", lineterminator="\n"))
+def as_csv(table: pd.DataFrame) -> str:
+    return table.to_csv(index=False, na_rep="nan", lineterminator="\n")
 
 
 def has_failed(result: RadioCalibration) -> bool:

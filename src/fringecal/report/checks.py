@@ -10,9 +10,9 @@ from fringecal.instrument.counts import campaign_seconds
 from fringecal.instrument.modulation import SCHEMES
 from fringecal.report.typeset import SECONDS, SYMBOLS, Table, fixed, scientific, words
 from fringecal.solver.solve import Status
-from fringecal.study.grid import VARIABLES, label
-from fringecal.study.realisations import rms_over_realisations
-from fringecal.study.target import target_solves
+from fringecal.study.design.grid import VARIABLES, label
+from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.target import target_solves
 
 
 def base_point_table(config: Config, study: xr.Dataset, scaling: xr.Dataset) -> Table:

@@ -8,7 +8,7 @@ import xarray as xr
 from fringecal.analysis.floors import TARGET_R
 from fringecal.config import Config
 from fringecal.report.typeset import BLANK, Cell, Table, failure_note, fixed, scientific, words
-from fringecal.study.floor_cases import CASES
+from fringecal.study.design.floor_cases import CASES
 
 _SHOWN = {
     "pointing": "pointing (deg)",

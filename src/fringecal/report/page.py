@@ -16,8 +16,8 @@ from fringecal.files.provenance import commit
 from fringecal.report import checks, tables
 from fringecal.report.floors import floor_tables
 from fringecal.report.templates import template
-from fringecal.solver.gauge import GAUGE
 from fringecal.solver.solve import ADVICE, Status
+from fringecal.unknowns.gauge import GAUGE
 
 
 def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapping[str, FilePath]) -> str:

@@ -2,7 +2,7 @@
 
 import math
 
-from fringecal.study.grid import SIZE_VARIABLES
+from fringecal.study.design.grid import SIZE_VARIABLES
 
 # By t_b in s: the exponents of n_h, n_q, n_p and the baseline fraction.
 _EXPONENTS = {

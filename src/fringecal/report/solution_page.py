@@ -3,6 +3,7 @@
 import numpy as np
 
 from fringecal.arrays import ratio
+from fringecal.data.residual_sums import CHI2, COUNT, Tally
 from fringecal.files.provenance import commit, versions
 from fringecal.instrument.observation import PLANES, Observation
 from fringecal.report.figures import solution as figures
@@ -10,7 +11,6 @@ from fringecal.report.figures.style import embedded
 from fringecal.report.solution_summary import class_rows, headline
 from fringecal.report.templates import template
 from fringecal.solver.solution import Solution
-from fringecal.solver.tally import CHI2, COUNT, Tally
 
 _WORST = 3
 

@@ -12,10 +12,10 @@ from fringecal.files.atomic import FilePath, write_text
 from fringecal.instrument.modulation import scheme_modulation
 from fringecal.report.paper import paper_exponent, paper_residual
 from fringecal.report.typeset import SECONDS, SYMBOLS, Cell, Table, failure_note, fixed, scientific, words
-from fringecal.solver.plate import is_ambiguous
-from fringecal.study.grid import SIZE_VARIABLES
-from fringecal.study.realisations import rms_over_realisations
-from fringecal.study.target import target_solves
+from fringecal.solver.start.plate_minima import is_ambiguous
+from fringecal.study.design.grid import SIZE_VARIABLES
+from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.target import target_solves
 
 
 def _given_by_bound(config: Config) -> tuple[str, ...]:

@@ -13,7 +13,7 @@ from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
 from fringecal.instrument.observation import Observation
 from fringecal.instrument.schedule import Schedule
-from fringecal.kernels.interface import Weights, on_pairs
+from fringecal.kernels.weights import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.projected_noise import draw_projected_noise
 from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_true_setup, draw_truth

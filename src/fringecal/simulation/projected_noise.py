@@ -17,7 +17,7 @@ import numpy as np
 
 from fringecal.arrays import Complex, Mask, Real, as_complex, as_real, blocks
 from fringecal.instrument.measurement import Factors
-from fringecal.kernels.interface import Weights
+from fringecal.kernels.weights import Weights
 
 _FLAT = 1e-13  # a plane whose axes' squares are further apart than this is a line, to rounding
 

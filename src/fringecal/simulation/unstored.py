@@ -4,8 +4,8 @@ import numpy as np
 
 from fringecal.arrays import Complex, Index
 from fringecal.instrument.measurement import Factors, Setup
-from fringecal.kernels.interface import Match, Weights
 from fringecal.kernels.misfit import misfit
+from fringecal.kernels.weights import Match, Weights
 from fringecal.simulation.projected_noise import ProjectedNoise
 
 

@@ -5,10 +5,10 @@ from enum import StrEnum
 
 from fringecal.arrays import Real
 from fringecal.config import SolverConfig
+from fringecal.data.residual_sums import Tally
 from fringecal.instrument.measurement import Parameters, Setup
-from fringecal.solver.covariance import Covariance
-from fringecal.solver.gauge import Anchors
-from fringecal.solver.tally import Tally
+from fringecal.solver.uncertainty.exact import Covariance
+from fringecal.unknowns.gauge import Anchors
 
 
 class Status(StrEnum):

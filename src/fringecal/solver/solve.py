@@ -5,19 +5,19 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.config import SolverConfig
+from fringecal.data.residual_sums import GLITCHES
 from fringecal.instrument.observation import Observation
-from fringecal.kernels.interface import Data
-from fringecal.solver import diagnosis
-from fringecal.solver.estimated import EstimatedCovariance
-from fringecal.solver.iteration import Descent
-from fringecal.solver.measured import MeasuredFit
-from fringecal.solver.methods import EXACT, QUICKLY_EXACT, covariance_kind, method_for
-from fringecal.solver.minimum import Search, fits
-from fringecal.solver.progress import Progress
+from fringecal.kernels.weights import Data
+from fringecal.progress import Progress
+from fringecal.solver.descent.levenberg_marquardt import Descent
+from fringecal.solver.descent.rounds import MeasuredFit
+from fringecal.solver.descent.search import Search, fits
+from fringecal.solver.linear.choice import EXACT, QUICKLY_EXACT, covariance_kind, method_for
 from fringecal.solver.solution import ADVICE, Solution, Status
-from fringecal.solver.start import nominal_start, scanned
-from fringecal.solver.tally import GLITCHES
-from fringecal.solver.uncertainty import CovarianceKind, unconstrained, widened, with_uncertainties
+from fringecal.solver.start.gains import nominal_start, scanned
+from fringecal.solver.uncertainty.estimated import EstimatedCovariance
+from fringecal.solver.uncertainty.sigmas import CovarianceKind, unconstrained, widened, with_uncertainties
+from fringecal.solver.verdict import judge as diagnosis
 
 __all__ = ["ADVICE", "Solution", "Status", "solve", "solve_data"]
 

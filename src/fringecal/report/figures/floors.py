@@ -9,7 +9,7 @@ from matplotlib.lines import Line2D
 from fringecal.config import Config
 from fringecal.report.figures.style import GREY, PAGE
 from fringecal.report.typeset import failure_note
-from fringecal.study.floor_cases import CASES
+from fringecal.study.design.floor_cases import CASES
 
 
 def floors_against_time(config: Config, summary: xr.Dataset) -> Figure:

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from fringecal.arrays import Complex
+from fringecal.redundant.flagging.screening import median
 from fringecal.redundant.observation import JONES, RadioCalibration
-from fringecal.redundant.screening import median
 from fringecal.report.figures.style import BLUE, GREY, PAGE, VERMILION
 
 _NAMED_ANTENNAS = 12

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, PAGE, VERMILION
 from fringecal.report.typeset import scientific
-from fringecal.study.grid import label
+from fringecal.study.design.grid import label
 
 _MOST_POINTS = 20_000  # in one cloud; the rms uses them all
 

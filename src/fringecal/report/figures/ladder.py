@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, PAGE, VERMILION
 from fringecal.report.typeset import SYMBOLS, failure_note
-from fringecal.study.ladder import summarise_ladder
+from fringecal.study.summaries.ladder import summarise_ladder
 
 
 def extrapolation_test(config: Config, scaling: xr.Dataset, ladder: xr.Dataset) -> Figure:

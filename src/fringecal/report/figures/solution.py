@@ -6,12 +6,12 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
 from fringecal.arrays import Real, ratio
+from fringecal.data.residual_sums import CHI2, COUNT, Tally
 from fringecal.instrument.layouts import neighbour_distances
 from fringecal.instrument.observation import PLANES
 from fringecal.instrument.optics import Instrument
 from fringecal.report.figures.style import BLUE, GREY, PAGE, VERMILION, say_empty
 from fringecal.solver.solution import Solution
-from fringecal.solver.tally import CHI2, COUNT, Tally
 
 
 def chi2_by_member(tally: Tally) -> Figure:

@@ -9,9 +9,9 @@ from matplotlib.ticker import LogLocator, NullFormatter
 from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, COLUMN, GREEN, PAGE, VERMILION, say_empty
 from fringecal.report.typeset import SYMBOLS, failure_note, fixed, scientific
-from fringecal.study.grid import VARIABLES, label, sweep
-from fringecal.study.realisations import rms_over_realisations
-from fringecal.study.scaling import abscissa
+from fringecal.study.design.grid import VARIABLES, label, sweep
+from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.scaling import abscissa
 
 _AXIS = {
     "n_h": "Horns $n_h$",

@@ -1,0 +1,92 @@
+"""One pass over the residuals of stored data, summed by horn, detector, pointing and channel."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from fringecal.arrays import Real, add_by_horn, ratio
+from fringecal.data.nearest_product import sum_over
+from fringecal.data.stored import StoredData, over_detectors, predicted
+from fringecal.instrument.measurement import Factors
+
+COUNT, CHI2, FOURTH, SIGNAL, GLITCHES = range(5)
+_SAMPLE = 4000
+
+
+@dataclass(frozen=True)
+class Tally:
+    """Axis 0 of the sums holds the data used, Σ z² and Σ z⁴ of z = residual/σ, Σ (fit/σ)², and the glitches.
+
+    by_alpha: (5, plane, horn, detector), where each datum counts for both its horns.
+    by_pointing: (5, pointing). by_output: (5, plane, channel, detector).
+    patterned: χ² per number of the part of the residuals that has a fringe's pattern across the detectors.
+    For white noise it is χ² per datum. patterns: how many such numbers there are.
+    drift: (pointing,) and widths: (plane, horn), the χ² that the source's power there, or that beam's width,
+    would remove if it alone were freed. Noise gives each at most 1 on average.
+    sample: (3, n), the measured value, fitted value and σ of some data picked at random.
+    """
+
+    by_alpha: Real
+    by_pointing: Real
+    by_output: Real
+    patterned: float
+    patterns: int
+    drift: Real
+    widths: Real
+    sample: Real
+
+    @property
+    def total(self) -> Real:
+        return self.by_pointing.sum(axis=1)
+
+    def groups(self) -> dict[str, Real]:
+        """The sums for each horn, detector (plane by plane), pointing and channel: (5, members)."""
+        return {
+            "horn": self.by_alpha.sum(axis=(1, 3)),
+            "detector": self.by_output.sum(axis=2).reshape(5, -1),
+            "pointing": self.by_pointing,
+            "channel": self.by_output.sum(axis=(1, 3)),
+        }
+
+
+def tally(data: StoredData, model: Factors) -> Tally:
+    n_b, _, n_p, n_c, n_q = data.observation.fringe.shape
+    by_alpha, by_pointing = np.zeros((5, *model.alpha.shape)), np.zeros((5, n_p))
+    by_output, patterned, patterns, samples = np.zeros((5, 2, n_c, n_q)), 0.0, 0, []
+    along, rng = np.zeros((2, *model.beta.shape)), np.random.default_rng(0)
+    for i, j, fringe, weight, glitches in data.blocks():
+        u, v, m = model.on_baselines(i, j)
+        fitted = predicted(u, v, m)
+        residual = fringe - fitted
+        weighted = residual * weight
+        square = np.multiply(residual, weighted, out=residual)
+        signal = fitted * fitted * weight
+        add_by_horn(along[0], i, j, np.einsum("ebpcq,ebpcq->ebp", weighted, fitted))
+        add_by_horn(along[1], i, j, signal.sum(axis=(3, 4)))
+        for kind, values in enumerate((weight > 0, square, square * square, signal, glitches)):
+            if values is not None:
+                summed = sum_over(values, fringe.shape, (2,))
+                add_by_horn(by_alpha[kind], i, j, summed.sum(axis=2))
+                by_output[kind] += summed.sum(axis=1)
+                by_pointing[kind] += sum_over(values, fringe.shape, (0, 1, 3, 4))
+        weight = np.broadcast_to(weight, fringe.shape)
+        norm = over_detectors(weight, abs(u) ** 2).real
+        patterned += ratio(abs(over_detectors(weighted, u)) ** 2, norm).sum()
+        patterns += int(np.count_nonzero(norm))
+        picked = np.unravel_index(rng.integers(fringe.size, size=-(-_SAMPLE * len(i) // n_b)), fringe.shape)
+        samples.append(np.stack([fringe[picked], fitted[picked], weight[picked]]))
+    sample = np.concatenate(samples, axis=1)
+    sample = sample[:, rng.permutation(np.flatnonzero(sample[2]))[:_SAMPLE]]
+    sample[2] **= -0.5
+    scores = _scores(along[0], along[1], np.log(abs(model.beta) + 1e-300))
+    return Tally(by_alpha, by_pointing, by_output, patterned / patterns, patterns, *scores, sample)
+
+
+def _scores(overlap: Real, signal: Real, log_beam: Real) -> tuple[Real, Real]:
+    """From Σ weight × fit × residual and Σ weight × fit², each on (plane, horn, pointing).
+
+    A width changes ln |β| in proportion to itself, and α takes up the mean of that.
+    """
+    lever = log_beam - ratio((signal * log_beam).sum(axis=2), signal.sum(axis=2))[..., None]
+    drift = ratio(overlap.sum(axis=(0, 1)) ** 2, 2 * signal.sum(axis=(0, 1)))
+    return drift, ratio((overlap * lever).sum(axis=2) ** 2, (signal * lever**2).sum(axis=2))

@@ -1,0 +1,159 @@
+"""Fringes in memory or in a file, behind the solver's interface. Only a block is held at once."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fringecal.arrays import Complex, Index, Mask, Real, add_by_horn, as_complex, blocks
+from fringecal.data.nearest_product import Survey, survey
+from fringecal.errors import InputError
+from fringecal.instrument.measurement import Factors, Setup, rank_two_factors
+from fringecal.instrument.observation import Observation, Rows
+from fringecal.kernels.weights import Block, Match, Weights
+
+_READ_AHEAD = 2**22  # numbers; each read of a file has a cost of its own
+
+
+class Cut(NamedTuple):
+    """A glitch lies more than limit[plane, channel, detector] × σ from a model, or from zero."""
+
+    model: Factors | None
+    limit: Real
+
+
+@dataclass(frozen=True)
+class StoredData:
+    """An observation that has passed its `check`, and has a sigma.
+
+    left_out: (plane, horn, detector), true for each α whose data are not to be used. dark: (pointing,),
+    likewise.
+    """
+
+    observation: Observation
+    left_out: Mask | None = None
+    cut: Cut | None = None
+    dark: Mask | None = None
+
+    @property
+    def setup(self) -> Setup:
+        return self.observation.setup
+
+    @cached_property
+    def survey(self) -> Survey:
+        return survey(self.blocks, *self._pairs, self.observation.fringe.shape, self._sigma, self._horns)
+
+    @property
+    def weights(self) -> Weights:
+        return self.survey.weights
+
+    @property
+    def _horns(self) -> int:
+        return len(self.setup.instrument.horn_position)
+
+    @cached_property
+    def _pairs(self) -> tuple[Index, Index]:
+        """A fringe does not depend on its baseline's direction."""
+        i, j = self.observation.horn_i, self.observation.horn_j
+        return np.minimum(i, j), np.maximum(i, j)
+
+    @cached_property
+    def _sigma(self) -> Rows:
+        sigma = self.observation.sigma
+        assert sigma is not None
+        return sigma[:].reshape(1, 1, 1, -1, 1) if len(sigma.shape) == 1 else sigma
+
+    def blocks(self, rows: Index | None = None) -> Iterator[Block]:
+        """One pass over all baselines, or over some rows of the observation."""
+        count, each = self.observation.fringe.shape[0], math.prod(self.observation.fringe.shape[1:])
+        for run in blocks(count if rows is None else len(rows), each, _READ_AHEAD):
+            some = run if rows is None else rows[run]
+            i, j = (horns[some] for horns in self._pairs)
+            fringe = self.observation.fringe[some]
+            sigma = self._sigma[some if self._sigma.shape[0] > 1 else slice(None)]
+            for part in blocks(len(i), each):
+                own = sigma[part] if len(sigma) > 1 else sigma
+                yield self._weighed(i[part], j[part], fringe[part].swapaxes(0, 1), own.swapaxes(0, 1))
+
+    def _weighed(self, i: Index, j: Index, fringe: Real, sigma: Real) -> Block:
+        weight = _weight(sigma, fringe)
+        if not (finite := np.isfinite(fringe)).all():
+            if np.isinf(fringe).any():
+                raise InputError("fringe holds an infinite value; write NaN for what was not measured")
+            fringe, weight = np.where(finite, fringe, 0), weight * finite
+        if self.left_out is not None:
+            weight = weight * ~(self.left_out[:, i] | self.left_out[:, j])[:, :, None, None]
+        if self.dark is not None:
+            weight = weight * ~self.dark[:, None, None]
+        if self.cut is None:
+            return Block(i, j, fringe, weight)
+        model, limit = self.cut
+        apart = fringe if model is None else fringe - predicted(*model.on_baselines(i, j))
+        glitches = np.square(apart, dtype=float) * weight > limit[:, None, None] ** 2
+        return Block(i, j, fringe, weight * ~glitches, glitches)
+
+    def compare(self, model: Factors) -> tuple[float, Factors]:
+        """One pass over the data. Residuals are formed first, so that χ² suffers no cancellation."""
+        chi2 = 0.0
+        slopes = model.zeros()
+        for i, j, fringe, weight, _ in self.blocks():
+            u, v, m = model.on_baselines(i, j)
+            left, right = rank_two_factors(u, v, m)
+            residual = (left @ right.mT).reshape(fringe.shape)
+            np.subtract(fringe, residual, out=residual)
+            weighted = np.multiply(residual, weight, order="C").reshape(*left.shape[:-1], -1)
+            chi2 += float(np.einsum("n,n->", weighted.ravel(), residual.ravel()))
+
+            by_u = u * as_complex(weighted.mT @ left)[..., 0]
+            by_vm = as_complex(weighted @ right).conj().reshape(*v.shape, -1)
+            by_m = np.einsum("ebpc,ebp->ecb", by_vm, v)
+            add_by_horn(slopes.alpha, i, j, by_u)
+            add_by_horn(slopes.beta, i, j, 2 * v * np.einsum("ebpc,ebc->ebp", by_vm, m))
+            slopes.m[:, :, i, j], slopes.m[:, :, j, i] = by_m, by_m.conj()
+        return chi2, slopes
+
+    def correlate(self, model: Factors, i: Index, j: Index) -> Match:
+        row = np.full((self._horns,) * 2, -1)
+        row[self._pairs] = np.arange(len(self._pairs[0]))
+        sums = np.zeros((3, 2, len(i), len(self.setup.pointing_direction)), complex)
+        places = np.flatnonzero(row[i, j] >= 0)
+        for block in self.blocks(row[i, j][places]):
+            here, places = np.split(places, [len(block.i)])
+            u, _, m = model.on_baselines(block.i, block.j)
+            weight = np.broadcast_to(block.weight, block.fringe.shape)
+            terms: Any = (
+                (block.fringe * weight, u, m),
+                (weight, abs(u) ** 2, abs(m) ** 2),
+                (weight, u**2, m**2),
+            )
+            for total, (values, by_q, by_c) in zip(sums, terms, strict=True):
+                total[:, here] = np.einsum("ebpc,ebc->ebp", over_detectors(values, by_q), by_c)
+        return Match(sums[0], sums[1].real, sums[2])
+
+
+def predicted(u: Complex, v: Complex, m: Complex) -> Real:
+    """A model's fringes, in the shape of a block's."""
+    left, right = rank_two_factors(u, v, m)
+    return (left @ right.mT).reshape(*v.shape, m.shape[-1], -1)
+
+
+def over_detectors(values: Real, factor: Complex | Real) -> Complex:
+    """Σ_q values × factor[plane, baseline, q], for values shaped like a block's: (plane, baseline, p, c)."""
+    flat = np.ascontiguousarray(values).reshape(*values.shape[:2], -1, values.shape[-1])
+    return as_complex(flat @ np.stack([factor.real, factor.imag], axis=-1)).reshape(values.shape[:-1])
+
+
+def _weight(sigma: Real, fringe: Real) -> Real:
+    """1/σ². A datum whose σ is NaN or infinite counts as not measured, and so does a zero whose σ is zero."""
+    if not (usable := sigma > 0).all():
+        if (sigma < 0).any():
+            raise InputError(f"sigma holds the negative value {np.nanmin(sigma):g}, but it must be positive")
+        if (sigma == 0).any() and ((sigma == 0) & (abs(fringe) > 0)).any():
+            raise InputError("sigma is zero for a measured fringe, but it must be positive")
+        sigma = np.where(usable, sigma, np.inf)
+    if float(sigma.min()) < 1e-100:
+        raise InputError(f"sigma is as small as {sigma.min():g}, below the limit of 1e-100; use another unit")
+    return 1 / np.square(sigma, dtype=float)

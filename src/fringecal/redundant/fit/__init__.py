@@ -1,0 +1,1 @@
+"""The scalar and the Jones fit, on many samples at once."""

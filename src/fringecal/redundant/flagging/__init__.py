@@ -1,0 +1,1 @@
+"""Which data and antennas to leave out, before a fit and after it."""

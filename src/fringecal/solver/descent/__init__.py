@@ -1,0 +1,1 @@
+"""From a start to the deepest minimum of χ²."""

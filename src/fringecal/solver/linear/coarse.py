@@ -1,0 +1,82 @@
+"""The coarse problem of the iterative solver: all unknowns, but with all detectors changing α alike.
+
+It holds every weak and every null direction, and couples only faintly to the differences between detectors.
+The pointings do not couple to each other, so they are eliminated first and the cost is linear in n_p.
+"""
+
+import numpy as np
+from scipy.linalg import blas, lapack
+
+from fringecal.arrays import Real, as_complex, as_real
+from fringecal.solver.linear.system import System
+from fringecal.unknowns.step import Step
+
+
+class CoarseFactor:
+    """L with L Lᵀ = the pooled system + damping. Raises LinAlgError if that is not positive.
+
+    Vectors hold the pointings, then α, then the horns and the plate; L = [[P, 0], [C, R]] with P made of
+    2 × 2 blocks. Steps have one detector.
+    """
+
+    def __init__(self, system: System, damping: float) -> None:
+        self._system = system
+        self._alpha_unit = system.alpha_scale[:, 0] ** -0.5
+        self._alpha_size, self.pointing_size = self._alpha_unit.size, 2 * len(system.pointing)
+        dense = self._alpha_size + system.horn_size
+        self.size = self.pointing_size + dense
+
+        rows = np.zeros((dense, dense + self.pointing_size))
+        rows[self._alpha_size :, self._alpha_size :] = system.horn_rows
+        for plane, unit in enumerate(self._alpha_unit):
+            own = slice(plane * len(unit), (plane + 1) * len(unit))
+            rows[own, own] = system.alpha[plane, 0] * np.outer(unit, unit)
+            rows[own, self._alpha_size + system.columns[plane]] = system.coupling[plane, 0] * unit[:, None]
+        rows[self._alpha_size :, : self._alpha_size] = rows[: self._alpha_size, self._alpha_size : dense].T
+
+        self._pointing = np.linalg.cholesky(system.pointing + damping * np.eye(2))
+        self.pointing_whitener = np.linalg.inv(self._pointing)
+        self._coupling = _by_blocks(self.pointing_whitener, rows[:, dense:])
+        schur = rows[:, :dense] - self._coupling @ self._coupling.T
+        np.einsum("kk->k", schur)[...] += damping
+        self._upper = np.linalg.cholesky(schur).T  # Rᵀ, in the column order that BLAS wants
+
+    def solve(self, gradient: Step) -> Step:
+        rest = self._system.free_gradient(gradient.rest)
+        alpha = (as_real(gradient.alpha[..., 0]) * self._alpha_unit).ravel()
+        pointing = _by_blocks(self.pointing_whitener, rest[-self.pointing_size :])
+        dense = np.concatenate([alpha, rest[: -self.pointing_size]]) - self._coupling @ pointing
+        return self.colour(np.concatenate([pointing, blas.dtrsv(self._upper, dense, trans=1)]))
+
+    def colour(self, white: Real) -> Step:
+        """L⁻ᵀ white. For white noise, that is a step with the inverse matrix as its covariance."""
+        dense = blas.dtrsv(self._upper, white[self.pointing_size :])
+        return self.back_substitute(white[: self.pointing_size], dense)
+
+    def dual(self, white: Real) -> Step:
+        """L white: the gradient that `solve` takes to `colour(white)`."""
+        pointing, dense = np.split(white, [self.pointing_size])
+        dense = self._coupling @ pointing + dense @ self._upper
+        alpha = dense[: self._alpha_size].reshape(2, -1) / self._alpha_unit
+        rest = np.concatenate([dense[self._alpha_size :], _by_blocks(self._pointing, pointing)])
+        return Step(as_complex(alpha)[..., None], self._system.full_gradient(rest))
+
+    def dense_modes(self) -> Real:
+        """The rows of R⁻¹. Back-substituted, they are all columns of L⁻ᵀ but the pointings' own."""
+        return lapack.dtrtri(self._upper)[0].T
+
+    def back_substitute(self, white_pointing: Real | float, dense: Real) -> Step:
+        """Takes a batch."""
+        pointing = _by_blocks(self.pointing_whitener.mT, white_pointing - dense @ self._coupling)
+        alpha = dense[..., : self._alpha_size].reshape(*dense.shape[:-1], 2, -1) * self._alpha_unit
+        rest = np.concatenate([dense[..., self._alpha_size :], pointing], axis=-1)
+        return Step(as_complex(alpha)[..., None], self._system.full_step(rest))
+
+
+def _by_blocks(matrices: Real, vectors: Real) -> Real:
+    """A block-diagonal matrix, (pointing, 2, 2), times each vector of (..., 2 n_p)."""
+    x, y = vectors[..., 0::2], vectors[..., 1::2]
+    result = np.empty(vectors.shape)
+    for row in range(2):
+        result[..., row::2] = matrices[:, row, 0] * x + matrices[:, row, 1] * y
+    return result

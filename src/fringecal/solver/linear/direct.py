@@ -1,0 +1,80 @@
+"""The normal equations, solved exactly: each detector's α is eliminated by a Schur complement."""
+
+from contextlib import suppress
+
+import numpy as np
+
+from fringecal.arrays import Real, as_complex, as_real
+from fringecal.kernels.weights import Weights
+from fringecal.solver.linear.system import System
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.step import Step
+
+_DOUBTFUL_PIVOT, _FREE = 1e-6, 1e-11  # relative to the diagonal
+
+
+class Elimination:
+    """With F + damping = [[A, B], [Bᵀ, C]], and A = L Lᵀ for each plane and detector.
+
+    whitener: L⁻¹, (plane, detector, 2 n_h, 2 n_h). schur: C − Bᵀ A⁻¹ B, over the system's free unknowns.
+    free_alpha: (plane, detector), how many directions of α are free even with all else held. Without
+    damping they are left out of the whitener; with it, LinAlgError means that there is too little.
+    """
+
+    def __init__(self, system: System, damping: float) -> None:
+        self._system = system
+        self.free_alpha = np.zeros(system.alpha.shape[:2], int)
+        if damping:
+            alpha = system.alpha.copy()
+            np.einsum("eqkk->eqk", alpha)[...] += damping * system.alpha_scale
+            self.whitener = np.linalg.inv(np.linalg.cholesky(alpha))
+        else:
+            self.whitener = self._undamped_whitener()
+        self._coupling = self.whitener @ system.coupling
+
+        self.schur = np.zeros((len(system.free),) * 2)
+        self.schur[: system.horn_size], self.schur[:, : system.horn_size] = (
+            system.horn_rows,
+            system.horn_rows.T,
+        )
+        pointing = np.arange(system.horn_size, len(system.free)).reshape(system.pointing.shape[:2])
+        self.schur[pointing[:, :, None], pointing[:, None]] = system.pointing
+        np.einsum("kk->k", self.schur)[...] += damping
+        for columns, block in zip(system.columns, self._coupling, strict=True):
+            flat = block.reshape(-1, len(columns))
+            self.schur[np.ix_(columns, columns)] -= flat.T @ flat
+
+    def _undamped_whitener(self) -> Real:
+        alpha, scale = self._system.alpha, self._system.alpha_scale
+        with suppress(np.linalg.LinAlgError):
+            whitener = np.linalg.inv(np.linalg.cholesky(alpha))
+            if (np.einsum("eqkk->eqk", whitener) ** 2 * scale).max() < 1 / _DOUBTFUL_PIVOT:
+                return whitener
+        unit = scale[..., None, :] ** -0.5
+        values, vectors = np.linalg.eigh(alpha * unit * unit.mT)
+        self.free_alpha = (values < _FREE).sum(axis=-1)
+        return vectors.mT * unit / np.sqrt(np.where(values < _FREE, np.inf, values))[..., None]
+
+    def reduce(self, gradient: Step) -> tuple[Real, Real]:
+        """L⁻¹ g_α, and the right-hand side that goes with the Schur complement."""
+        local = (self.whitener @ as_real(gradient.alpha.mT)[..., None])[..., 0]
+        reduced = self._system.free_gradient(gradient.rest)
+        for columns, block, values in zip(self._system.columns, self._coupling, local, strict=True):
+            reduced[columns] -= values.ravel() @ block.reshape(-1, len(columns))
+        return local, reduced
+
+    def expand(self, local: Real | float, reduced: Real) -> Step:
+        """Back-substitute a batch of solutions (batch, free) of the reduced system."""
+        pushed = self._coupling @ reduced.T[self._system.columns][:, None]
+        solved = self.whitener.mT @ (np.asarray(local)[..., None] - pushed)
+        return Step(as_complex(np.moveaxis(solved, -1, 0)).mT, self._system.full_step(reduced))
+
+
+class DirectEquations:
+    def __init__(self, model: Model, weights: Weights) -> None:
+        self._system = System(model, weights)
+
+    def solve(self, gradient: Step, damping: float) -> Step:
+        elimination = Elimination(self._system, damping)
+        local, reduced = elimination.reduce(gradient)
+        return elimination.expand(local, np.linalg.solve(elimination.schur, reduced)[None])[0]

@@ -1,0 +1,1 @@
+"""What one job does: simulate, solve and compare with the truth."""

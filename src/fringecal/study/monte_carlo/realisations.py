@@ -1,0 +1,133 @@
+"""Simulate, solve and compare with the truth: one job's share of the Monte Carlo."""
+
+import logging
+import math
+from collections.abc import Collection, Iterable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from fringecal.analysis.comparison import configured_sky, errors_of, for_solver
+from fringecal.analysis.leakage import TERMS, leakage_gradients
+from fringecal.analysis.residuals import PARAMETERS, UNITS, class_error, class_rms, class_scatter
+from fringecal.config import Config, GridPoint
+from fringecal.instrument.measurement import Parameters, Setup
+from fringecal.instrument.synthesis import synthesised_images
+from fringecal.kernels.weights import Data
+from fringecal.simulation.observing import draw_campaign
+from fringecal.solver.solve import Solution, solve_data
+from fringecal.study.design.grid import derive_seed, label
+from fringecal.unknowns.gauge import fix_gauge
+from fringecal.unknowns.model import Model
+
+log = logging.getLogger(__name__)
+
+_SCATTER_DRAWS = 32
+_PER_CLASS = {"units": "given by the coordinate `unit`"}
+# Each variable's dimensions after `realisation`, and its attributes.
+_VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, str]]] = {
+    "before": (("parameter",), {"long_name": "rms of true minus nominal", **_PER_CLASS}),
+    "residual": (("parameter",), {"long_name": "rms of fitted minus true", **_PER_CLASS}),
+    "bound": (("parameter",), {"long_name": "rms of the Cramer-Rao sigmas", **_PER_CLASS}),
+    "bound_error": (("parameter",), {"long_name": "standard error of bound; 0 if exact", **_PER_CLASS}),
+    "scatter": (("parameter",), {"long_name": "predicted relative scatter of residual^2", "units": "1"}),
+    "leakage_before": (("term",), {"long_name": "truth against the nominal model", "units": "1"}),
+    "leakage_residual": (("term",), {"long_name": "truth against the fitted model", "units": "1"}),
+    "leakage_bound": (("term",), {"long_name": "Cramer-Rao sigma of leakage_residual", "units": "1"}),
+    "chi2": ((), {"long_name": "chi-squared at the minimum", "units": "1"}),
+    "dof": ((), {"long_name": "data minus the unknowns that they constrain", "units": "1"}),
+    "converged": ((), {"long_name": "1 if status is converged, else 0", "units": "1"}),
+    "status": ((), {"long_name": "converged, poor_fit, unfinished or underdetermined"}),
+    "iterations": ((), {"long_name": "Levenberg-Marquardt steps", "units": "1"}),
+    "seed": ((), {"long_name": "seed of numpy.random.default_rng"}),
+    "image": (
+        ("model", "plane", "stokes", "detector", "pointing"),
+        {"long_name": "synthesised image of a unit source, in units of its power in one horn", "units": "1"},
+    ),
+}
+_LABELS = {
+    "parameter": PARAMETERS,
+    "term": TERMS,
+    "model": ("ideal", "true", "recovered"),
+    "plane": ("x", "y"),
+    "stokes": ("I", "Q", "U"),
+}
+
+
+def compare_nominal(
+    config: Config, setup: Setup, truth: Parameters, true_setup: Setup | None = None
+) -> dict[str, Any]:
+    """The errors without self-calibration."""
+    errors = errors_of(config, setup, Model(true_setup or setup, truth), setup, setup.nominal())
+    return {"before": errors[: len(PARAMETERS)], "leakage_before": errors[len(PARAMETERS) :]}
+
+
+def _compare_solution(config: Config, setup: Setup, truth: Model, solution: Solution) -> dict[str, Any]:
+    fitted, covariance = solution.parameters, solution.covariance
+    errors = errors_of(config, setup, truth, solution.setup, fitted)
+    gradients = leakage_gradients(solution.setup.instrument, fitted, configured_sky(config, setup))
+    return {
+        "residual": errors[: len(PARAMETERS)],
+        "bound": class_rms(solution.sigma),
+        "bound_error": class_error(covariance.sigma_samples if covariance else []),
+        "leakage_residual": errors[len(PARAMETERS) :],
+        "leakage_bound": [covariance.deviation(g) if covariance else math.inf for g in gradients],
+        "chi2": solution.chi2,
+        "dof": solution.dof,
+        "converged": int(solution.converged),
+        "status": solution.status.value,
+        "iterations": solution.iterations,
+    }
+
+
+def draw_realisation(config: Config, point: GridPoint, rng: np.random.Generator) -> tuple[Data, Model]:
+    """Data for the solver, and the truth."""
+    return for_solver(config, point, draw_campaign(config, point, rng), rng)
+
+
+def run_realisations(
+    config: Config, point: GridPoint, numbers: Iterable[int], extras: Collection[str] = ()
+) -> xr.Dataset:
+    """The results of some realisations of one grid point. extras: `image` and `scatter`, if wanted."""
+    records = {}
+    for number in numbers:
+        seed = derive_seed(config.seed, label(point), number)
+        rng = np.random.default_rng(seed)
+        data, truth = draw_realisation(config, point, rng)
+        solution = solve_data(data, config.solver)
+        log.info(
+            "%s #%d: %s, chi2 %.1f for %d dof",
+            label(point),
+            number,
+            solution.status,
+            solution.chi2,
+            solution.dof,
+        )
+        setup = data.setup
+        record = compare_nominal(config, setup, truth.parameters, truth.setup)
+        record |= _compare_solution(config, setup, truth, solution)
+        if "image" in extras:
+            true = fix_gauge(setup.instrument, truth.parameters)
+            models = ((setup, setup.nominal()), (truth.setup, true), (solution.setup, solution.parameters))
+            record["image"] = [synthesised_images(own.instrument, model) for own, model in models]
+        if "scatter" in extras:
+            covariance = solution.covariance
+            draws = (covariance.draw(rng) for _ in range(_SCATTER_DRAWS)) if covariance else ()
+            record["scatter"] = class_scatter(solution.parameters, draws)
+        records[number] = record | {"seed": seed}
+    return tabulate(records).assign_coords(point=label(point))
+
+
+def tabulate(records: dict[int, dict[str, Any]]) -> xr.Dataset:
+    """One record for each realisation, as a labelled dataset."""
+    table = xr.Dataset(coords={"realisation": list(records)})
+    for name in next(iter(records.values())):
+        dims, attributes = _VARIABLES[name]
+        table[name] = (("realisation", *dims), np.array([r[name] for r in records.values()]), attributes)
+    table = table.assign_coords({dim: list(labels) for dim, labels in _LABELS.items() if dim in table.dims})
+    return table.assign_coords(unit=("parameter", list(UNITS.values())))
+
+
+def rms_over_realisations(values: xr.DataArray) -> xr.DataArray:
+    return (values**2).mean("realisation") ** 0.5

@@ -1,0 +1,24 @@
+"""The target instrument's errors without self-calibration."""
+
+from collections.abc import Iterable
+
+import numpy as np
+import xarray as xr
+
+from fringecal.config import Config
+from fringecal.simulation.systematics import draw_setup, draw_truth
+from fringecal.study.design.grid import derive_seed, target_point, with_layout
+from fringecal.study.monte_carlo.realisations import compare_nominal, tabulate
+
+
+def uncalibrated_target(config: Config, numbers: Iterable[int]) -> xr.Dataset:
+    """`before` and `leakage_before` for instruments of the target's size. These need no solve."""
+    point, physics = target_point(config, config.base.t_b), with_layout(config, config.target.horn_layout)
+    records = {}
+    for number in numbers:
+        seed = derive_seed(config.seed, "target", number)
+        rng = np.random.default_rng(seed)
+        setup = draw_setup(physics, point, rng)
+        truth = draw_truth(setup, config.errors, rng)
+        records[number] = compare_nominal(config, setup, truth) | {"seed": seed}
+    return tabulate(records)

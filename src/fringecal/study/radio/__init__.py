@@ -1,0 +1,1 @@
+"""The Monte Carlo study of redundant calibration on square radio arrays."""

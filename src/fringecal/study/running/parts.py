@@ -1,0 +1,100 @@
+"""The jobs of a rule that works in batches of realisations, and their files.
+
+A part is named `<point>/<first>-<last>.<digest>.nc`. The digest is that of its recipe, so work done with
+other settings or other code is never taken for it, whatever Snakemake remembers.
+"""
+
+import os
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import Any
+
+from fringecal.config import Config, GridPoint, Outline
+from fringecal.study.design.batches import batch_size, cut
+from fringecal.study.design.costs import Cost
+from fringecal.study.design.grid import grid_points, label, ladder_points, with_layout
+from fringecal.study.running.recipes import Recipe, digest
+from fringecal.study.running.run import Run
+
+
+@dataclass(frozen=True)
+class Series:
+    """The realisations of one point. `extras` are the variables that they record beyond the usual ones."""
+
+    point: GridPoint
+    count: int
+    horn_layout: Outline
+    extras: tuple[str, ...] = ()
+
+
+def sweep_series(config: Config) -> list[Series]:
+    return [
+        Series(point, count, config.instrument.horn_layout, ("image",) if point == config.base else ())
+        for point, count in grid_points(config).items()
+    ]
+
+
+def ladder_series(config: Config) -> list[Series]:
+    return [
+        Series(point, rung.realisations, rung.horn_layout, ("scatter",))
+        for point, rung in ladder_points(config).items()
+    ]
+
+
+class Parts:
+    """What a rule needs for the jobs of some series. The methods take Snakemake's wildcards."""
+
+    def __init__(
+        self,
+        run: Run,
+        script: str,
+        folder: str,
+        series: list[Series],
+        uses: tuple[str, ...],
+        cost: Callable[[Config, GridPoint], Cost],
+        size: Callable[[Config, GridPoint], int] = batch_size,
+    ) -> None:
+        self.series = {label(one.point): one for one in series}
+        self.output = run.path(folder, "{point}", r"{first,\d+}-{last,\d+}.{digest,[0-9a-f]+}.nc")
+        self.log = run.path("logs", folder, "{point}", "{first}-{last}.{digest}.log")
+        self._folder = run.path(folder)
+        self._size = lambda one: size(run.config, one.point)
+        self._cost = cache(lambda one: cost(run.config, one.point))
+        self._plain = cache(
+            lambda layout: run.recipe(script, uses=uses, config=with_layout(run.config, layout))
+        )
+
+    def _recipe(self, series: Series) -> Recipe:
+        plain = self._plain(series.horn_layout)
+        return plain | {"digest": digest(plain["digest"], series.extras)}
+
+    def files(self, wildcards: Any = None) -> list[str]:
+        """The parts that hold every series: those that exist, and new ones for the rest."""
+        files = []
+        for name, series in self.series.items():
+            folder, ending = os.path.join(self._folder, name), f".{self._recipe(series)['digest']}.nc"
+            present = os.listdir(folder) if os.path.isdir(folder) else []
+            matches = (re.fullmatch(r"(\d+)-(\d+)" + re.escape(ending), file) for file in present)
+            finished = [range(int(match[1]), int(match[2]) + 1) for match in matches if match]
+            batches = cut(series.count, self._size(series), finished)
+            files += [os.path.join(folder, f"{batch[0]}-{batch[-1]}{ending}") for batch in batches]
+        return files
+
+    def recipe(self, wildcards: Mapping[str, str]) -> Recipe:
+        return self._recipe(self.series[wildcards["point"]])
+
+    def batch(self, wildcards: Mapping[str, str]) -> dict[str, Any]:
+        series = self.series[wildcards["point"]]
+        return {
+            "point": series.point.model_dump(),
+            "range": [int(wildcards["first"]), int(wildcards["last"]) + 1],
+            "horn_layout": series.horn_layout,
+            "extras": list(series.extras),
+        }
+
+    def work(self, wildcards: Mapping[str, str]) -> tuple[Cost, int]:
+        """The cost of one realisation, and how many the job has."""
+        count = int(wildcards["last"]) + 1 - int(wildcards["first"])
+        return self._cost(self.series[wildcards["point"]]), count

@@ -1,0 +1,1 @@
+"""From the jobs' results to the numbers of the tables."""

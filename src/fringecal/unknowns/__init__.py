@@ -1,0 +1,1 @@
+"""What a fit may change: each kind of unknown, their layout and priors, and the gauge."""
