@@ -8,20 +8,21 @@ the pointing scan and the uncertainties, which scipy's does not.
 import argparse
 import statistics
 import time
-from dataclasses import replace
 
 import numpy as np
 from scipy.optimize import least_squares
 from threadpoolctl import threadpool_limits
 
 from fringecal import load_config, simulate, solve
-from fringecal.arrays import Complex, Real, as_complex
+from fringecal.arrays import Complex, Real, as_complex, real_parts
 from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import Parameters, fringes
 from fringecal.instrument.observation import Observation
-from fringecal.solver.start.gains import scanned
+from fringecal.instrument.optics import beam_curvature
+from fringecal.progress import Progress
+from fringecal.solver.start.nominal import find_start
+from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.model import Model
-from fringecal.unknowns.step import Step, advance
 
 
 class Reached(Exception):
@@ -31,7 +32,8 @@ class Reached(Exception):
 class DenseProblem:
     """Residuals and a vectorised dense Jacobian, as someone who uses scipy well would write them."""
 
-    def __init__(self, observation: Observation, start: Parameters, goal: float) -> None:
+    def __init__(self, observation: Observation, model: Model, goal: float) -> None:
+        start, self.unknowns = model.parameters, model.unknowns
         self.observation, self.start, self.goal = observation, start, goal
         self.chi2, self.jacobians, self.jacobian_seconds = np.inf, 0, 0.0
         _, n_h, n_q = start.alpha.shape
@@ -41,16 +43,22 @@ class DenseProblem:
         alpha[:, centre] = 1
         rows[0, :, 0] = rows[1, :, 1] = rows[0, centre, 1] = plate[0, 0] = 0
         position[centre] = position[0, 0] = 0
-        held = Step.of(alpha, position, np.ones_like(start.pointing_direction), plate, rows)
-        self.free = np.flatnonzero(np.concatenate([held.alpha.view(float).ravel(), held.rest]))
-        self.size = 2 * alpha.size + len(held.rest)
+        parts = alpha, position, plate, rows, np.ones_like(start.pointing_direction)
+        self.free = np.flatnonzero(np.concatenate([real_parts(part) for part in parts]))
+        self.ends = np.cumsum([real_parts(part).size for part in parts])
+        self.size = self.ends[-1]
 
     def parameters(self, x: Real) -> Parameters:
-        full = np.zeros(self.size)
+        full, start = np.zeros(self.size), self.start
         full[self.free] = x
-        alpha, rest = np.split(full, [2 * self.start.alpha.size])
-        step = Step(as_complex(alpha).reshape(self.start.alpha.shape), rest)
-        return replace(advance(self.start, step), alpha=self.start.alpha * np.exp(step.alpha))
+        alpha, position, plate, rows, pointing = np.split(full, self.ends[:-1])
+        return Parameters(
+            alpha=start.alpha * np.exp(as_complex(alpha).reshape(start.alpha.shape)),
+            horn_position=start.horn_position + position.reshape(-1, 2),
+            pointing_direction=start.pointing_direction + pointing.reshape(-1, 2),
+            horn_jones=start.horn_jones + as_complex(rows).reshape(2, -1, 2).swapaxes(0, 1),
+            hwp_jones=start.hwp_jones + as_complex(plate).reshape(2, 2),
+        )
 
     def residuals(self, x: Real) -> Real:
         data = self.observation
@@ -64,7 +72,9 @@ class DenseProblem:
     def jacobian(self, x: Real) -> Real:
         began = time.perf_counter()
         data, parameters = self.observation, self.parameters(x)
-        i, j, model = data.horn_i, data.horn_j, Model(data.setup, parameters)
+        i, j, model = data.horn_i, data.horn_j, Model(self.unknowns, vars(parameters))
+        rows, curvature = model.derivatives.rows, beam_curvature(data.setup.instrument.primary_fwhm)
+        row_slope = model.derivatives.coherence @ rows.conj().mT[:, None]
         u, v, m = model.factors.on_baselines(i, j)
         (_, n_h, n_q), n_p, k = parameters.alpha.shape, v.shape[-1], data.setup.instrument.wavenumber
         uv = 2 * np.einsum("ebq,ebp,c->bepcq", u, v, 1 / data.sigma)
@@ -83,15 +93,17 @@ class DenseProblem:
                 put(2 * ((e * n_h + own) * n_q + q) + axis, z * part)
                 put(first + 2 * own + axis, z * (sign * 1j * k * n[p, axis]))
                 for entry in range(2):
-                    slope = model.row_slope[e, c, entry, other]
+                    slope = row_slope[e, c, entry, other]
                     column = plate + 8 + 4 * (e * n_h + own) + 2 * entry + axis
                     put(column, uv * part * (slope if sign > 0 else slope.conj()))
         for axis in range(2):
-            beam = -(model.curvature[e, i[b]] + model.curvature[e, j[b]]) * n[p, axis]
+            beam = -(curvature[e, i[b]] + curvature[e, j[b]]) * n[p, axis]
             put(
                 self.size - 2 * n_p + 2 * p + axis, z * (beam + 1j * k * (position[i] - position[j])[b, axis])
             )
-        dm = np.einsum("eba,kcad,ebd->kbec", model.rows[:, i], model.coherence_slope, model.rows[:, j].conj())
+        dm = np.einsum(
+            "eba,kcad,ebd->kbec", rows[:, i], model.derivatives.shared_coherence, rows[:, j].conj()
+        )
         dense[plate : plate + 8] = (uv * dm[:, :, :, None, :, None]).real
         result = dense.reshape(self.size, -1)[self.free].T
         self.jacobians += 1
@@ -136,10 +148,8 @@ def main() -> None:
             times.append(time.perf_counter() - began)
         ours = statistics.median(times)
         print(f"seed {seed}: ours {ours:7.4f} s, chi2 {solution.chi2:.4f}, {solution.iterations} iterations")
-        start, theirs = (
-            scanned(StoredData(observation), observation.setup.nominal(), config.solver).parameters,
-            [],
-        )
+        unknowns, theirs = configured_unknowns(observation.setup), []
+        start = find_start(StoredData(observation), unknowns, config.solver, False, Progress()).model
         for method in ("lm", "trf"):
             problem = DenseProblem(observation, start, solution.chi2)
             theirs.append(run_scipy(problem, method))

@@ -13,17 +13,19 @@ from collections.abc import Callable
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from fringecal import fix_gauge, load_config
+from fringecal import load_config
 from fringecal.analysis.residuals import class_rms, difference
 from fringecal.config import Config, GridPoint, Rung
 from fringecal.instrument.counts import unknown_count
 from fringecal.instrument.measurement import factorise
 from fringecal.kernels.product import FisherProduct, product_flops
 from fringecal.kernels.weights import Weights, on_pairs
-from fringecal.simulation.observing import draw_schedule, observe_unstored
+from fringecal.simulation.observing import campaign_of, draw_schedule
 from fringecal.simulation.systematics import draw_setup, draw_truth
 from fringecal.solver.solve import solve_data
 from fringecal.study.design.grid import with_layout
+from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.gauge import in_gauge
 from fringecal.unknowns.model import Model
 
 HEADER = (
@@ -31,15 +33,22 @@ HEADER = (
 )
 
 
-def problem(rung: Rung) -> tuple[Config, GridPoint]:
+# Each beam's width and the source's power at each pointing are off by 1%, and are fitted.
+FURTHER = {
+    "errors": {"unknown_beam": 0.01, "source_drift": 0.01},
+    "solver": {"fit_beam_widths": True, "fit_source_power": True},
+}
+
+
+def problem(rung: Rung, settings: dict | None = None) -> tuple[Config, GridPoint]:
     point = GridPoint(**rung.model_dump(exclude={"horn_layout", "realisations"}))
-    return with_layout(load_config(), rung.horn_layout), point
+    return with_layout(load_config(overrides=settings), rung.horn_layout), point
 
 
-def one_solve(rung: Rung, threads: int, offset_deg: float) -> float:
-    """Simulate and solve, print a row, and return the seconds that both took."""
+def one_solve(rung: Rung, threads: int, offset_deg: float, settings: dict | None) -> tuple[float, float]:
+    """Simulate and solve, print a row, and return the seconds that each took."""
     threadpool_limits(threads)
-    (config, point), rng = problem(rung), np.random.default_rng(0)
+    (config, point), rng = problem(rung, settings), np.random.default_rng(0)
     began = time.perf_counter()
     setup = draw_setup(config, point, rng)
     truth = draw_truth(setup, config.errors, rng)
@@ -48,11 +57,12 @@ def one_solve(rung: Rung, threads: int, offset_deg: float) -> float:
         along = np.array([1, 1]) / math.sqrt(2)
         truth.pointing_direction[0] = math.radians(4.09) * along
         setup.pointing_direction[0] = math.radians(4.09 - offset_deg) * along
-    data = observe_unstored(config, point, setup, truth, rng)
+    campaign = campaign_of(config, point, setup, truth, rng)
+    data = campaign.observe_unstored(rng)
     simulated = time.perf_counter()
     solution = solve_data(data, config.solver)
     solved, peak = time.perf_counter(), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024e-9
-    error = difference(solution.parameters, fix_gauge(setup.instrument, truth))
+    error = difference(solution.parameters, in_gauge(campaign.true_model(config.solver)).parameters)
     print(
         f"{point.n_h:5} {point.n_q:5} {point.n_p:5} {point.baseline_fraction:8g} "
         f"{unknown_count(point.n_h, point.n_q, point.n_p):9} {simulated - began:13.2f} "
@@ -63,12 +73,14 @@ def one_solve(rung: Rung, threads: int, offset_deg: float) -> float:
     )
     if not solution.converged:
         raise RuntimeError(solution.advice)
-    return solved - began
+    return simulated - began, solved - simulated
 
 
-def in_fresh_process(rung: Rung, threads: int, offset_deg: float = 0.0) -> float:
+def in_fresh_process(
+    rung: Rung, threads: int, offset_deg: float = 0.0, settings: dict | None = None
+) -> tuple[float, float]:
     with multiprocessing.get_context("spawn").Pool(1) as pool:
-        return pool.apply(one_solve, (rung, threads, offset_deg))
+        return pool.apply(one_solve, (rung, threads, offset_deg, settings))
 
 
 def fastest(work: Callable[[], object]) -> float:
@@ -84,7 +96,7 @@ def kernel_share(rung: Rung) -> None:
     """Only BLAS operations are counted, but the time is that of the whole product, chain rule included."""
     (config, point), rng = problem(rung), np.random.default_rng(0)
     setup = draw_setup(config, point, rng)
-    model = Model(setup, draw_truth(setup, config.errors, rng))
+    model = Model(configured_unknowns(setup), vars(draw_truth(setup, config.errors, rng)))
     schedule = on_pairs(point.n_h, *np.triu_indices(point.n_h, 1), draw_schedule(point, rng))
     product = FisherProduct(model.factors, Weights(schedule, np.ones(5)))
     step = model.pull_back(factorise(setup, setup.nominal()))
@@ -115,15 +127,23 @@ def main() -> None:
 
     print(HEADER, flush=True)
     seconds = [in_fresh_process(rung, threads) for rung in (*config.ladder.rungs, full)]
+    further = in_fresh_process(full, threads, settings=FURTHER)
+    print(
+        f"With beam widths and source power fitted, the solve takes {further[1] / seconds[-1][1]:.1f} times as long."
+    )
     for variable in ("n_q", "n_p"):
         tenth = in_fresh_process(full.model_copy(update={variable: getattr(full, variable) // 10}), threads)
-        print(f"Up to full size, ten times {variable} costs {seconds[-1] / tenth:.1f} times the time.")
+        print(
+            f"Up to full size, ten times {variable} costs {sum(seconds[-1]) / sum(tenth):.1f} times the time."
+        )
     # With few horns the cost that does not depend on n_q or n_p is small, which is the harder test.
     small = Rung(n_h=64, n_q=1000, n_p=1000)
     reference = in_fresh_process(small, threads)
     for variable in ("n_q", "n_p"):
         tenfold = in_fresh_process(small.model_copy(update={variable: 10_000}), threads)
-        print(f"With 64 horns, ten times {variable} costs {tenfold / reference:.1f} times the time.")
+        print(
+            f"With 64 horns, ten times {variable} costs {sum(tenfold) / sum(reference):.1f} times the time."
+        )
     kernel_share(full)
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 
 from fringecal.config import GridPoint, Physics
-from fringecal.simulation.observing import simulate
+from fringecal.simulation.observing import campaign_of, simulate
 
 ROOT = Path(__file__).parents[1]
 
@@ -21,6 +21,11 @@ def case(seed=0, *, errors=None, observing=None, instrument=None, **point):
 
 def small_case(seed=0, **changes):
     return case(seed, **{"errors": ROUGH, "n_h": 6, "n_q": 3, "n_p": 7, "baseline_fraction": 0.8} | changes)
+
+
+def observe(physics, point, setup, truth, rng):
+    """Noisy fringes of the instrument `truth`."""
+    return campaign_of(physics, point, setup, truth, rng).observe(rng)
 
 
 def complex_normal(rng, *shape):

@@ -4,9 +4,26 @@ import numpy as np
 from scipy.linalg import block_diag
 
 from fringecal.arrays import as_complex, as_real
+from fringecal.instrument.counts import data_count
 from fringecal.instrument.measurement import Parameters
 from fringecal.kernels.fisher import plane_fisher
-from fringecal.unknowns.step import Step, advance, plane_columns
+from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.step import Step
+
+
+def constraint_count(n_h, n_q, n_p, channels=3):
+    """Data in two planes, plus the paper's eight normalisations (Eq. 37, which has three channels)."""
+    return data_count(n_h, n_q, n_p, channels) + 8
+
+
+def degeneracy_count(n_h, n_q):
+    """Directions among the unknowns that change no datum, whatever the scheme."""
+    return 2 * n_q + 4 * n_h + 7
+
+
+def model(setup, parameters, options=None):
+    return Model(configured_unknowns(setup, options), vars(parameters))
 
 
 def turn(angle):
@@ -60,13 +77,24 @@ def unflatten(vector, parameters):
     return Step(alpha, vector[..., 4 * n_h * n_q :])
 
 
-def size(parameters):
-    return (
-        2 * parameters.alpha.size
-        + 10 * len(parameters.horn_position)
-        + parameters.pointing_direction.size
-        + 8
-    )
+def size(model):
+    return 2 * model.parameters.alpha.size + model.unknowns.size
+
+
+def fitted(model):
+    """Which numbers of `flatten` a fit changes."""
+    return np.r_[[True] * (2 * model.parameters.alpha.size), model.unknowns.widths > 0]
+
+
+def advance(model, vector):
+    return model.moved(unflatten(vector, model.parameters))
+
+
+def slopes(function, model, nudge=1e-7):
+    """By finite differences, and for fitted numbers only: (function's values, number)."""
+    units = nudge * np.eye(size(model))[fitted(model)]
+    up, down = (np.array([function(advance(model, s * unit)) for unit in units]) for s in (1, -1))
+    return (up - down).T / (2 * nudge)
 
 
 def jacobian(setup, parameters, i, j):
@@ -74,9 +102,11 @@ def jacobian(setup, parameters, i, j):
     alpha, beta, chain = fields = _fields(setup, parameters)
     x, n = parameters.horn_position, parameters.pointing_direction
     columns = []
-    for unit in np.eye(size(parameters)):
+    ours = model(setup, parameters)
+    for unit in np.eye(size(ours)):
         step = unflatten(unit, parameters)
-        dx, dn, plate, rows = step.parts()
+        names = ("horn_position", "pointing_direction", "hwp_jones", "horn_jones")
+        dx, dn, plate, horn = (ours.unknowns.view(step, name) for name in names)
         if step.alpha.any():
             changed = (alpha * step.alpha, beta, chain)
         elif dx.any() or dn.any():
@@ -89,7 +119,7 @@ def jacobian(setup, parameters, i, j):
         elif plate.any():
             changed = (alpha, beta, _chain(setup, parameters.horn_jones, plate))
         else:
-            changed = (alpha, beta, _chain(setup, rows.swapaxes(0, 1), parameters.hwp_jones))
+            changed = (alpha, beta, _chain(setup, horn, parameters.hwp_jones))
         columns.append(_cross(setup, changed, fields, i, j) + _cross(setup, fields, changed, i, j))
     return np.stack(columns, axis=-1)
 
@@ -99,18 +129,19 @@ def _sigma(observation):
 
 
 def whitened_jacobian(observation, parameters):
-    """J/σ over the measured data: (datum, unknown)."""
+    """J/σ over the measured data: (datum, unknown). It has columns for 1 − g, which a fit holds."""
     full = jacobian(observation.setup, parameters, observation.horn_i, observation.horn_j)
     return (full / _sigma(observation)[..., None])[~np.isnan(observation.fringe)]
 
 
-def assembled_fisher(model, weights):
-    """The fast code's blocks, put into one matrix in the order of `flatten`."""
-    _, n_h, n_q = model.parameters.alpha.shape
-    fisher = np.zeros((size(model.parameters),) * 2)
-    for plane in range(2):
-        blocks = plane_fisher(model, weights, plane)
-        rest = 4 * n_h * n_q + plane_columns(n_h, len(model.parameters.pointing_direction), plane)
+def assembled_fisher(model, weights, planes=None):
+    """The fast code's blocks, put into one matrix over the fitted numbers in the order of `flatten`."""
+    (_, n_h, n_q), places = model.parameters.alpha.shape, model.unknowns.places
+    fisher = np.zeros((size(model),) * 2)
+    planes = planes or (plane_fisher(model.factors, model.derivatives, weights, plane) for plane in range(2))
+    for plane, blocks in enumerate(planes):
+        seen = places._replace(own_beta=places.own_beta[plane], rows=places.rows[plane])
+        rest = 4 * n_h * n_q + np.concatenate([group.ravel() for group in seen])
         horns, pointings = rest[: len(blocks.rest)], rest[len(blocks.rest) :]
         fisher[np.ix_(horns, rest)] += blocks.rest
         fisher[np.ix_(pointings, horns)] += blocks.rest[:, len(horns) :].T
@@ -120,12 +151,16 @@ def assembled_fisher(model, weights):
             fisher[np.ix_(own, own)] = blocks.alpha[q]
             fisher[np.ix_(own, rest)] = blocks.coupling[q]
             fisher[np.ix_(rest, own)] = blocks.coupling[q].T
-    return fisher
+    return fisher[np.ix_(fitted(model), fitted(model))]
+
+
+def joined(arrays):
+    return np.concatenate([np.ascontiguousarray(v).view(float).ravel() for v in arrays])
 
 
 def numbers(parameters: Parameters):
     """Every real number of a set of parameters, in one vector."""
-    return np.concatenate([np.ascontiguousarray(v).view(float).ravel() for v in vars(parameters).values()])
+    return joined(vars(parameters).values())
 
 
 def whitened_residual(observation, parameters):
@@ -134,17 +169,15 @@ def whitened_residual(observation, parameters):
 
 
 def covariance(observation, parameters):
-    """A generalised inverse of the dense Fisher matrix."""
-    jacobian = whitened_jacobian(observation, parameters)
+    """A generalised inverse of the dense Fisher matrix, over the fitted numbers."""
+    jacobian = whitened_jacobian(observation, parameters)[:, fitted(model(observation.setup, parameters))]
     norm = np.linalg.norm(jacobian, axis=0)
     norm[norm == 0] = 1
     inverse = np.linalg.pinv(jacobian / norm, rcond=1e-9) / norm[:, None]
     return inverse @ inverse.T
 
 
-def propagate(function, parameters, covariance):
+def propagate(function, model, covariance):
     """σ of each number that a function of the parameters returns, by finite differences."""
-    units = 1e-7 * np.eye(len(covariance))
-    up, down = ([function(advance(parameters, unflatten(s * u, parameters))) for u in units] for s in (1, -1))
-    slope = (np.array(up) - np.array(down)) / 2e-7
-    return np.sqrt(np.einsum("ka,kl,la->a", slope, covariance, slope, optimize=True))
+    slope = slopes(lambda moved: function(moved.parameters), model)
+    return np.sqrt(np.einsum("ak,kl,al->a", slope, covariance, slope, optimize=True))

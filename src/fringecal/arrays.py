@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+Array = NDArray[Any]  # real or complex
 Real = NDArray[np.floating[Any]]
 Complex = NDArray[np.complexfloating[Any, Any]]
 Index = NDArray[np.integer[Any]]
@@ -47,3 +48,8 @@ def add_by_horn(total: NDArray[Any], i: Index, j: Index, values: NDArray[Any]) -
     first, second = (horns[:, None] == i).astype(float), (horns[:, None] == j).astype(float)
     added = (first + second) @ values.real
     total[:, horns] += added + 1j * ((first - second) @ values.imag) if np.iscomplexobj(values) else added
+
+
+def real_parts(values: Array) -> Real:
+    """Every real number of a real or complex array, in one vector."""
+    return (as_real(values) if np.iscomplexobj(values) else np.asarray(values, float)).ravel()

@@ -40,9 +40,7 @@ def test_default_sky_grid_is_fine_enough_for_a_large_array():
 
     def bounds(radius_deg, samples):
         sky = sky_grid(instrument, np.radians(radius_deg), samples)
-        return [
-            solution.covariance.deviation(g) for g in leakage_gradients(instrument, solution.parameters, sky)
-        ]
+        return [solution.covariance.deviation(g) for g in leakage_gradients(solution.model, sky)]
 
     assert_allclose(bounds(13, 1), bounds(20, 3), rtol=0.1)
 

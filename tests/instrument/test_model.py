@@ -108,6 +108,6 @@ def test_pointings_are_uniform_over_the_disc(draw):
 
 def test_counts_are_the_papers():
     assert counts.unknown_count(9, 4, 10) == 262
-    assert counts.constraint_count(9, 4, 10) == 8648
+    assert twin.constraint_count(9, 4, 10) == 8648
     assert counts.baseline_count(400) == 79800
     assert counts.campaign_seconds(400, 1000, 1.0) / (365.25 * 86400) == pytest.approx(2.53, abs=0.01)

@@ -14,30 +14,30 @@ from fringecal.kernels import pairs
 from fringecal.kernels.fisher import plane_fisher
 from fringecal.kernels.misfit import misfit
 from fringecal.kernels.product import FisherProduct
-from fringecal.unknowns.model import Model
 
 
 @pytest.fixture(params=[1, 0.7], ids=["all baselines", "a fraction"])
 def problem(request, monkeypatch):
     monkeypatch.setattr(pairs, "blocks", lambda count, *_, **__: blocks(count, 1, budget=4))
     observation, truth = small_case(baseline_fraction=request.param)
-    return observation, Model(observation.setup, truth), StoredData(observation).weights
+    return observation, twin.model(observation.setup, truth), StoredData(observation).weights
 
 
 def test_product_is_the_dense_fisher_matrix(problem):
     observation, model, weights = problem
     jacobian = twin.whitened_jacobian(observation, model.parameters)
     norm, product = np.linalg.norm(jacobian, axis=0), FisherProduct(model.factors, weights)
-    for vector in np.random.default_rng(0).normal(size=(5, len(norm))) / norm:
+    fitted = twin.fitted(model)
+    for vector in np.random.default_rng(0).normal(size=(5, len(norm))) / norm * fitted:
         image = model.pull_back(product(model.push_forward(twin.unflatten(vector, model.parameters))))
-        assert_allclose(twin.flatten(image) / norm, jacobian @ vector @ jacobian / norm, atol=1e-12)
+        assert_allclose(twin.flatten(image) / norm, jacobian @ vector @ jacobian / norm * fitted, atol=1e-12)
     diagonal = twin.unflatten(norm**2, model.parameters).alpha
     assert_allclose(product.alpha_diagonal, (diagonal.real + diagonal.imag) / 2)
 
 
 def test_misfit_is_exact_between_unrelated_instruments(problem):
     observation, model, weights = problem
-    other = Model(observation.setup, small_case(seed=1)[1])
+    other = twin.model(observation.setup, small_case(seed=1)[1])
     exact = twin.fringes(observation.setup, other.parameters, observation.horn_i, observation.horn_j)
     expected = StoredData(replace(observation, fringe=exact + 0 * observation.fringe)).compare(model.factors)
     chi2, slopes = misfit(model.factors, other.factors, weights)
@@ -48,7 +48,9 @@ def test_misfit_is_exact_between_unrelated_instruments(problem):
 
 def test_pooled_blocks_are_the_sums_over_detectors(problem):
     _, model, weights = problem
-    full, pooled = plane_fisher(model, weights, 1), plane_fisher(model, weights, 1, pooled=True)
+    full, pooled = (
+        plane_fisher(model.factors, model.derivatives, weights, 1, pooled) for pooled in (False, True)
+    )
     for ours, theirs in (
         (pooled.alpha[0], full.alpha.sum(axis=0)),
         (pooled.coupling[0], full.coupling.sum(axis=0)),

@@ -85,7 +85,7 @@ def test_with_further_unknowns_the_prediction_is_the_sigma_of_a_solve_with_the_s
     expected, schedule = predicted(config)
     campaign = scheduled_campaign(config, config.base, schedule, rng)
     setup = replace(campaign.setup, instrument=Forecaster(config).whole.setup.instrument)
-    solution = solve(replace(campaign, setup=setup, true_setup=setup).observe(rng), config.solver)
+    solution = solve(replace(campaign, setup=setup).observe(rng), config.solver)
     assert_allclose(class_rms(solution.sigma), expected.bound[:7], rtol=0.05)
 
 
@@ -111,7 +111,7 @@ def test_the_floors_are_those_of_simulated_solves(name, level, seen_in, solver, 
             config, config.base, scheduled_campaign(config, config.base, schedule, rng), rng
         )
         solution = solve_data(data, config.solver)
-        errors.append(errors_of(config, data.setup, truth, solution.setup, solution.parameters))
+        errors.append(errors_of(config, truth, solution.model))
     kept = np.isin(QUANTITIES, seen_in)
     floor = np.hypot(expected.floor(name, level), expected.scale_floor(1e-4) * config.solver.fit_beam_widths)
     assert_allclose(rms(errors)[kept], floor[kept], rtol=0.5 if random else 0.05)

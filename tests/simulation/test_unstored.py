@@ -14,8 +14,6 @@ from fringecal.simulation.observing import is_stored
 from fringecal.simulation.projected_noise import ProjectedNoise, draw_projected_noise
 from fringecal.simulation.unstored import UnstoredData
 from fringecal.solver.solve import solve_data
-from fringecal.unknowns.model import Model
-from fringecal.unknowns.step import Step, advance
 
 
 def with_the_same_noise(observation, truth):
@@ -42,12 +40,14 @@ def test_stored_and_unstored_data_reach_the_same_solution(point, method):
 )
 def test_gradient_of_the_drawn_noise_has_the_fisher_matrix_as_its_covariance(changes):
     observation, truth = small_case(**{"n_h": 4} | changes)
-    model, weights = Model(observation.setup, truth), StoredData(observation).weights
+    model, weights = twin.model(observation.setup, truth), StoredData(observation).weights
     rng, count = np.random.default_rng(0), 2000
     draws = [draw_projected_noise(model.factors, weights, rng) for _ in range(count)]
-    gradients = np.array([twin.flatten(model.pull_back(draw.slopes)) for draw in draws])
+    gradients = np.array([twin.flatten(model.pull_back(draw.slopes)) for draw in draws])[
+        :, twin.fitted(model)
+    ]
 
-    jacobian = twin.whitened_jacobian(observation, truth)
+    jacobian = twin.whitened_jacobian(observation, truth)[:, twin.fitted(model)]
     norm = np.linalg.norm(jacobian, axis=0)
     _, values, vectors = np.linalg.svd(jacobian / norm, full_matrices=False)
     seen, along = values > 1e-7, gradients / norm @ vectors.T
@@ -73,8 +73,9 @@ def test_chi2_keeps_its_digits_at_the_signal_to_noise_of_the_full_instrument():
     start = fix_gauge(setup.instrument, truth)
     jacobian = twin.whitened_jacobian(quiet, start)
     vector = np.random.default_rng(0).normal(size=jacobian.shape[1]) / np.linalg.norm(jacobian, axis=0)
-    moved = factorise(setup, advance(start, twin.unflatten(vector, start)))
-    chi2, _ = with_the_same_noise(quiet, truth).compare(moved)
+    model = twin.model(setup, start)
+    vector *= twin.fitted(model)
+    chi2, _ = with_the_same_noise(quiet, truth).compare(twin.advance(model, vector).factors)
     assert chi2 == pytest.approx(np.sum((jacobian @ vector) ** 2), abs=1e-3)
 
 
@@ -90,11 +91,12 @@ def test_slopes_are_the_gradient_of_chi2_even_for_very_noisy_data():
     observation, truth = case(t_b=1e-6)
     data, setup = with_the_same_noise(observation, truth), observation.setup
     best, rng = solve(observation), np.random.default_rng(0)
-    model = Model(setup, best.parameters)
+    model = twin.model(setup, best.parameters)
     gradient = model.pull_back(data.compare(model.factors)[1])
-    for step in (best.covariance.draw(rng) for _ in range(3)):
-        nudges = (Step(size * step.alpha, size * step.rest) for size in (0.01, -0.01))
-        up, down = (data.compare(factorise(setup, advance(best.parameters, nudge)))[0] for nudge in nudges)
+    for error in (best.covariance.draw(rng) for _ in range(3)):
+        step = model.unknowns.step(error | {"alpha": error["alpha"] / best.parameters.alpha})
+        nudges = (twin.flatten(step) * twin.fitted(model) * size for size in (0.01, -0.01))
+        up, down = (data.compare(twin.advance(model, nudge).factors)[0] for nudge in nudges)
         assert (down - up) / 0.04 == pytest.approx(gradient.dot(step), abs=1e-3)
 
 

@@ -17,7 +17,7 @@ from fringecal.instrument.layouts import disc_grid
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.iterative import Operator
 from fringecal.solver.linear.system import System
-from fringecal.unknowns.model import Model
+from fringecal.unknowns.model import parameters_of
 
 DIRECT, ITERATIVE = SolverConfig(method="direct"), SolverConfig(method="iterative")
 MEDIUM = {"n_h": 25, "n_q": 16, "n_p": 30}
@@ -39,7 +39,7 @@ def test_same_solution_and_uncertainties(changes):
     )
 
     assert_allclose(ours.sigma.hwp_jones.view(float), exact.sigma.hwp_jones.view(float), rtol=1e-4)
-    for gradient in leakage_gradients(observation.setup.instrument, exact.parameters, disc_grid(0.2, 0.02)):
+    for gradient in leakage_gradients(exact.model, disc_grid(0.2, 0.02)):
         assert ours.covariance.deviation(gradient) == pytest.approx(
             exact.covariance.deviation(gradient), rel=1e-4
         )
@@ -50,7 +50,9 @@ def test_same_solution_and_uncertainties(changes):
 def test_the_estimates_are_unbiased_and_their_stated_error_is_their_scatter(monkeypatch):
     monkeypatch.setattr("fringecal.solver.uncertainty.estimated.PROBES", 100)
     observation, _ = case(baseline_fraction=0.5)  # so small that the preconditioner alone is far off
-    samples = np.array([class_rms(s) ** 2 for s in solve(observation, ITERATIVE).covariance.sigma_samples])
+    samples = np.array(
+        [class_rms(parameters_of(s)) ** 2 for s in solve(observation, ITERATIVE).covariance.sigma_samples]
+    )
     exact = class_rms(solve(observation, DIRECT).sigma) ** 2
     assert (abs(samples.mean(axis=0) - exact) < 3.5 * samples.std(axis=0) / 10 + 1e-4 * exact).all()
 
@@ -58,13 +60,13 @@ def test_the_estimates_are_unbiased_and_their_stated_error_is_their_scatter(monk
 @pytest.mark.parametrize("options", [DIRECT, ITERATIVE])
 def test_draws_have_the_stated_sigma(options):
     solution, rng = solve(case(**MEDIUM)[0], options), np.random.default_rng(0)
-    pointings = np.array([solution.covariance.draw(rng).parts()[1] for _ in range(300)])
+    pointings = np.array([solution.covariance.draw(rng)["pointing_direction"] for _ in range(300)])
     assert_allclose(pointings.std(axis=0), solution.sigma.pointing_direction, rtol=0.2)
 
 
 def test_the_preconditioner_gains_six_digits_in_a_few_products():
     observation, truth = case(n_h=36, n_q=25, n_p=50)
-    data, model = StoredData(observation), Model(observation.setup, truth)
+    data, model = StoredData(observation), twin.model(observation.setup, truth)
     system = System(model, data.weights, pooled=True)
     operator = Operator(model, data.weights, system)
     operator.solve(

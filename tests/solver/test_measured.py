@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 import twin
 import xarray as xr
-from cases import case, small_case
+from cases import case, observe, small_case
 from numpy.testing import assert_allclose, assert_array_equal
 from observed import as_dataset, parameters, prediction_chi2
 
@@ -16,9 +16,8 @@ from fringecal.analysis.residuals import class_numbers, difference
 from fringecal.cli import main
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.instrument.measurement import fringes
-from fringecal.simulation.observing import observe
 from fringecal.solver.linear import choice
-from fringecal.solver.solve import Status
+from fringecal.solver.verdict.findings import Status
 
 STEPS = {"plate_steps_deg": [0, 15, 30, 45, 60, 75, 90]}
 

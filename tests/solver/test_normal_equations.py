@@ -9,12 +9,9 @@ from numpy.testing import assert_allclose
 from fringecal.arrays import blocks
 from fringecal.data import stored as data_module
 from fringecal.data.stored import StoredData
-from fringecal.instrument.counts import degeneracy_count
 from fringecal.instrument.measurement import fringes
 from fringecal.kernels import fisher as fisher_module
 from fringecal.solver.linear.direct import DirectEquations
-from fringecal.unknowns.model import Model
-from fringecal.unknowns.step import Step, advance
 
 
 @pytest.fixture(params=["whole", "in blocks"])
@@ -22,25 +19,24 @@ def blocking(request, monkeypatch):
     """Large problems are summed in blocks; make a small one take that path too."""
     if request.param == "in blocks":
         for module in (data_module, fisher_module):
-            monkeypatch.setattr(module, "blocks", lambda count, *_: blocks(count, 1, budget=4))
+            monkeypatch.setattr(module, "blocks", lambda count, *_, **__: blocks(count, 1, budget=4))
 
 
 def test_derivatives_match_finite_differences():
     observation, truth = small_case()
     setup, i, j = observation.setup, observation.horn_i, observation.horn_j
-    jacobian = twin.jacobian(setup, truth, i, j)
-    for column, unit in enumerate(1e-7 * np.eye(twin.size(truth))):
-        up, down = (fringes(setup, advance(truth, twin.unflatten(s * unit, truth)), i, j) for s in (1, -1))
-        assert_allclose(
-            (up - down) / 2e-7, jacobian[..., column], atol=1e-6 * abs(jacobian[..., column]).max()
-        )
+    model = twin.model(setup, truth)
+    jacobian = twin.jacobian(setup, truth, i, j).reshape(-1, twin.size(model))[:, twin.fitted(model)]
+    differences = twin.slopes(lambda moved: fringes(setup, moved.parameters, i, j).ravel(), model)
+    for ours, expected in zip(differences.T, jacobian.T, strict=True):
+        assert_allclose(ours, expected, atol=1e-6 * abs(expected).max())
 
 
 @pytest.mark.parametrize(("scheme", "fraction"), [("elliptical", 1), ("elliptical", 0.6), ("paper", 0.8)])
 def test_fisher_gradient_and_chi2_match_the_dense_jacobian(scheme, fraction, blocking):
     observation, truth = small_case(observing={"scheme": scheme}, baseline_fraction=fraction)
-    data, model = StoredData(observation), Model(observation.setup, truth)
-    jacobian = twin.whitened_jacobian(observation, truth)
+    data, model = StoredData(observation), twin.model(observation.setup, truth)
+    jacobian = twin.whitened_jacobian(observation, truth)[:, twin.fitted(model)]
     norm = np.linalg.norm(jacobian, axis=0)
     error = twin.assembled_fisher(model, data.weights) - jacobian.T @ jacobian
     assert abs(error / np.outer(norm, norm)).max() < 1e-12
@@ -48,12 +44,16 @@ def test_fisher_gradient_and_chi2_match_the_dense_jacobian(scheme, fraction, blo
     residual = twin.whitened_residual(observation, truth)
     chi2, slopes = data.compare(model.factors)
     assert chi2 == pytest.approx(residual @ residual, rel=1e-9)
-    assert_allclose(twin.flatten(model.pull_back(slopes)) / norm, residual @ jacobian / norm, atol=1e-8)
+    assert_allclose(
+        twin.flatten(model.pull_back(slopes))[twin.fitted(model)] / norm,
+        residual @ jacobian / norm,
+        atol=1e-8,
+    )
 
 
 def test_schur_step_is_the_dense_least_squares_step():
     observation, truth = small_case()
-    data, model = StoredData(observation), Model(observation.setup, truth)
+    data, model = StoredData(observation), twin.model(observation.setup, truth)
     step = DirectEquations(model, data.weights).solve(model.pull_back(data.compare(model.factors)[1]), 0.0)
     jacobian = twin.whitened_jacobian(observation, truth)
     scaled = jacobian / np.linalg.norm(jacobian, axis=0)
@@ -61,15 +61,17 @@ def test_schur_step_is_the_dense_least_squares_step():
     assert_allclose(jacobian @ twin.flatten(step), scaled @ expected, atol=1e-7)
 
 
-def null_directions(parameters):
+def null_directions(model):
     """The table of docs/model.md, row by row."""
+    parameters = model.parameters
     _, n_h, n_q = parameters.alpha.shape
     rows, plate = parameters.horn_jones.swapaxes(0, 1), parameters.hwp_jones
     x, n, turn = parameters.horn_position, parameters.pointing_direction, np.array([[0, 1], [-1, 0]])
 
     def direction(alpha=0, position=0, pointing=0, hwp=0, horn=0):
-        full = zip((alpha, position, pointing, hwp, horn), (parameters.alpha, x, n, plate, rows), strict=True)
-        return twin.flatten(Step.of(*(part + np.zeros_like(like) for part, like in full)))
+        parts = {"horn_position": position, "pointing_direction": pointing, "hwp_jones": hwp}
+        parts |= {"alpha": alpha + 0 * parameters.alpha, "horn_jones": (horn + 0 * rows).swapaxes(0, 1)}
+        return twin.flatten(model.unknowns.step(parts))
 
     found = [direction(alpha=1j * one) for one in np.eye(2 * n_q).reshape(-1, 2, 1, n_q)]
     for z in (1, 1j):
@@ -84,11 +86,11 @@ def null_directions(parameters):
 @pytest.mark.parametrize(("n_h", "n_q", "n_p", "rank"), [(9, 4, 10, 211), (5, 2, 6, 79), (12, 3, 8, 227)])
 def test_null_space_is_exactly_the_documented_one(n_h, n_q, n_p, rank):
     observation, truth = case(n_h=n_h, n_q=n_q, n_p=n_p)
-    fisher = twin.assembled_fisher(Model(observation.setup, truth), StoredData(observation).weights)
-    norm = np.sqrt(fisher.diagonal())
-    fisher /= np.outer(norm, norm)
-    null = null_directions(truth) * norm
+    model, jacobian = twin.model(observation.setup, truth), twin.whitened_jacobian(observation, truth)
+    norm = np.linalg.norm(jacobian, axis=0)
+    null = null_directions(model) * norm
     null /= np.linalg.norm(null, axis=1, keepdims=True)
-    assert abs(fisher @ null.T).max() < 1e-12
-    assert np.linalg.matrix_rank(null) == degeneracy_count(n_h, n_q) == len(fisher) - rank
-    assert np.linalg.matrix_rank(fisher, tol=1e-12, hermitian=True) == rank
+    assert abs(jacobian / norm @ null.T).max() < 1e-12
+    assert np.linalg.matrix_rank(null) == twin.degeneracy_count(n_h, n_q) == len(norm) - rank
+    fisher, norm = twin.assembled_fisher(model, StoredData(observation).weights), norm[twin.fitted(model)]
+    assert np.linalg.matrix_rank(fisher / np.outer(norm, norm), tol=1e-12, hermitian=True) == rank

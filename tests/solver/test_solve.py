@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import twin
-from cases import case, small_case
+from cases import case, observe, small_case
 from numpy.testing import assert_allclose
 from scipy.optimize import least_squares
 
@@ -11,13 +11,11 @@ from fringecal import InputError, fix_gauge, solve
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import fringes
-from fringecal.simulation.observing import observe
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.linear.direct import DirectEquations
-from fringecal.solver.solve import Status, solve_data
+from fringecal.solver.solve import solve_data
 from fringecal.solver.start.plate_minima import other_minima
-from fringecal.unknowns.model import Model
-from fringecal.unknowns.step import advance
+from fringecal.solver.verdict.findings import Status
 
 
 def pulls(observation, truth, solution):
@@ -58,9 +56,9 @@ def test_noise_free_data_give_the_truth():
 def test_scipy_finds_no_lower_chi2():
     observation, _ = small_case(n_h=5, n_q=2)
     solution = solve(observation)
-    best = solution.parameters
+    best = solution.model
     peer = least_squares(
-        lambda x: twin.whitened_residual(observation, advance(best, twin.unflatten(1e-6 * x, best))),
+        lambda x: twin.whitened_residual(observation, twin.advance(best, 1e-6 * x).parameters),
         np.ones(twin.size(best)),
         method="lm",
         diff_step=1e-2,
@@ -145,7 +143,7 @@ def test_with_a_linear_source_no_minimum_near_the_truth_is_deeper(seed):
         solution.chi2
         < descend(
             StoredData(observation),
-            Model(observation.setup, truth),
+            twin.model(observation.setup, truth),
             DirectEquations,
             solution.dof,
             100,

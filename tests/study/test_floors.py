@@ -100,20 +100,18 @@ def test_a_study_with_an_unknown_angle_levels_off():
     np.testing.assert_allclose(abs(results.leakage_residual.sel(term="rho")), np.radians(1), rtol=3e-3)
 
 
-@pytest.mark.parametrize(
-    ("settings", "cause"),
-    [
-        ({"instrument": {"preset": "demonstrator"}, "sweeps": {"n_h": [9, 81]}}, "n_h = 81, but .* only 64"),
-        (
-            {"solver": {"fit_source_power": True}, "sweeps": {"n_h": [9, 900]}},
-            "grid point nh900.*direct solver",
-        ),
-        ({"floors": {"enabled": True}, "base": {"n_h": 144, "n_q": 144}}, "floors.enabled: .*direct solver"),
-    ],
-)
-def test_a_study_that_could_not_finish_is_refused_before_any_job(settings, cause):
-    with pytest.raises(InputError, match=cause):
-        check_size(load_config(overrides=settings))
+def test_a_study_that_could_not_finish_is_refused_before_any_job():
+    config = load_config(overrides={"instrument": {"preset": "demonstrator"}, "sweeps": {"n_h": [9, 81]}})
+    with pytest.raises(InputError, match=r"n_h = 81, but .* only 64"):
+        check_size(config)
+
+
+@pytest.mark.parametrize("fitted", [{}, {"fit_source_power": True, "fit_beam_widths": True}], ids=str)
+def test_fitted_widths_and_power_have_the_same_limits_of_size_as_any_fit(fitted):
+    settings = {"solver": fitted, "floors": {"enabled": True}, "base": {"n_h": 144, "n_q": 16}}
+    check_size(load_config(overrides=settings | {"sweeps": {"n_h": [9, 900]}}))
+    with pytest.raises(InputError, match=r"grid point nh2000.*above the limit"):
+        check_size(load_config(overrides=settings | {"sweeps": {"n_h": [9, 2000]}}))
 
 
 def test_schemes_with_fitted_widths_are_compared_in_the_fits_own_gauge():

@@ -8,13 +8,12 @@ from fringecal.analysis.leakage import TERMS, leakage, sky_grid
 from fringecal.analysis.residuals import PARAMETERS, class_rms, difference
 from fringecal.arrays import Real
 from fringecal.config import Config, GridPoint
+from fringecal.data.interface import Data
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import Parameters, Setup
-from fringecal.kernels.weights import Data
+from fringecal.instrument.measurement import Setup
 from fringecal.simulation.observing import Campaign, is_stored
-from fringecal.unknowns.gauge import fix_gauge
-from fringecal.unknowns.model import Model, in_full_gauge
-from fringecal.unknowns.nuisance import Nuisance
+from fringecal.unknowns.gauge import fix_gauge, in_gauge
+from fringecal.unknowns.model import Model
 
 QUANTITIES = (*PARAMETERS, *TERMS)
 
@@ -29,18 +28,16 @@ def for_solver(
 ) -> tuple[Data, Model]:
     """A campaign's data, stored or not, and the truth to compare their fit with."""
     data = StoredData(campaign.observe(rng)) if is_stored(config, point) else campaign.observe_unstored(rng)
-    return data, Model(campaign.true_setup, campaign.truth, Nuisance.of(config.solver))
+    return data, campaign.true_model(config.solver)
 
 
-def errors_of(config: Config, given: Setup, truth: Model, setup: Setup, fitted: Parameters) -> Real:
+def errors_of(config: Config, truth: Model, fitted: Model) -> Real:
     """The rms error of each class, then ε and ρ, of a fit that is in the gauge.
 
     The classes are compared in that gauge. ε and ρ are not: the sky sees a stretch or a gain that no
     calibration can measure.
     """
-    true = fix_gauge(given.instrument, truth.parameters)
-    classes = class_rms(
-        difference(fitted, in_full_gauge(given, truth).parameters if truth.nuisance else true)
-    )
-    sky = configured_sky(config, given)
-    return np.r_[classes, leakage(setup.instrument, true, fitted, sky, truth.setup.instrument)]
+    given, parameters = truth.unknowns.given, fitted.parameters
+    classes = class_rms(difference(parameters, in_gauge(truth).parameters))
+    true, sky = fix_gauge(given.instrument, truth.parameters), configured_sky(config, given)
+    return np.r_[classes, leakage(fitted.setup.instrument, true, parameters, sky, truth.setup.instrument)]

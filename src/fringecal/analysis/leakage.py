@@ -8,12 +8,13 @@ planes and a set of sky directions.
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, as_complex, blocks
+from fringecal.arrays import Array, Complex, Real, blocks
 from fringecal.instrument.layouts import disc_grid
-from fringecal.instrument.measurement import Parameters, jones_rows
-from fringecal.instrument.optics import Instrument, horn_response
+from fringecal.instrument.measurement import Parameters, source_response
+from fringecal.instrument.optics import Instrument
 from fringecal.instrument.synthesis import combined_field, detected_power, stokes_channels
 from fringecal.polarimetry.mueller import epsilon_rho
+from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
 TERMS = ("epsilon", "rho")
@@ -74,38 +75,32 @@ def leakage(
     return epsilon_rho(stokes_error(instrument, truth, model, directions, true_beams))
 
 
-def leakage_gradients(instrument: Instrument, model: Parameters, directions: Real) -> list[Step]:
-    """The gradients of ε and ρ by the true parameters, where those equal the model's."""
-    patches = _patches(model, directions)
-    normal = sum(r @ r.T for r in (_response(instrument, model, patch)[1] for patch in patches))
-    totals: list[Step] = []
+def leakage_gradients(model: Model, directions: Real) -> list[dict[str, Array]]:
+    """The gradients of ε and ρ by the true instrument's unknowns, where those equal the model's."""
+    instrument, parameters = model.setup.instrument, model.parameters
+    patches = _patches(parameters, directions)
+    normal = sum(r @ r.T for r in (_response(instrument, parameters, patch)[1] for patch in patches))
+    totals: list[dict[str, Array]] = [{}, {}]
     for patch in patches:
-        field, response = _response(instrument, model, patch)
+        sky, (field, response) = model.on_sky(patch, _CHANNELS), _response(instrument, parameters, patch)
         q, u = np.linalg.inv(normal) @ response / 2
-        parts = [_gradient(instrument, model, patch, field, np.stack(weight)) for weight in ((q, u), (-u, q))]
-        totals = [total.plus(part) for total, part in zip(totals, parts, strict=True)] if totals else parts
+        for total, weight in zip(totals, ((q, u), (-u, q)), strict=True):
+            gradient = _gradient(sky, field, np.stack(weight))
+            for name in (kind.name for kind in sky.unknowns.reported if kind.is_on_sky):
+                total[name] = total.get(name, 0) + sky.unknowns.view(gradient, name)
     return totals
 
 
-def _gradient(
-    instrument: Instrument, model: Parameters, directions: Real, field: Complex, weight: Real
-) -> Step:
+def _gradient(sky: Model, field: Complex, weight: Real) -> Step:
     """The gradient of Σ weight × R. R changes by 2 Re(δF W F†) + F δW F†, with F = Σ_i α_i β_i row_i."""
-    beta = horn_response(model.horn_position, directions, instrument.primary_fwhm, instrument.wavenumber)
-    rows, coherence = jones_rows(model), _CHANNELS.coherence(model.hwp_jones)
+    alpha, beta = sky.parameters.alpha, source_response(sky.setup, sky.parameters)
+    rows, coherence = sky.derivatives.rows, sky.derivatives.coherence
     weighted = weight.reshape(2, 2, 2, 1, -1).swapaxes(0, 1).reshape(2, 4, 1, -1) * field.conj().reshape(
         2, 1, 2, -1
     )
     by_field = (2 * coherence.swapaxes(0, 1).reshape(2, 8) @ weighted.reshape(2, 8, -1)).reshape(field.shape)
     by_coherence = (field.reshape(2, 1, 2, -1) @ weighted.mT).sum(axis=0)
-    per_detector = model.alpha[:, None] * (beta[:, None] @ by_field.mT)
-    per_direction = beta[:, None] * (model.alpha[:, None] @ by_field)
-    by_phase = -np.einsum("eia,eain->in", rows, per_direction).imag
-    plate = np.einsum("kcab,cab->k", _CHANNELS.coherence_slope(model.hwp_jones), by_coherence).real
-    return Step.of(
-        alpha=np.einsum("eia,eaiq->eiq", rows, per_detector).conj(),
-        position=instrument.wavenumber * by_phase @ directions,
-        pointing=np.zeros_like(model.pointing_direction),
-        plate=as_complex(plate).reshape(2, 2),
-        rows=per_detector.sum(axis=-1).mT.conj(),
-    )
+    per_detector = alpha[:, None] * (beta[:, None] @ by_field.mT)
+    by_alpha = np.einsum("eia,eaiq->eiq", rows, per_detector)
+    by_beta = beta * np.einsum("eia,eain->ein", rows, alpha[:, None] @ by_field)
+    return sky.gradient(by_alpha, by_beta, per_detector.sum(axis=-1).mT, by_coherence)

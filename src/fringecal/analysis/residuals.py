@@ -8,7 +8,8 @@ import numpy as np
 from fringecal.arrays import Real, as_real
 from fringecal.instrument.measurement import Parameters
 from fringecal.polarimetry.jones import diagonal, off_diagonal
-from fringecal.unknowns.step import Step
+from fringecal.unknowns.kind import Values
+from fringecal.unknowns.model import parameters_of
 
 UNITS = {"alpha": "1", "pointing": "deg", "horn_position": "m", "g": "1", "e": "1", "h": "1", "xi": "1"}
 PARAMETERS = tuple(UNITS)
@@ -31,24 +32,20 @@ def class_rms(values: Parameters) -> Real:
     return np.array([math.sqrt(np.mean(numbers**2)) for numbers in class_numbers(values)])
 
 
-def class_error(samples: Sequence[Parameters]) -> Real:
+def class_error(samples: Sequence[Values]) -> Real:
     """The standard error of a `class_rms` that was estimated from independent samples; 0 with none."""
     if not samples:
         return np.zeros(len(PARAMETERS))
-    rms = np.array([class_rms(sample) for sample in samples])
+    rms = np.array([class_rms(parameters_of(sample)) for sample in samples])
     return np.where(np.isfinite(rms), rms, np.nan).std(axis=0, ddof=1) / math.sqrt(len(samples))
 
 
-def class_scatter(parameters: Parameters, errors: Iterable[Step]) -> Real:
+def class_scatter(errors: Iterable[Values]) -> Real:
     """The relative standard deviation of each class's mean square over some draws of the errors.
 
     It is √(2/n) for a class with n effective independent modes.
     """
-    squares = []
-    for error in errors:
-        position, pointing, plate, rows = error.parts()
-        change = Parameters(error.alpha * parameters.alpha, position, pointing, rows.swapaxes(0, 1), plate)
-        squares.append(class_rms(change) ** 2)
+    squares = [class_rms(parameters_of(error)) ** 2 for error in errors]
     if len(squares) < 2:
         return np.full(len(PARAMETERS), np.nan)
     return np.std(squares, axis=0, ddof=1) / np.mean(squares, axis=0)

@@ -28,7 +28,8 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.instrument.measurement import fringes
     from fringecal.instrument.observation import PLANES
     from fringecal.simulation.observing import draw_campaign, scheduled_campaign
-    from fringecal.unknowns.gauge import Anchors, fix_gauge
+    from fringecal.unknowns.anchors import Anchors
+    from fringecal.unknowns.gauge import in_gauge
 
     check_outputs([arguments.out, arguments.truth], [arguments.config, arguments.plan])
     seed = {} if arguments.seed is None else {"seed": arguments.seed}
@@ -48,9 +49,11 @@ def run(arguments: argparse.Namespace) -> int:
     write_observation(arguments.out, blank, campaign.fringes(rng), dtype, planes, config=settings)
     if arguments.truth:
         seen = np.broadcast_to(np.isin(PLANES, planes)[:, None, None], campaign.truth.alpha.shape)
-        truth = fix_gauge(setup.instrument, campaign.truth, Anchors.of(seen))
+        truth = in_gauge(campaign.true_model(), Anchors.of(seen))
         small = np.prod(blank.fringe.shape) <= _MOST_TRUE_FRINGES
-        save_truth(setup, truth, arguments.truth, fringes(setup, truth, *pairs) if small else None, settings)
+        save_truth(
+            truth, arguments.truth, fringes(setup, truth.parameters, *pairs) if small else None, settings
+        )
     print(
         f"Wrote {one_line(arguments.out)}: {point.n_h} horns, {len(planes)} × {point.n_q} detectors, "
         f"{len(setup.pointing_direction)} pointings, {len(campaign.sigma)} channels."

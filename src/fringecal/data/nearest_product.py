@@ -8,7 +8,8 @@ import numpy as np
 from fringecal.arrays import Index, Mask, Real, add_by_horn, ratio
 from fringecal.errors import InputError
 from fringecal.instrument.observation import Rows
-from fringecal.kernels.weights import Block, Weights, on_pairs
+from fringecal.kernels.blocks import Block, sum_over
+from fringecal.kernels.weights import Weights, on_pairs
 
 _MOST_ROUNDS = 60  # of proportional fitting; one is exact where no α is missing
 _ALIKE = 1e-9
@@ -63,13 +64,6 @@ def survey(
         count,
     )
     return Survey(weights, ratio(power, by_detector))
-
-
-def sum_over(values: Real | Mask, shape: tuple[int, ...], axes: tuple[int, ...]) -> Real:
-    """The sum of `values` broadcast to `shape`, without the work of the axes that it only repeats along."""
-    repeats = np.prod([shape[axis] // values.shape[axis] for axis in axes])
-    kept = tuple(size for axis, size in enumerate(shape) if axis not in axes)
-    return np.broadcast_to(values.sum(axis=axes, dtype=float) * repeats, kept)
 
 
 def _between(seen: Mask, detector: Real) -> Real:

@@ -7,8 +7,9 @@ import numpy as np
 
 from fringecal.arrays import Real, ratio
 from fringecal.data.residual_sums import CHI2, COUNT, Tally
-from fringecal.data.stored import StoredData, predicted
+from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import Factors
+from fringecal.kernels.blocks import predicted
 
 GLITCH_SIGMAS = 5.0
 _GEOMETRIC_MEAN = 0.5298  # of |z| for a standard normal z: exp(−(γ + ln 2)/2)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from fringecal.arrays import Real, add_by_horn, ratio
-from fringecal.data.nearest_product import sum_over
-from fringecal.data.stored import StoredData, over_detectors, predicted
+from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import Factors
+from fringecal.kernels.blocks import over_detectors, predicted, sum_over
 
 COUNT, CHI2, FOURTH, SIGNAL, GLITCHES = range(5)
 _SAMPLE = 4000

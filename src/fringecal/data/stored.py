@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Complex, Index, Mask, Real, add_by_horn, as_complex, blocks
+from fringecal.arrays import Index, Mask, Real, add_by_horn, as_complex, blocks
+from fringecal.data.interface import Match, Noise
 from fringecal.data.nearest_product import Survey, survey
 from fringecal.errors import InputError
 from fringecal.instrument.measurement import Factors, Setup, rank_two_factors
 from fringecal.instrument.observation import Observation, Rows
-from fringecal.kernels.weights import Block, Match, Weights
+from fringecal.kernels.blocks import Block, over_detectors, predicted
+from fringecal.kernels.weights import Weights
 
 _READ_AHEAD = 2**22  # numbers; each read of a file has a cost of its own
 
@@ -27,7 +29,7 @@ class Cut(NamedTuple):
 
 @dataclass(frozen=True)
 class StoredData:
-    """An observation that has passed its `check`, and has a sigma.
+    """An observation that has passed its `check`, and has a sigma or a `noise`.
 
     left_out: (plane, horn, detector), true for each α whose data are not to be used. dark: (pointing,),
     likewise.
@@ -37,6 +39,7 @@ class StoredData:
     left_out: Mask | None = None
     cut: Cut | None = None
     dark: Mask | None = None
+    noise: Noise | None = None
 
     @property
     def setup(self) -> Setup:
@@ -51,6 +54,11 @@ class StoredData:
         return self.survey.weights
 
     @property
+    def is_provisional(self) -> bool:
+        """Whether its weights depend on the residuals of a fit."""
+        return self.noise is not None or self.cut is not None
+
+    @property
     def _horns(self) -> int:
         return len(self.setup.instrument.horn_position)
 
@@ -62,7 +70,7 @@ class StoredData:
 
     @cached_property
     def _sigma(self) -> Rows:
-        sigma = self.observation.sigma
+        sigma = self.observation.sigma if self.noise is None else self.noise.level[None, :, None]
         assert sigma is not None
         return sigma[:].reshape(1, 1, 1, -1, 1) if len(sigma.shape) == 1 else sigma
 
@@ -132,18 +140,6 @@ class StoredData:
             for total, (values, by_q, by_c) in zip(sums, terms, strict=True):
                 total[:, here] = np.einsum("ebpc,ebc->ebp", over_detectors(values, by_q), by_c)
         return Match(sums[0], sums[1].real, sums[2])
-
-
-def predicted(u: Complex, v: Complex, m: Complex) -> Real:
-    """A model's fringes, in the shape of a block's."""
-    left, right = rank_two_factors(u, v, m)
-    return (left @ right.mT).reshape(*v.shape, m.shape[-1], -1)
-
-
-def over_detectors(values: Real, factor: Complex | Real) -> Complex:
-    """Σ_q values × factor[plane, baseline, q], for values shaped like a block's: (plane, baseline, p, c)."""
-    flat = np.ascontiguousarray(values).reshape(*values.shape[:2], -1, values.shape[-1])
-    return as_complex(flat @ np.stack([factor.real, factor.imag], axis=-1)).reshape(values.shape[:-1])
 
 
 def _weight(sigma: Real, fringe: Real) -> Real:

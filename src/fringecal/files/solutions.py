@@ -1,5 +1,6 @@
 """The solution file, and the truth of a simulation in the same form. docs/own-data.md describes them."""
 
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -10,47 +11,39 @@ from fringecal.data.residual_sums import CHI2, COUNT
 from fringecal.files.atomic import FilePath
 from fringecal.files.netcdf import writing
 from fringecal.files.provenance import commit, versions
-from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.observation import DIMENSIONS, PLANES
 from fringecal.solver.solution import Solution
-from fringecal.unknowns.gauge import GAUGE
-from fringecal.unknowns.nuisance import source_power
+from fringecal.unknowns.gauge import conventions
+from fringecal.unknowns.kind import Kind, Values
+from fringecal.unknowns.model import Model
 
 FORMAT_VERSION = 1
 
-_DIMS = {
-    "alpha": ("plane", "horn", "detector"),
-    "horn_position": ("horn", "axis"),
-    "pointing_direction": ("pointing", "axis"),
-    "horn_jones": ("horn", "row", "col"),
-    "hwp_jones": ("row", "col"),
-    "primary_fwhm": ("plane", "horn"),
-    "source_power": ("pointing",),
-}
-_UNITS = {"horn_position": "m", "primary_fwhm": "rad"}
 _GROUPS = {"horn": ("horn",), "detector": ("plane", "detector"), "pointing": ("pointing",)}
 
 
-def _variables(arrays: dict[str, Any], ending: str = "") -> dict[str, Any]:
+def _variables(kinds: Iterable[Kind], values: Values, ending: str = "") -> dict[str, Any]:
     variables: dict[str, Any] = {}
-    for name, values in arrays.items():
-        parts = {"_re": values.real, "_im": values.imag} if np.iscomplexobj(values) else {"": values}
-        kind = name.removesuffix("_sigma")
-        units = {"units": _UNITS[kind]} if kind in _UNITS else {}
-        variables |= {name + part + ending: (_DIMS[kind], numbers, units) for part, numbers in parts.items()}
+    for kind in kinds:
+        value, units = values[kind.name], {} if kind.unit == "1" else {"units": kind.unit}
+        parts = {"_re": value.real, "_im": value.imag} if np.iscomplexobj(value) else {"": value}
+        variables |= {
+            kind.name + part + ending: (kind.dims, numbers, units) for part, numbers in parts.items()
+        }
     return variables
 
 
 def _write(variables: dict[str, Any], path: FilePath, **attributes: Any) -> None:
-    stamp = {"format_version": FORMAT_VERSION, "gauge": GAUGE, "commit": commit(), "versions": versions()}
+    stamp = {"format_version": FORMAT_VERSION, "commit": commit(), "versions": versions()}
     dataset = xr.Dataset(variables, {"plane": list(PLANES), "axis": ["x", "y"]}, stamp | attributes)
     with writing(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4")
 
 
 def save_solution(solution: Solution, path: FilePath) -> None:
-    variables = _variables(vars(solution.parameters) | solution.further)
-    variables |= _variables(vars(solution.sigma), "_sigma") | solution.names
+    kinds = solution.model.unknowns.reported
+    variables = _variables(kinds, solution.model.all_values) | _variables(kinds, solution.sigmas, "_sigma")
+    variables |= solution.names
     if solution.tally is not None:
         for group, dims in _GROUPS.items():
             sums = solution.tally.groups()[group].reshape(5, *(2,) * (len(dims) - 1), -1)
@@ -77,10 +70,8 @@ def save_solution(solution: Solution, path: FilePath) -> None:
     )
 
 
-def save_truth(setup: Setup, truth: Parameters, path: FilePath, fringe: Real | None, settings: str) -> None:
-    """setup: the true one. truth: in the gauge. fringe: the noise-free data, if they are to be kept."""
-    further = {"primary_fwhm": setup.instrument.primary_fwhm, "source_power": source_power(setup)}
-    variables = _variables(vars(truth) | further) | (
-        {} if fringe is None else {"fringe": (DIMENSIONS, fringe)}
-    )
-    _write(variables, path, config=settings)
+def save_truth(truth: Model, path: FilePath, fringe: Real | None, settings: str) -> None:
+    """Every kind of unknown. truth: in the gauge. fringe: the noise-free data, if they are to be kept."""
+    variables = _variables(truth.unknowns.kinds, truth.all_values)
+    variables |= {} if fringe is None else {"fringe": (DIMENSIONS, fringe)}
+    _write(variables, path, gauge=conventions(truth.unknowns.symmetries), config=settings)

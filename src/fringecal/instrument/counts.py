@@ -16,16 +16,6 @@ def data_count(n_h: int, n_q: int, n_p: int, channels: int = 5) -> int:
     return 2 * channels * baseline_count(n_h) * n_q * n_p
 
 
-def constraint_count(n_h: int, n_q: int, n_p: int, channels: int = 3) -> int:
-    """Data in two planes, plus the paper's eight normalisations (Eq. 37, which has three channels)."""
-    return data_count(n_h, n_q, n_p, channels) + 8
-
-
-def degeneracy_count(n_h: int, n_q: int) -> int:
-    """Directions among the unknowns that change no datum, whatever the scheme."""
-    return 2 * n_q + 4 * n_h + 7
-
-
 def direct_size(n_h: int, n_q: int, n_p: int) -> int:
     """About how many numbers the normal equations have once their zero blocks are left out."""
     return 4 * n_h * n_q * (4 * n_h + 2 * n_p) + (6 * n_h + 2 * n_p) ** 2

@@ -81,7 +81,8 @@ def jones_rows(parameters: Parameters) -> Complex:
     return parameters.horn_jones.swapaxes(0, 1)
 
 
-def factorise(setup: Setup, parameters: Parameters) -> Factors:
+def source_response(setup: Setup, parameters: Parameters) -> Complex:
+    """β, with the source's power: (plane, horn, pointing)."""
     instrument = setup.instrument
     beta = horn_response(
         parameters.horn_position,
@@ -91,9 +92,13 @@ def factorise(setup: Setup, parameters: Parameters) -> Factors:
     )
     if setup.source_power is not None:
         beta *= np.sqrt(setup.source_power)
+    return beta
+
+
+def factorise(setup: Setup, parameters: Parameters) -> Factors:
     rows = jones_rows(parameters)[:, None]
     m = rows @ setup.modulation.coherence(parameters.hwp_jones) @ rows.conj().mT
-    return Factors(parameters.alpha, beta, m)
+    return Factors(parameters.alpha, source_response(setup, parameters), m)
 
 
 def rank_two_factors(u: Complex, v: Complex, m: Complex) -> tuple[Real, Real]:

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fringecal.arrays import Complex, Real
-from fringecal.polarimetry.jones import rotated, rotation
+from fringecal.polarimetry.jones import rotated
 from fringecal.polarimetry.mueller import coherence
 
 Scheme = Literal["paper", "linear", "elliptical"]
@@ -53,12 +53,6 @@ class Modulation:
         half = np.einsum("l,klcab->kcab", hwp.ravel().conj(), self._kernel)
         half = np.stack([half, 1j * half], axis=1).reshape(8, -1, 2, 2)
         return half + half.conj().mT
-
-    def with_source_off(self, angle: float, degree: float) -> "Modulation":
-        """The source turned by `angle` rad, and less polarised by the share `degree`."""
-        stokes = self.stokes * np.r_[1, [1 - degree] * 3]
-        stokes[:, 1:3] = stokes[:, 1:3] @ rotation(2 * angle).real
-        return Modulation(self.angle, self.weight, stokes)
 
 
 def demodulation(harmonics: Sequence[int], stokes: ArrayLike) -> Modulation:

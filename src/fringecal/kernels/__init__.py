@@ -1,1 +1,1 @@
-"""Sums over all data that cost O(n_h² (n_q + n_p)), and the interface between data and solver."""
+"""Sums over all data that cost O(n_h² (n_q + n_p)), and the Fisher matrix."""

@@ -4,73 +4,49 @@ A change of any one unknown changes a baseline's fringes by 2 Re(U'_q V'_p m'_c)
 two such changes has the two terms that `fringecal.kernels.pairs` describes.
 
 Arrays here carry the two terms on an axis `s`. They run over ordered pairs of horns, with axes
-(i, ..., s, j), and seen from horn i an unknown is its own, its partner j's, or shared by all horns.
-Sums over s and j are matrix products.
+(i, ..., s, j). A row of the matrix takes the change at horn i alone, and counts twice. A column takes it at
+horn i, if the number is that horn's own; at its partner j; or at both, if all horns share the number.
 """
-
-from dataclasses import dataclass
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, as_real, blocks
-from fringecal.kernels.pairs import Pairs, square
+from fringecal.arrays import Array, Complex, Real, as_real, blocks
+from fringecal.instrument.measurement import Factors
+from fringecal.kernels.derivatives import Derivatives, PlaneFisher
+from fringecal.kernels.pairs import Pairs, pointing_pairs, second, square
 from fringecal.kernels.weights import Weights
-from fringecal.unknowns.model import Model
 
-_PARTS = np.array([1, 1j])  # a unit change of a real part, and of an imaginary part
+_PARTS = np.array([1, 1j])[:, None, None]  # a unit change of a real part, and of an imaginary part
 
-
-@dataclass(frozen=True)
-class PlaneFisher:
-    """One focal plane's share of the Fisher matrix. The α of different detectors do not couple.
-
-    alpha: (detector, 2 n_h, 2 n_h), over the real and imaginary part of each horn's δα/α.
-    coupling: (detector, 2 n_h, n), between those and the n numbers of `plane_columns`.
-    rest: (n − 2 n_p, n), the rows of all those but the pointings. pointing: (pointing, 2, 2).
-    """
-
-    alpha: Real
-    coupling: Real
-    rest: Real
-    pointing: Real
+Sides = tuple[Array, Array]  # a column's sums with the change at horn i, and at horn j: (i, l, ·, j)
 
 
-def plane_fisher(model: Model, weights: Weights, plane: int, pooled: bool = False) -> PlaneFisher:
+def plane_fisher(
+    model: Factors, derivatives: Derivatives, weights: Weights, plane: int, pooled: bool = False
+) -> PlaneFisher:
     """With `pooled`, all detectors change α alike, and the result has one detector."""
-    alpha, beta = weights.weighted(model.factors).alpha[plane], model.factors.beta[plane]
-    n_h, n_p = beta.shape
-    n_q, layout = 1 if pooled else alpha.shape[1], _Layout(n_h, n_p)
-    if pooled:
-        summed = np.stack([Pairs().hermitian_gram(square(s, alpha)) for s in range(2)], axis=1)
-    alpha_squares, beta_squares = _squares(alpha), _squares(beta)
-    alpha_rows = np.zeros((n_q, n_h, 2, 2 * n_h + layout.pointing.stop))
-    rest, pointing = np.zeros((layout.rows.stop, layout.pointing.stop)), np.zeros((n_p, 2, 2))
-    for horns in blocks(n_h, n_h * (2 * n_p + 16 * n_q + 160)):
-        uu = summed[horns, None] if pooled else _pair_products(alpha_squares, horns)
-        sums = _PairSums(model, weights, plane, horns, uu, _pair_products(beta_squares, horns))
-        alpha_rows[:, horns] = sums.alpha_rows()
-        sums.add_position_rows(rest, layout)
-        sums.add_pointing_columns(rest, pointing, layout)
-        sums.add_jones_rows(rest, layout)
-    alpha_rows = alpha_rows.reshape(n_q, 2 * n_h, -1)
-    rest[:, : len(rest)] = np.triu(rest[:, : len(rest)]) + np.triu(rest[:, : len(rest)], 1).T
-    return PlaneFisher(alpha_rows[..., : 2 * n_h], alpha_rows[..., 2 * n_h :], rest, pointing)
+    fields = _Fields(weights.weighted(model), derivatives, weights, plane, pooled)
+    (n_h, each, n_p), n_q = fields.pointing.shape, len(fields.alpha_squares) if not pooled else 1
+    numbers, owns = (fields.beta.shape[1] - 1, fields.halves.shape[1]), (fields.own_beta, fields.own_rows)
+    of_beta, of_m = (own * n_h + count - own for count, own in zip(numbers, owns, strict=True))
+    size = of_beta + of_m
+    alpha, rest = np.empty((n_q, n_h, 2, 2 * n_h + size + each * n_p)), np.zeros((size, size + each * n_p))
+    pointing = np.zeros((n_p, each, each))
+    for horns in blocks(n_h, (n_q + sum(numbers) + 1) * (8 * n_h + (1 + each) * n_p), budget=2**20):
+        sums = _PairSums(fields, horns)
+        alpha[:, horns] = sums.alpha_rows()
+        _add_rows(rest[:of_beta], sums.beta_rows(), horns, fields.own_beta)
+        _add_rows(rest[of_beta:, of_beta:], sums.m_rows(), horns, fields.own_rows)
+        pointing += sums.pointing_blocks()
+    rest[of_beta:, :of_beta] = rest[:of_beta, of_beta:size].T
+    alpha = alpha.reshape(n_q, 2 * n_h, -1)
+    return PlaneFisher(alpha[..., : 2 * n_h], alpha[..., 2 * n_h :], rest, pointing)
 
 
-def row_changes(model: Model, plane: int) -> Complex:
-    """δm_c[i, j] for the four real numbers of horn i's row, the same for every i: (4, channel, horn j)."""
-    slope = model.row_slope[plane]
-    return (_PARTS[:, None, None] * slope.swapaxes(0, 1)[:, None]).reshape(4, -1, slope.shape[-1])
-
-
-class _Layout:
-    """The order of `plane_columns`."""
-
-    def __init__(self, n_h: int, n_p: int) -> None:
-        self.position = slice(0, 2 * n_h)
-        self.plate = slice(2 * n_h, 2 * n_h + 8)
-        self.rows = slice(self.plate.stop, self.plate.stop + 4 * n_h)
-        self.pointing = slice(self.rows.stop, self.rows.stop + 2 * n_p)
+def _add_rows(matrix: Real, rows: Real, horns: slice, own: int) -> None:
+    """rows: (i, k, column). The first `own` of k are each horn's, and the others add up over the horns."""
+    matrix[own * horns.start : own * horns.stop] = rows[:, :own].reshape(own * len(rows), rows.shape[-1])
+    matrix[len(matrix) + own - rows.shape[1] :] += rows[:, own:].sum(axis=0)
 
 
 def _both(values: Complex) -> Complex:
@@ -78,20 +54,18 @@ def _both(values: Complex) -> Complex:
     return np.stack([values.conj(), values], axis=-2)
 
 
-def _squares(field: Complex) -> Complex:
-    """The conjugates of |α|² and α² from α (horn, detector), or the same from β: (·, s, horn)."""
-    return np.ascontiguousarray((field.T[:, None] * _both(field.T)).conj())
+def _second(sums: Complex) -> Complex:
+    """Sums (..., s, j) with the change moved from the first factor to the second."""
+    return np.stack([sums[..., 0, :].conj(), sums[..., 1, :]], axis=-2)
 
 
-def _pair_products(squares: Complex, horns: slice) -> Complex:
-    """|U|² and U², or the same of V: (i, ·, s, j)."""
-    return np.multiply(np.moveaxis(squares[..., horns], -1, 0)[..., None].conj(), squares, order="C")
+def _flat(values: Array) -> Array:
+    return values.reshape(*values.shape[:2], values.shape[2] * values.shape[3])
 
 
 def _contract(left: Complex, right: Complex) -> Real:
     """2 Re Σ over the last two axes: (i, k, ·, j) and (i, l, ·, j) give (i, k, l)."""
-    flat_left = as_real(2 * left.conj()).reshape(*left.shape[:2], -1)
-    return flat_left @ as_real(right).reshape(*right.shape[:2], -1).mT
+    return _flat(as_real(2 * left.conj())) @ _flat(as_real(right)).mT
 
 
 def _contract_pairs(left: Complex, right: Complex) -> Real:
@@ -100,133 +74,149 @@ def _contract_pairs(left: Complex, right: Complex) -> Real:
     return product.swapaxes(1, 2)
 
 
+class _Fields:
+    """What one plane's sums are made of. `beta` is 1 and then each δ ln β: (horn, 1 + k, pointing)."""
+
+    def __init__(self, model: Factors, by: Derivatives, weights: Weights, plane: int, pooled: bool) -> None:
+        alpha, beta = model.alpha[plane], model.beta[plane]
+        self.weights, self.m, self.rows = weights, model.m[plane], by.rows[plane]
+        self.halves, self.pointing = by.halves[plane], by.pointing[plane]
+        self.own_beta, self.own_rows = by.own_beta.shape[2], by.own_rows.shape[2]
+        one = np.ones((len(beta), 1, beta.shape[1]))
+        self.beta = np.concatenate([one, by.own_beta[plane], by.shared_beta[plane]], axis=1)
+        self.alpha_squares = np.ascontiguousarray((alpha.T[:, None] * _both(alpha.T)).conj())
+        self.pooled = (
+            np.stack([Pairs().hermitian_gram(square(s, alpha)) for s in range(2)], 1) if pooled else None
+        )
+        self.beta_squares = [square(s, beta) for s in range(2)]
+        # The partner's β², changed by each number.
+        self.by_horn, self.by_pointing = (
+            [
+                [squares * second(s, x) for x in slopes.swapaxes(0, 1)]
+                for s, squares in enumerate(self.beta_squares)
+            ]
+            for slopes in (self.beta[:, 1:], self.pointing)
+        )
+
+    def uu(self, horns: slice) -> Complex:
+        """|U|² and U²: (i, detector, s, j)."""
+        if self.pooled is not None:
+            return self.pooled[horns, None]
+        own = np.moveaxis(self.alpha_squares[..., horns], -1, 0)[..., None].conj()
+        return np.multiply(own, self.alpha_squares, order="C")
+
+
 class _PairSums:
     """The sums over q, p and c for the baselines that start at some horns, and the rows that they give."""
 
-    def __init__(
-        self, model: Model, weights: Weights, plane: int, horns: slice, uu: Complex, vv: Complex
-    ) -> None:
-        self.horns = horns
-        factors, parameters = model.factors, model.parameters
-        self.ik = 1j * model.setup.instrument.wavenumber
-        self.directions = parameters.pointing_direction
-        n_p = len(self.directions)
+    def __init__(self, fields: _Fields, horns: slice) -> None:
+        self.fields, self.horns = fields, horns
+        self.pairs = pointing_pairs(fields.weights, horns)
+        self.uu = fields.uu(horns)
+        self.su = self.uu.sum(axis=1, keepdims=True)
 
-        self.uu, self.su, self.vv = uu, uu.sum(axis=1), vv
-        if not weights.is_uniform:
-            vv *= weights.measured[horns].mT[:, :, None]
-        else:
-            vv[np.arange(len(vv)), :, :, np.arange(horns.start, horns.stop)] = 0
-        # A horn's position changes ln V by i k n_p, so moments in (1, n_x, n_y) are all that it needs.
-        powers = np.column_stack([np.ones(n_p), self.directions])
-        outer = np.einsum("pa,pb->abp", powers, powers).reshape(9, n_p)
-        count, n_h = len(self.su), self.su.shape[-1]
-        moments = outer @ as_real(self.vv).reshape(count, n_p, -1)
-        self.moments = moments.view(complex).reshape(count, 3, 3, 2, n_h)
+        # Σ_p with horn i's β changed by number a, and horn j's by b; 0 is no change: (i, a, b, s, j).
+        count, numbers = fields.beta[horns].shape[:2]
+        self.vv = np.empty((count, numbers, numbers, 2, len(fields.rows)), complex)
+        for s, squares in enumerate(fields.beta_squares):
+            left = fields.beta[horns] * squares[horns, None]
+            for b, right in enumerate([squares, *fields.by_horn[s]]):
+                self.vv[:, :, b, s] = self.pairs.gram(left, right)
+        self.sv = self.vv[:, :1, 0]
+        self.v_sides: Sides = _second(self.vv[:, 1:, 0]), self.vv[:, 0, 1:]
 
-        # δm for horn i's row (4), the plate (8) and horn j's row (4): (i, 16, channel, j).
-        by_row, rows = row_changes(model, plane), model.rows[plane]
-        self.dm = np.empty((count, 16, *by_row.shape[1:]), complex)
-        self.dm[:, :4] = by_row
-        self.dm[:, 4:12] = np.tensordot(rows[horns], model.coherence_slope @ rows.conj().T, axes=(1, 2))
-        self.dm[:, 12:] = np.moveaxis(by_row[..., horns].conj(), -1, 0)[..., None]
-        self.channel_weight = weights.channel[:, None]
-        m = factors.m[plane, :, horns].swapaxes(0, 1)
+        # δm with the change at horn i, and at horn j: (i, k, channel, j).
+        rows, halves = fields.rows, fields.halves
+        self.dm = (
+            halves[horns] @ rows.conj().T,
+            np.tensordot(rows[horns], halves.conj().transpose(3, 1, 2, 0), 1),
+        )
+        self.channel_weight = fields.weights.channel[:, None]
+        m = fields.m[:, horns].swapaxes(0, 1)
         weighted = m * self.channel_weight
-        self.sm = np.stack([(weighted * m.conj()).sum(axis=1), (weighted * m).sum(axis=1)], axis=1)
-        self.m_dm = np.stack(
-            [
-                np.einsum("icj,ilcj->ilj", weighted.conj(), self.dm).conj(),
-                np.einsum("icj,ilcj->ilj", weighted, self.dm),
-            ],
-            axis=2,
+        weighted[np.arange(count), :, np.arange(horns.start, horns.stop)] = 0  # a horn is not its own partner
+        self.sm = np.stack([(weighted * m.conj()).sum(axis=1), (weighted * m).sum(axis=1)], axis=1)[:, None]
+        own, partner = (
+            _second(
+                np.stack([np.einsum("icj,ilcj->ilj", w, dm) for w in (weighted.conj(), weighted)], axis=2)
+            )
+            for dm in self.dm
+        )
+        self.m_sides: Sides = own, partner
+
+        over_q_and_c = np.concatenate([self.su * self.sm, self.su * _second(own), self.uu * self.sm], axis=1)
+        self.pull, by_pointing = self._pointing_columns(over_q_and_c)
+        self.beta_pointing, self.m_pointing, self.alpha_pointing = np.split(
+            by_pointing, [1, 1 + own.shape[1]], 1
         )
 
-        # A pointing changes ln V by Σ_f feature_f[i, j] × lever[p, f, axis].
-        curvature, position = model.curvature[plane], parameters.horn_position
-        self.features = np.empty((count, 3, n_h), complex)
-        self.features[:, 0] = -(curvature[horns, None] + curvature)
-        self.features[:, 1:] = self.ik * (position[horns, :, None] - position.T)
-        self.alpha_left = (uu[:, :, None] * _PARTS[:, None, None]).reshape(count, -1, 2, n_h)
-        self.by_pointing = self._pointing_columns()
-        self.lever = np.concatenate([self.directions[:, None], np.tile(np.eye(2), (n_p, 1, 1))], axis=1)
+    def _pointing_columns(self, over_q_and_c: Complex) -> tuple[list[Complex], Complex]:
+        """For each s, Σ_j of the first row with V unchanged: (i, 1, p). And twice Σ_sj of every row, with V
+        changed by each of a pointing's numbers: (i, k, p, l).
+        """
+        fields, slopes = self.fields, self.fields.pointing[self.horns]
+        pulls, columns = [], np.zeros((slopes.shape[1], *over_q_and_c.shape[:2], slopes.shape[2]), complex)
+        for s, squares in enumerate(fields.beta_squares):
+            matrix, own = np.ascontiguousarray(over_q_and_c[:, :, s]), 2 * squares[self.horns, None]
+            plain = self.pairs.spread(matrix, squares)
+            pulls.append(own * plain[:, :1])
+            for number, changed in enumerate(fields.by_pointing[s]):
+                both = self.pairs.spread(matrix, changed)
+                both += plain * second(s, slopes[:, number, None])
+                columns[number] += np.multiply(both, own, out=both)
+        return pulls, np.moveaxis(columns, 0, -1)
+
+    def _arranged(self, summed: Real, by_partner: Real) -> Real:
+        """Columns from (i, k, l) over all l, and (i, k, j, l) over the horns' own, which lacks j = i."""
+        own = by_partner.shape[-1]
+        by_partner[np.arange(len(summed)), :, np.arange(self.horns.start, self.horns.stop)] = summed[
+            ..., :own
+        ]
+        return np.concatenate([_flat(by_partner), summed[..., own:]], axis=-1)
+
+    def _columns(self, left: Complex, sides: Sides, own: int) -> Real:
+        """Rows (i, k, ·, j) against numbers of which the first `own` are the horns' own."""
+        at_i, at_j = sides
+        summed = _contract(left, np.concatenate([at_i[:, :own], at_i[:, own:] + at_j[:, own:]], axis=1))
+        return self._arranged(summed, _contract_pairs(left, at_j[:, :own]))
 
     def alpha_rows(self) -> Real:
-        """(detector, i, 2, column), the columns being that detector's α and then `plane_columns`."""
-        count, n_q = self.uu.shape[:2]
-        alpha, position, plate, rows = self._columns(self.alpha_left, 0)
-        pointing = self.by_pointing["alpha"].reshape(count, 2 * n_q, -1)
-        joined = np.concatenate([alpha, position, plate, rows, pointing], axis=-1)
-        return joined.reshape(count, n_q, 2, -1).swapaxes(0, 1)
+        """(detector, i, 2, column), the columns being that detector's α and then all others."""
+        (count, n_q, _, n_h), fields, plain = self.uu.shape, self.fields, self.sv * self.sm
+        left = (self.uu[:, :, None] * _PARTS).reshape(count, -1, 2, n_h)
+        parts = _both(_PARTS[:, 0])
+        columns = [
+            self._columns(left, (plain * parts, plain * parts.conj()), 2),
+            self._columns(left, _times(self.v_sides, self.sm), fields.own_beta),
+            self._columns(left, _times(self.m_sides, self.sv), fields.own_rows),
+        ]
+        by_pointing = _flat(self.alpha_pointing)
+        columns.append(np.stack([by_pointing.real, -by_pointing.imag], axis=2).reshape(count, 2 * n_q, -1))
+        return np.concatenate(columns, axis=-1).reshape(count, n_q, 2, -1).swapaxes(0, 1)
 
-    def add_position_rows(self, rest: Real, layout: _Layout) -> None:
-        left = self.ik * self.su[:, None]
-        for axis in range(2):
-            _, position, plate, rows = self._columns(left, 1 + axis)
-            moved = (self.by_pointing["position"] * self.directions[:, axis, None]).reshape(len(left), 1, -1)
-            joined = np.concatenate([position, plate, rows, moved], axis=-1)
-            rest[layout.position][axis::2][self.horns] = joined[:, 0]
+    def beta_rows(self) -> Real:
+        """(i, k, column), for the numbers that change β."""
+        fields, slopes = self.fields, self.fields.beta[self.horns, 1:]
+        summed = (slopes @ (self.pull[0] * slopes.conj() + self.pull[1] * slopes).mT).real
+        by_partner = 2 * (self.vv[:, 1:, 1:] * (self.su * self.sm)[:, None]).real.sum(axis=3).mT
+        summed[..., fields.own_beta :] += by_partner[..., fields.own_beta :].sum(axis=2)
+        columns = [
+            self._arranged(summed, by_partner[..., : fields.own_beta]),
+            self._columns(self.su * self.vv[:, 1:, 0], self.m_sides, fields.own_rows),
+            _flat((slopes[..., None] * self.beta_pointing).real),
+        ]
+        return np.concatenate(columns, axis=-1)
 
-    def add_pointing_columns(self, rest: Real, pointing: Real, layout: _Layout) -> None:
-        # A shared unknown meets each baseline twice among the ordered pairs, hence the halves.
-        pointing += self.lever.mT @ self.by_pointing["pointing"].sum(axis=0).swapaxes(0, 1) / 2
-        jones = self.by_pointing["jones"].reshape(len(self.su), 12, -1)
-        rest[layout.plate, layout.pointing] += jones[:, 4:].sum(axis=0) / 2
-        rest[self._own_rows(layout), layout.pointing] = jones[:, :4].reshape(4 * len(jones), -1)
+    def m_rows(self) -> Real:
+        """(i, k, column), for the numbers that change m, from their own columns on."""
+        scale = (self.su * self.sv)[:, :, :, None] * self.channel_weight
+        at_i, at_j = (scale[:, :, 0] * dm.conj() + scale[:, :, 1] * dm for dm in self.dm)
+        columns = self._columns(self.dm[0], (at_i, at_j), self.fields.own_rows)
+        return np.concatenate([columns, _flat(self.m_pointing.real)], axis=-1)
 
-    def add_jones_rows(self, rest: Real, layout: _Layout) -> None:
-        scale = (self.su * self.moments[:, 0, 0])[:, None, :, None] * self.channel_weight
-        image = scale[:, :, 0] * self.dm.conj() + scale[:, :, 1] * self.dm
-        summed = _contract(self.dm[:, :12], image[:, :12])
-        rest[layout.plate, layout.plate] += summed[:, 4:, 4:].sum(axis=0) / 2
-        rest[layout.plate, self._own_rows(layout)] = summed[:, :4, 4:].reshape(-1, 8).T
-        rows = self._with_own(_contract_pairs(self.dm[:, :4], image[:, 12:]), summed[:, :4, :4])
-        rest[self._own_rows(layout), layout.rows] = rows.reshape(4 * len(rows), -1)
+    def pointing_blocks(self) -> Real:
+        return np.einsum("iap,ipb->pab", self.fields.pointing[self.horns], self.beta_pointing[:, 0]).real
 
-    def _own_rows(self, layout: _Layout) -> slice:
-        return slice(layout.rows.start + 4 * self.horns.start, layout.rows.start + 4 * self.horns.stop)
 
-    def _with_own(self, by_partner: Real, own: Real) -> Real:
-        """Put horn i's own columns (i, k, l) at j = i among its partners' (i, k, j, l)."""
-        by_partner[np.arange(len(own)), :, np.arange(self.horns.start, self.horns.stop)] = own
-        return by_partner
-
-    def _columns(self, left: Complex, power: int) -> tuple[Real, Real, Real, Real]:
-        """Columns of α, positions, the plate and the horns' rows, each (i, k, ·).
-
-        They belong to unknowns k that multiply V by (1, n_x, n_y)[power] and leave m alone; `left` is
-        their Σ_q U' U.
-        """
-        plain = self.moments[:, power, :1]
-        alpha = self.sm[:, None] * plain
-        position = self.sm[:, None] * self.moments[:, power, 1:] * _both(np.array([self.ik]))
-        jones = plain * self.m_dm
-        own = [alpha * _both(_PARTS[:, None]), position, jones[:, :12]]
-        partner = [alpha * _both(_PARTS.conj()[:, None]), -position, jones[:, 12:]]
-        summed = _contract(left, np.concatenate(own, axis=1))
-        pairs = self._with_own(_contract_pairs(left, np.concatenate(partner, axis=1)), summed[..., :8])
-        flat = (*left.shape[:2], -1)
-        return (
-            pairs[..., :2].reshape(flat),
-            pairs[..., 2:4].reshape(flat),
-            summed[..., 8:],
-            pairs[..., 4:].reshape(flat),
-        )
-
-    def _pointing_columns(self) -> dict[str, Real]:
-        """Columns (i, k, pointing, axis) for each class of unknowns k, in one pass over the pointings."""
-        plain = (self.su * self.sm)[:, None]
-        dm_m = np.stack([self.m_dm[:, :12, 0].conj(), self.m_dm[:, :12, 1]], axis=2)
-        products_over_q_and_c = {
-            "alpha": self.alpha_left * self.sm[:, None],
-            "position": self.ik * plain,
-            "pointing": plain * self.features[:, :, None],
-            "jones": self.su[:, None] * dm_m,
-        }
-        left = np.concatenate(list(products_over_q_and_c.values()), axis=1)
-        count, size, _, n_h = left.shape
-        by_feature = (left[:, :, None] * _both(self.features)[:, None]).reshape(count, 3 * size, 2, n_h)
-        summed = _contract(by_feature, self.vv).reshape(count, size, 3, -1)
-        columns = summed[:, :, 0, :, None] * self.directions + summed[:, :, 1:].mT
-        ends = np.cumsum([part.shape[1] for part in products_over_q_and_c.values()])
-        return dict(zip(products_over_q_and_c, np.split(columns, ends[:-1], axis=1), strict=True))
+def _times(sides: Sides, factor: Complex) -> Sides:
+    return sides[0] * factor, sides[1] * factor

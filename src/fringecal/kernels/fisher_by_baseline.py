@@ -1,8 +1,7 @@
 """The Fisher matrix for weights of any form, from one pass over them. It costs a few times what χ² does.
 
 Seen from one baseline, a fringe is 2 Re(U_q L_pc) with L = V_p m_c. Each α changes U at one q, each
-pointing changes L at one p, and 20 numbers change all of L: two positions, the plate and two Jones rows.
-Two beam widths, if fitted, follow those 20, and the source's power follows a pointing's two numbers.
+pointing's numbers change L at one p, and all of L is changed by the two horns' own numbers and the shared.
 """
 
 from collections.abc import Iterable, Iterator
@@ -10,27 +9,27 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, as_complex, as_real
-from fringecal.data.stored import over_detectors, predicted
-from fringecal.kernels.fisher import PlaneFisher, row_changes
-from fringecal.kernels.weights import Block
-from fringecal.unknowns.model import Model
+from fringecal.instrument.measurement import Factors
+from fringecal.kernels.blocks import Block, over_detectors, predicted
+from fringecal.kernels.derivatives import Derivatives, PlaneFisher
 
 _MIRROR = np.array([1.0, -1.0])  # horn j's α enters U conjugated
 
 
-def stored_fisher(model: Model, blocks: Iterable[Block]) -> Iterator[PlaneFisher]:
+def fisher_by_baseline(
+    model: Factors, derivatives: Derivatives, blocks: Iterable[Block]
+) -> Iterator[PlaneFisher]:
     """What `plane_fisher` gives for each plane in turn."""
-    _, n_h, n_q = model.parameters.alpha.shape
-    n_p, size = len(model.parameters.pointing_direction), (6 + model.nuisance.widths) * n_h + 8
-    each = 2 + model.nuisance.power
+    (_, n_h, n_q), (*_, each, n_p) = model.alpha.shape, derivatives.pointing.shape
+    size, (at_i, at_j, shared) = _columns(derivatives)
     # Detectors run last, as they do in the data.
     alpha, coupling = np.zeros((2, n_h, n_h, 2, 2, n_q)), np.zeros((2, n_h, 2, size + each * n_p, n_q))
     rest, pointing = np.zeros((2, size, size + each * n_p)), np.zeros((2, n_p, each, each))
     for block in blocks:
-        sums = _BaselineSums(model, block)
+        sums = _BaselineSums(model, derivatives, block)
         pointing += sums.pointing.sum(axis=1)
         for b, (i, j) in enumerate(zip(block.i, block.j, strict=True)):
-            own, columns = sums.alpha[:, b], _columns(n_h, i, j)[: sums.shared.shape[-1]]
+            own, columns = sums.alpha[:, b], i * at_i + j * at_j + shared
             alpha[:, i, i] += own
             alpha[:, j, j] += own * np.outer(_MIRROR, _MIRROR)[..., None]
             alpha[:, i, j], alpha[:, j, i] = own * _MIRROR[:, None], own * _MIRROR[:, None, None]
@@ -49,42 +48,45 @@ def stored_fisher(model: Model, blocks: Iterable[Block]) -> Iterator[PlaneFisher
         )
 
 
-def _columns(n_h: int, i: int, j: int) -> Index:
-    """Where a baseline's 20 numbers and two widths are among a plane's columns."""
-    starts = np.array([2 * i, 2 * j, 2 * n_h, 2 * n_h + 8 + 4 * i, 2 * n_h + 8 + 4 * j])
-    return np.r_[
-        np.repeat(starts, [2, 2, 8, 4, 4]) + np.r_[:2, :2, :8, :4, :4], 6 * n_h + 8 + np.array([i, j])
+def _columns(by: Derivatives) -> tuple[int, Index]:
+    """How many columns a plane has before the pointings', and where those of `_changes` are among them.
+
+    That is (i, j, 1) times the matrix returned.
+    """
+    n_h, start, columns = by.rows.shape[1], 0, []
+    for own, shared in (
+        (by.own_beta.shape[2], by.shared_beta.shape[2]),
+        (by.own_rows.shape[2], len(by.shared_coherence)),
+    ):
+        columns += [(own, 0, start + k) for k in range(own)] + [(0, own, start + k) for k in range(own)]
+        columns += [(0, 0, start + own * n_h + k) for k in range(shared)]
+        start += own * n_h + shared
+    return start, np.array(columns, int).reshape(-1, 3).T
+
+
+def _changes(by: Derivatives, i: Index, j: Index, v: Complex, m: Complex) -> tuple[Complex, Complex]:
+    """δL, (plane, baseline, k, p, c), and δ ln V by a pointing's numbers, (plane, baseline, p, k)."""
+    dv = [by.own_beta[:, i], by.own_beta[:, j].conj(), by.shared_beta[:, i] + by.shared_beta[:, j].conj()]
+    at_i, at_j = (
+        np.einsum("ebkca,eba->ebkc", by.halves[:, a], by.rows[:, b].conj()) for a, b in ((i, j), (j, i))
+    )
+    own = by.own_rows.shape[2]
+    dm = [at_i[:, :, :own], at_j[:, :, :own].conj(), at_i[:, :, own:] + at_j[:, :, own:].conj()]
+    changes = [
+        (np.concatenate(dv, axis=2) * v[:, :, None])[..., None] * m[:, :, None, None],
+        v[:, :, None, :, None] * np.concatenate(dm, axis=2)[:, :, :, None],
     ]
-
-
-def _changes(model: Model, i: Index, j: Index, v: Complex, m: Complex) -> tuple[Complex, Complex]:
-    """δL for the 20 numbers, (plane, baseline, 20, p, c), and δ ln V by pointing, (·, ·, p, 2)."""
-    position, direction = model.parameters.horn_position, model.parameters.pointing_direction
-    ik = 1j * model.setup.instrument.wavenumber
-    by_row = np.stack([row_changes(model, plane) for plane in range(2)]).transpose(0, 3, 1, 2)
-    plate = np.einsum("eba,kcad,ebd->ebkc", model.rows[:, i], model.coherence_slope, model.rows[:, j].conj())
-    dm = np.concatenate([plate, by_row[:, j], by_row[:, i].conj()], axis=2)
-    moved = (ik * direction.T * v[:, :, None])[..., None] * m[:, :, None, None]
-    shared = [moved, -moved, v[:, :, None, :, None] * dm[:, :, :, None]]
-    curvature = model.curvature[:, np.column_stack([i, j]), None]
-    turned = ik * (position[i] - position[j])[:, None] - curvature.sum(axis=2, keepdims=True) * direction
-    if model.nuisance.widths:
-        shared.append(
-            (curvature * (direction**2).sum(axis=1) * v[:, :, None])[..., None] * m[:, :, None, None]
-        )
-    if model.nuisance.power:
-        turned = np.insert(turned, 2, 1, axis=-1)
-    return np.concatenate(shared, axis=2), turned
+    return np.concatenate(changes, axis=2), (by.pointing[:, i] + by.pointing[:, j].conj()).mT
 
 
 class _BaselineSums:
     """The blocks of each baseline's own Fisher matrix, all (plane, baseline, ...), with α as horn i's."""
 
-    def __init__(self, model: Model, block: Block) -> None:
-        u, v, m = model.factors.on_baselines(block.i, block.j)
-        shared, turned = _changes(model, block.i, block.j, v, m)
+    def __init__(self, model: Factors, derivatives: Derivatives, block: Block) -> None:
+        u, v, m = model.on_baselines(block.i, block.j)
+        shared, turned = _changes(derivatives, block.i, block.j, v, m)
         weight = np.broadcast_to(block.weight, block.fringe.shape)
-        lead, count, (n_p, _, n_q) = u.shape[:2], shared.shape[2], weight.shape[2:]
+        lead, count, (n_p, n_c, n_q) = u.shape[:2], shared.shape[2], weight.shape[2:]
 
         slopes = [predicted(part * u, v, m) for part in (1, 1j)]
         weighted = [weight * slope for slope in slopes]
@@ -95,7 +97,7 @@ class _BaselineSums:
         self.alpha: Real = marginal.sum(axis=2)
         lever = as_real(turned[..., None])[:, :, None]
         self.alpha_pointing: Real = (lever @ marginal.swapaxes(2, 3)).reshape(*lead, 2, -1, n_q)
-        flat = as_real(shared.reshape(*lead, count, -1).mT)
+        flat = as_real(shared.reshape(*lead, count, n_p * n_c).mT)
         projected = np.stack([as_complex(w.reshape(*lead, -1, n_q).mT @ flat) for w in weighted], axis=2)
         self.alpha_shared: Real = 2 * (u[:, :, None, :, None] * projected).real.mT
 
@@ -103,8 +105,8 @@ class _BaselineSums:
         pointing = turned.mT[..., None] * (v[..., None] * m[:, :, None])[:, :, None]
         shared_image, pointing_image = (2 * (plain * x.conj() + twice * x) for x in (shared, pointing))
         self.shared: Real = (
-            shared.reshape(*lead, count, -1) @ shared_image.reshape(*lead, count, -1).mT
+            shared.reshape(*lead, count, n_p * n_c) @ shared_image.reshape(*lead, count, n_p * n_c).mT
         ).real
         mixed = np.einsum("ebkpc,ebapc->ebkpa", shared, pointing_image).real
-        self.shared_pointing: Real = mixed.reshape(*lead, count, -1)
+        self.shared_pointing: Real = mixed.reshape(*lead, count, n_p * turned.shape[-1])
         self.pointing: Real = np.einsum("ebapc,ebdpc->ebpad", pointing, pointing_image).real

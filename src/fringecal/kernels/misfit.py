@@ -8,9 +8,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fringecal.arrays import Complex
+from fringecal.arrays import Array, Complex
 from fringecal.instrument.measurement import Factors
-from fringecal.kernels.pairs import Array, Pairs, plus_adjoint, pointing_pairs, second, square
+from fringecal.kernels.pairs import Pairs, plus_adjoint, pointing_pairs, second, square
 from fringecal.kernels.weights import Weights
 
 

@@ -5,17 +5,17 @@ The scalar product of two sets of fringes 2 Re(U V m) and 2 Re(U' V' m') is
     Σ_{i≠j} Re[(Σ_q U U'*)(Σ_p V V'*)(Σ_c m m'*) + (Σ_q U U')(Σ_p V V')(Σ_c m m')].
 
 Its two terms are numbered s = 0 and 1. Since U = α_i α_j*, each sum over q or p is a Gram matrix.
+Arrays are real where the algebra allows, which halves the work or better.
 """
 
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fringecal.arrays import as_complex, as_real, blocks
+from fringecal.arrays import Array, as_complex, as_real, blocks
 from fringecal.kernels.weights import Schedule, Weights
 
-Array = NDArray[Any]  # real where the algebra allows, which halves the work or better
+_CACHED = 2**15  # numbers
 
 
 def second(s: int, values: Array) -> Array:
@@ -38,19 +38,26 @@ def _product(left: Array, right: Array) -> Array:
         return left @ right
     if np.iscomplexobj(right):
         return as_complex(left @ as_real(right))
-    parts = np.concatenate([left.real, left.imag]) @ right
-    result = np.empty((len(left), right.shape[1]), complex)
-    result.real, result.imag = parts[: len(left)], parts[len(left) :]
+    parts, rows = np.concatenate([left.real, left.imag], axis=-2) @ right, left.shape[-2]
+    result = np.empty((*left.shape[:-1], right.shape[-1]), complex)
+    result.real, result.imag = parts[..., :rows, :], parts[..., rows:, :]
     return result
 
 
 class Pairs:
-    """Every pair i ≠ j has weight 1 at every n. Each sum is one BLAS call. Fields are (horn, n)."""
+    """Every pair i ≠ j has weight 1 at every n. Each sum is one BLAS call. Fields are (horn, n).
+
+    i runs over `horns`. An operand that is indexed by i may have a batch as its second axis.
+    """
+
+    def __init__(self, horns: slice = slice(0, None)) -> None:
+        self._first = horns.start
 
     def gram(self, first: Array, other: Array) -> Array:
-        """Σ_n w first[i, n] other[j, n]*: (horn, horn)."""
-        result = _product(first, other.conj().T)
-        np.fill_diagonal(result, 0)
+        """Σ_n w first[i, n] other[j, n]*: (i, j)."""
+        result = _product(first.reshape(-1, first.shape[-1]), other.conj().T).reshape(*first.shape[:-1], -1)
+        rows = np.arange(len(first))
+        result[rows, ..., self._first + rows] = 0
         return result
 
     def hermitian_gram(self, field: Array) -> Array:
@@ -67,39 +74,46 @@ class Pairs:
         return result
 
     def spread(self, matrix: Array, field: Array) -> Array:
-        """Σ_j w matrix[i, j] field[j, n]*, for a matrix with a zero diagonal: (horn, n)."""
-        return _product(matrix, field.conj())
+        """Σ_j w matrix[i, j] field[j, n]*, for a matrix with a zero diagonal: (i, n)."""
+        return _product(matrix.reshape(-1, len(field)), field.conj()).reshape(*matrix.shape[:-1], -1)
 
 
 class ScheduledPairs(Pairs):
-    """Each n has its own weights. The operations are as many, but BLAS can do only part of them."""
+    """Each n has its own weights, (i, j, n). The operations are as many, but BLAS can do only part."""
 
     def __init__(self, measured: Schedule) -> None:
         self._measured = measured
 
-    def _patches(self, field: Array) -> Any:
-        """field[j, n]* where (i, j) was measured, a few j at a time so that they stay in the cache."""
+    def _patches(self, field: Array) -> Iterator[tuple[slice, slice, Array]]:
+        """field[j, n]* where (i, j) was measured, a few i and j at a time so that they stay in the cache."""
         conjugate = field.conj()
-        for part in blocks(len(field), field.shape[1], budget=2**15):
-            buffer = np.empty_like(conjugate[part])
-            for i, measured in enumerate(self._measured[:, part]):
-                yield i, part, np.multiply(conjugate[part], measured, out=buffer)
+        for part in blocks(len(field), field.shape[1], _CACHED):
+            runs = blocks(len(self._measured), conjugate[part].size, _CACHED)
+            buffer = np.empty((runs[0].stop, *conjugate[part].shape), field.dtype)
+            for i in runs:
+                yield (
+                    i,
+                    part,
+                    np.multiply(conjugate[part], self._measured[i, part], out=buffer[: i.stop - i.start]),
+                )
 
     def gram(self, first: Array, other: Array) -> Array:
-        result = np.empty((len(first), len(first)), np.result_type(first, other))
+        batch = first.reshape(len(first), -1, first.shape[-1])
+        result = np.empty((*batch.shape[:2], len(other)), np.result_type(first, other))
         for i, part, patch in self._patches(other):
-            result[i, part] = _product(patch, first[i, :, None])[:, 0]
-        return result
+            result[i, :, part] = _product(patch, batch[i].mT).mT
+        return result.reshape(*first.shape[:-1], -1)
 
     def hermitian_gram(self, field: Array) -> Array:
         return self.gram(field, field)
 
     def spread(self, matrix: Array, field: Array) -> Array:
-        result = np.zeros(field.shape, np.result_type(matrix, field))
+        batch = matrix.reshape(len(matrix), -1, len(field))
+        result = np.zeros((*batch.shape[:2], field.shape[1]), np.result_type(matrix, field))
         for i, part, patch in self._patches(field):
-            result[i] += _product(matrix[i, None, part], patch)[0]
-        return result
+            result[i] += _product(batch[i, :, part], patch)
+        return result.reshape(*matrix.shape[:-1], -1)
 
 
-def pointing_pairs(weights: Weights) -> Pairs:
-    return Pairs() if weights.is_uniform else ScheduledPairs(weights.measured)
+def pointing_pairs(weights: Weights, horns: slice = slice(0, None)) -> Pairs:
+    return Pairs(horns) if weights.is_uniform else ScheduledPairs(weights.measured[horns])

@@ -1,31 +1,18 @@
-"""How the solver sees data, stored or not: only as projections on a model that it supplies."""
+"""The weights of the data, in the form that keeps the sums over them apart."""
 
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fringecal.arrays import Complex, Index, Mask, Real
-from fringecal.instrument.measurement import Factors, Setup
+from fringecal.arrays import Index, Mask, Real
+from fringecal.instrument.measurement import Factors
+from fringecal.kernels.blocks import Block
 
 Schedule = NDArray[Any]  # boolean where it only selects, and otherwise real
-
-
-class Block(NamedTuple):
-    """The data of a few baselines (i, j), i < j.
-
-    fringe: (plane, baseline, pointing, channel, detector), always finite. weight: 1/σ², or zero for a datum
-    that is not used; it broadcasts to the same shape. glitches: what a robust loss left out, if any.
-    """
-
-    i: Index
-    j: Index
-    fringe: Real
-    weight: Real
-    glitches: Mask | None = None
 
 
 @dataclass(frozen=True)
@@ -83,29 +70,3 @@ def on_pairs(n_h: int, i: Index, j: Index, measured: Schedule) -> Schedule:
     pairs: Schedule = np.zeros((n_h, n_h, distinct.shape[1]), measured.dtype)
     pairs[i, j] = pairs[j, i] = distinct
     return np.broadcast_to(pairs, (n_h, n_h, measured.shape[1]))
-
-
-class Match(NamedTuple):
-    """Σ_qc of weight × datum × U m, weight × |U m|² and weight × (U m)²: each (plane, baseline, pointing)."""
-
-    y: Complex
-    plain: Real
-    twice: Complex
-
-
-class Data(Protocol):
-    @property
-    def setup(self) -> Setup: ...
-
-    @property
-    def weights(self) -> Weights: ...
-
-    def compare(self, model: Factors) -> tuple[float, Factors]:
-        """χ², and the slopes of −χ²/2.
-
-        That changes by Re Σ (slopes.alpha δα/α + slopes.beta δβ/β + slopes.m δm), where each matrix of
-        slopes.m is Hermitian.
-        """
-
-    def correlate(self, model: Factors, i: Index, j: Index) -> Match:
-        """On the baselines (i, j), i < j."""

@@ -5,7 +5,6 @@ That makes the exact inverse affordable at any size, however sparse the baseline
 """
 
 import math
-from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -14,26 +13,31 @@ import numpy as np
 from fringecal.analysis.comparison import QUANTITIES, configured_sky, errors_of
 from fringecal.analysis.leakage import leakage_gradients
 from fringecal.analysis.residuals import class_rms
-from fringecal.arrays import Index, Real, blocks, shares
+from fringecal.arrays import Index, Real, shares
 from fringecal.config import Config, ErrorsConfig
 from fringecal.instrument.layouts import centre_outwards
-from fringecal.instrument.measurement import factorise
+from fringecal.instrument.measurement import Setup
 from fringecal.instrument.optics import Instrument, ideal_alpha
 from fringecal.instrument.schedule import Schedule
 from fringecal.kernels.misfit import misfit
-from fringecal.kernels.weights import Block, Weights, on_pairs
+from fringecal.kernels.weights import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
-from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_true_setup, draw_truth
+from fringecal.simulation.systematics import (
+    RANDOM_ERRORS,
+    configured_modulation,
+    draw_hidden,
+    draw_setup,
+    draw_truth,
+)
 from fringecal.solver.uncertainty.exact import ExactCovariance
-from fringecal.unknowns.gauge import fix_gauge
-from fringecal.unknowns.model import Model, in_full_gauge
-from fringecal.unknowns.nuisance import Nuisance
+from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.gauge import fix_gauge, in_gauge
+from fringecal.unknowns.model import Model, parameters_of
 from fringecal.unknowns.step import Step
 
 # A source with no circular part leaves these 16 minima, so no fit reaches their bound.
 _AMBIGUOUS = np.isin(QUANTITIES, ["e", "h", "xi"])
 _FLOOR_DRAWS = 16
-_RANDOM_ERRORS = ("unknown_beam", "source_drift")
 
 
 def stand_in_count(n_q: int) -> int:
@@ -79,22 +83,20 @@ class Forecaster:
         setup = replace(setup, instrument=instrument)
         exact = dict.fromkeys(("detector_gain", "secondary_beam", "horn_position_m"), 0.0)
         built = fix_gauge(instrument, draw_truth(setup, config.errors.model_copy(update=exact), rng))
+        values = {name: value for name, value in vars(built).items() if name != "pointing_direction"}
         some = representatives(instrument, stand_in_count(config.base.n_q))
-        self.whole, self.weight = Model(setup, built, Nuisance.of(config.solver)), config.base.n_q / len(some)
-        self.few = Model(
-            replace(
-                setup, instrument=replace(instrument, detector_position=instrument.detector_position[some])
-            ),
-            replace(built, alpha=built.alpha[..., some]),
-            self.whole.nuisance,
-        )
+        self.whole = Model(configured_unknowns(setup, config.solver), values)
+        few = replace(instrument, detector_position=instrument.detector_position[some])
+        unknowns = replace(self.whole.unknowns, given=replace(setup, instrument=few))
+        self.few = Model(unknowns, values | {"alpha": built.alpha[..., some]})
+        self.weight = config.base.n_q / len(some)
         # ε and ρ need every detector's view of the sky. The few take on the sum, and keep their differences.
         self.shares = shares(abs(self.few.parameters.alpha) ** 4, 2)
         self.gradients = []
-        for gradient in leakage_gradients(instrument, built, configured_sky(config, setup)):
-            own = self.weight * gradient.alpha[..., some]
-            missing = (gradient.alpha.sum(axis=2) - own.sum(axis=2))[..., None]
-            self.gradients.append(Step(own + self.shares * missing, gradient.rest))
+        for gradient in leakage_gradients(self.whole, configured_sky(config, setup)):
+            own = self.weight * gradient["alpha"][..., some]
+            missing = (gradient["alpha"].sum(axis=2) - own.sum(axis=2))[..., None]
+            self.gradients.append(gradient | {"alpha": own + self.shares * missing})
 
 
 class Forecast:
@@ -105,38 +107,26 @@ class Forecast:
         self._model = self._scheduled(forecaster.few)
         sigma = channel_sigma(config.observing, self._model.setup.modulation, config.base.n_h, schedule.t_b)
         n_h = len(forecaster.horns)
-        self._pairs = np.triu_indices(n_h, 1)
-        measured = on_pairs(n_h, *self._pairs, schedule.measured)
-        self._weights = Weights(measured, forecaster.weight / sigma**2, blocks=self._blocks)
+        measured = on_pairs(n_h, *np.triu_indices(n_h, 1), schedule.measured)
+        self._weights = Weights(measured, forecaster.weight / sigma**2)
         self._covariance = ExactCovariance(self._model, self._weights)
 
     def _scheduled(self, model: Model) -> Model:
         observing = self._forecaster.config.observing.model_copy(update={"scheme": self._schedule.scheme})
-        pointings = self._schedule.pointing_direction
-        return Model(
-            replace(model.setup, modulation=configured_modulation(observing), pointing_direction=pointings),
-            replace(model.parameters, pointing_direction=pointings),
-            model.nuisance,
+        given = Setup(
+            model.setup.instrument, configured_modulation(observing), self._schedule.pointing_direction
         )
-
-    def _blocks(self) -> Iterator[Block]:
-        used, channel = np.flatnonzero(self._schedule.measured.any(axis=1)), self._weights.channel
-        shape = (self._schedule.measured.shape[1], len(channel), self._model.parameters.alpha.shape[-1])
-        for some in blocks(len(used), 50 * math.prod(shape)):
-            i, j = (horns[used[some]] for horns in self._pairs)
-            weight = self._schedule.measured[None, used[some], :, None, None] * channel[:, None]
-            yield Block(i, j, np.broadcast_to(0.0, (2, len(i), *shape)), weight)
+        return Model(replace(model.unknowns, given=given), model.values)
 
     @cached_property
     def bound(self) -> Real:
         """Infinite for what is left free or ambiguous, and for all unless α is tied and ρ is measured."""
         covariance, forecaster = self._covariance, self._forecaster
-        classes = class_rms(covariance.sigma())
+        classes = class_rms(parameters_of(covariance.sigma()))
         classes[0] = math.sqrt(
             classes[0] ** 2 + (forecaster.weight - 1) * covariance.own_alpha_variance().mean()
         )
-        pointings = np.zeros(self._schedule.pointing_direction.size)
-        terms = [covariance.deviation(Step(g.alpha, np.r_[g.rest, pointings])) for g in forecaster.gradients]
+        terms = [covariance.deviation(gradient) for gradient in forecaster.gradients]
         bound = np.r_[classes, terms]
         if covariance.loose_detectors.any() or not np.isfinite([*classes[1:3], terms[1]]).all():
             return np.full_like(bound, np.inf)
@@ -147,15 +137,13 @@ class Forecast:
         """The rms error that one of the config's unknown `errors` leaves, to first order in it."""
         config, few, whole = self._forecaster.config, self._model, self._scheduled(self._forecaster.whole)
         rng, small, squares = np.random.default_rng([config.seed, 2]), 1e-6, []
-        for _ in range(_FLOOR_DRAWS if name in _RANDOM_ERRORS else 1):
-            true = draw_true_setup(whole.setup, ErrorsConfig.model_validate({name: small}), rng)
-            slopes = misfit(few.factors, factorise(true, few.parameters), self._weights)[1]
+        for _ in range(_FLOOR_DRAWS if name in RANDOM_ERRORS else 1):
+            hidden = draw_hidden(whole.setup, ErrorsConfig.model_validate({name: small}), rng)
+            slopes = misfit(few.factors, few.with_values(**hidden).factors, self._weights)[1]
             step = self._covariance.response(few.pull_back(slopes))
             alpha = (self._forecaster.shares * step.alpha).sum(axis=2, keepdims=True)
-            fit = in_full_gauge(whole.setup, whole.moved(Step(alpha, step.rest)))
-            squares.append(
-                errors_of(config, whole.setup, replace(whole, setup=true), fit.setup, fit.parameters) ** 2
-            )
+            fit = in_gauge(whole.moved(Step(alpha, step.rest)))
+            squares.append(errors_of(config, whole.with_values(**hidden), fit) ** 2)
         return np.sqrt(np.mean(squares, axis=0)) * level / small
 
     def scale_floor(self, position_error: float) -> Real:
@@ -163,7 +151,6 @@ class Forecast:
         whole, small = self._scheduled(self._forecaster.whole), 1e-6
         position = whole.parameters.horn_position
         lever = position - position.mean(axis=0)
-        truth = replace(whole, parameters=replace(whole.parameters, horn_position=position + small * lever))
-        fit = in_full_gauge(whole.setup, truth)
-        errors = errors_of(self._forecaster.config, whole.setup, truth, fit.setup, fit.parameters)
+        truth = whole.with_values(horn_position=position + small * lever)
+        errors = errors_of(self._forecaster.config, truth, in_gauge(truth))
         return abs(errors) / small * position_error / np.linalg.norm(lever)

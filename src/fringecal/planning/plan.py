@@ -15,8 +15,7 @@ from fringecal.instrument.schedule import Schedule
 from fringecal.planning.design import Design
 from fringecal.planning.forecast import Forecast
 from fringecal.planning.goal import Goal, measure, unmeasured
-from fringecal.planning.search import LEAST_POINTINGS, Search
-from fringecal.solver.linear.choice import check_further_unknowns
+from fringecal.planning.search import Search
 
 MOST_HORNS = 1000
 MOST_HOURS = 1_000_000
@@ -115,7 +114,6 @@ def plan_for_target(config: Config, objective: Literal["rho", "r"], target: floa
 def _search(config: Config) -> Search:
     if config.base.n_h > MOST_HORNS:
         raise InputError(f"base.n_h is {config.base.n_h}, above the limit of {MOST_HORNS} horns for a plan")
-    check_further_unknowns(config.solver, config.base.n_h, config.base.n_q, LEAST_POINTINGS)
     return Search(config)
 
 

@@ -10,13 +10,11 @@ import numpy as np
 
 from fringecal.arrays import Real
 from fringecal.config import Config
-from fringecal.instrument.counts import baseline_count, direct_size
+from fringecal.instrument.counts import baseline_count
 from fringecal.planning.design import CHOICES, Design
 from fringecal.planning.forecast import Forecast, Forecaster
 from fringecal.planning.goal import Goal, Score
 from fringecal.progress import Progress
-from fringecal.solver.linear.choice import EXACT
-from fringecal.unknowns.nuisance import Nuisance
 
 # Six pointings suffice in principle, but with eight their own errors raise the bound by half.
 LEAST_POINTINGS = 12
@@ -36,14 +34,14 @@ class Search:
         self._trial = Forecaster(config, _TRIAL_HORNS) if n_h > _TRIAL_HORNS else None
         self.tried: dict[Design, Real] = {}
         self._tried_small: dict[Design, Real] = {}
-        most, fitted = config.plan.most_radius_deg, Nuisance.of(config.solver)
+        most = config.plan.most_radius_deg
         self._usual_radius = min(config.observing.pointing_radius_deg, most)
         self._radii = [min(float(f"{r:.3g}"), most) for r in _RADII * config.instrument.primary_fwhm_deg]
         counts = (round(n_h * _LEAST_PARTNERS / 2 * 2 ** (k / 2)) for k in range(20))
         self._axes: dict[str, Sequence[Any]] = {
             "n_b": [*(n_b for n_b in counts if 1.1 * n_b < baseline_count(n_h)), baseline_count(n_h)],
             "radius_deg": sorted({*self._radii, self._usual_radius}),
-            "n_p": [n for n in _POINTINGS if not fitted or direct_size(n_h, config.base.n_q, n) <= EXACT],
+            "n_p": _POINTINGS,
         }
 
     def bound(self, design: Design) -> Real:

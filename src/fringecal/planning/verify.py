@@ -11,7 +11,8 @@ from fringecal.errors import InputError
 from fringecal.instrument.counts import data_count
 from fringecal.instrument.schedule import Schedule
 from fringecal.simulation.observing import is_stored, scheduled_campaign
-from fringecal.solver.solve import Solution, solve_data
+from fringecal.solver.solution import Solution
+from fringecal.solver.solve import solve_data
 
 _MOST_FRINGES = 500_000_000
 
@@ -28,4 +29,4 @@ def simulated_solves(config: Config, schedule: Schedule, count: int) -> Iterator
         rng = np.random.default_rng([config.seed, 3, number])
         data, truth = for_solver(physics, point, scheduled_campaign(physics, point, schedule, rng), rng)
         solution = solve_data(data, config.solver)
-        yield solution, errors_of(config, data.setup, truth, solution.setup, solution.parameters)
+        yield solution, errors_of(config, truth, solution.model)

@@ -9,7 +9,7 @@ from fringecal.config import Config
 from fringecal.instrument.counts import campaign_seconds
 from fringecal.instrument.modulation import SCHEMES
 from fringecal.report.typeset import SECONDS, SYMBOLS, Table, fixed, scientific, words
-from fringecal.solver.solve import Status
+from fringecal.solver.verdict.findings import Status
 from fringecal.study.design.grid import VARIABLES, label
 from fringecal.study.monte_carlo.realisations import rms_over_realisations
 from fringecal.study.summaries.target import target_solves

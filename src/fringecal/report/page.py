@@ -16,8 +16,9 @@ from fringecal.files.provenance import commit
 from fringecal.report import checks, tables
 from fringecal.report.floors import floor_tables
 from fringecal.report.templates import template
-from fringecal.solver.solve import ADVICE, Status
-from fringecal.unknowns.gauge import GAUGE
+from fringecal.solver.verdict.findings import Status
+from fringecal.solver.verdict.wording import ADVICE
+from fringecal.unknowns.gauge import conventions
 
 
 def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapping[str, FilePath]) -> str:
@@ -33,7 +34,7 @@ def report_page(config: Config, results: Mapping[str, xr.Dataset], figures: Mapp
         ),
         attributes=study.attrs,
         commit=commit(),
-        gauge=GAUGE,
+        gauge=conventions(),
         fits=sum(counts.values()),
         converged=counts.pop(Status.CONVERGED),
         failures=[(status.value, count, ADVICE[status]) for status, count in counts.items() if count],

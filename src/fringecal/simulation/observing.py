@@ -8,7 +8,7 @@ from functools import cached_property
 import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, blocks
-from fringecal.config import GridPoint, Physics
+from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
 from fringecal.instrument.observation import Observation
@@ -16,8 +16,11 @@ from fringecal.instrument.schedule import Schedule
 from fringecal.kernels.weights import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.projected_noise import draw_projected_noise
-from fringecal.simulation.systematics import configured_modulation, draw_setup, draw_true_setup, draw_truth
+from fringecal.simulation.systematics import configured_modulation, draw_hidden, draw_setup, draw_truth
 from fringecal.simulation.unstored import UnstoredData
+from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.kind import Values
+from fringecal.unknowns.model import Model
 
 _STORE_UP_TO = 500_000  # fringes; beyond this an unstored observation is the faster
 _FIRST_ORDER_SIGMA = 0.03  # unstored noise acts to first order, and the pointing scan does not see it
@@ -26,8 +29,6 @@ _FIRST_ORDER_SIGMA = 0.03  # unstored noise acts to first order, and the pointin
 def is_stored(physics: Physics, point: GridPoint) -> bool:
     """Whether a study's observations at this point should hold every fringe."""
     sigma = channel_sigma(physics.observing, configured_modulation(physics.observing), point.n_h, point.t_b)
-    if physics.solver.fit_beam_widths or physics.solver.fit_source_power:
-        return True
     return bool(data_count(point.n_h, point.n_q, point.n_p) <= _STORE_UP_TO or sigma[0] > _FIRST_ORDER_SIGMA)
 
 
@@ -40,13 +41,14 @@ def draw_schedule(point: GridPoint, rng: np.random.Generator) -> Mask:
 
 @dataclass(frozen=True)
 class Campaign:
-    """All but the noise of a simulated observation. The fit is told `setup`; the data follow `true_setup`.
+    """All but the noise of a simulated observation. The fit is told `setup`.
 
+    hidden: the true values of other kinds of unknown than those of `truth`, where they are not nominal.
     schedule: (baseline, pointing), over all pairs i < j. sigma: (channel,).
     """
 
     setup: Setup
-    true_setup: Setup
+    hidden: Values
     truth: Parameters
     schedule: Mask
     sigma: Real
@@ -55,6 +57,14 @@ class Campaign:
     def pairs(self) -> tuple[Index, Index]:
         i, j = np.triu_indices(len(self.truth.horn_position), 1)
         return i, j
+
+    def true_model(self, options: SolverConfig | None = None) -> Model:
+        """The truth, among the unknowns of a fit with these options."""
+        return Model(configured_unknowns(self.setup, options), {**vars(self.truth), **self.hidden})
+
+    @cached_property
+    def true_setup(self) -> Setup:
+        return self.true_model().setup if self.hidden else self.setup
 
     def blank(self) -> Observation:
         """The observation, with fringes of NaN that take no memory."""
@@ -84,22 +94,7 @@ def campaign_of(
     physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
 ) -> Campaign:
     sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
-    return Campaign(
-        setup, draw_true_setup(setup, physics.errors, rng), truth, draw_schedule(point, rng), sigma
-    )
-
-
-def observe(
-    physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
-) -> Observation:
-    """Noisy fringes of the instrument `truth`."""
-    return campaign_of(physics, point, setup, truth, rng).observe(rng)
-
-
-def observe_unstored(
-    physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
-) -> UnstoredData:
-    return campaign_of(physics, point, setup, truth, rng).observe_unstored(rng)
+    return Campaign(setup, draw_hidden(setup, physics.errors, rng), truth, draw_schedule(point, rng), sigma)
 
 
 def draw_campaign(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Campaign:
@@ -116,7 +111,7 @@ def scheduled_campaign(
     setup = replace(setup, pointing_direction=schedule.pointing_direction)
     truth = draw_truth(setup, physics.errors, rng)
     sigma = channel_sigma(observing, setup.modulation, point.n_h, schedule.t_b)
-    return Campaign(setup, draw_true_setup(setup, physics.errors, rng), truth, schedule.measured, sigma)
+    return Campaign(setup, draw_hidden(setup, physics.errors, rng), truth, schedule.measured, sigma)
 
 
 def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:

@@ -1,11 +1,12 @@
 """An instrument as designed, and as built: the errors of Table 1."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, as_complex
+from fringecal.arrays import Array, Complex, Real, as_complex
 from fringecal.config import ErrorsConfig, GridPoint, InstrumentConfig, ObservingConfig, Physics
 from fringecal.errors import InputError
 from fringecal.instrument.layouts import (
@@ -19,6 +20,16 @@ from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.modulation import SCHEMES, Modulation, scheme_modulation, stepped
 from fringecal.instrument.optics import Instrument, ideal_alpha
 from fringecal.polarimetry.jones import horn_jones, hwp_jones
+from fringecal.unknowns.catalogue import configured_unknowns
+
+# For each error that the fit does not know: its kind of unknown, and the step for a level unless it is drawn.
+_HIDDEN: dict[str, tuple[str, Callable[[float], float] | None]] = {
+    "unknown_beam": ("primary_fwhm", None),
+    "source_drift": ("source_power", None),
+    "source_angle_deg": ("source_angle_error", math.radians),
+    "source_degree": ("source_degree", lambda share: math.log1p(-share)),
+}
+RANDOM_ERRORS = tuple(key for key, (_, step) in _HIDDEN.items() if step is None)
 
 
 def configured_modulation(observing: ObservingConfig) -> Modulation:
@@ -89,19 +100,15 @@ def draw_truth(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> 
     )
 
 
-def draw_true_setup(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> Setup:
-    """The beams and the source as they are, where the fit is told `setup`.
+def draw_hidden(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> dict[str, Array]:
+    """The true values, by name, of the kinds of unknown that the fit takes to be as `setup` says.
 
     An error of zero draws nothing, so that it leaves all later random numbers as they were.
     """
-    if errors.unknown_beam:
-        widths = setup.instrument.primary_fwhm
-        widths = widths * np.exp(rng.normal(0, errors.unknown_beam, widths.shape))
-        setup = replace(setup, instrument=replace(setup.instrument, primary_fwhm=widths))
-    if errors.source_drift:
-        power = np.exp(rng.normal(0, errors.source_drift, len(setup.pointing_direction)))
-        setup = replace(setup, source_power=power)
-    if errors.source_angle_deg or errors.source_degree:
-        source = setup.modulation.with_source_off(math.radians(errors.source_angle_deg), errors.source_degree)
-        setup = replace(setup, modulation=source)
-    return setup
+    unknowns, values = configured_unknowns(setup), {}
+    for key, (name, step) in _HIDDEN.items():
+        if level := getattr(errors, key):
+            nominal = unknowns.nominal[name]
+            change = np.array(step(level)) if step else rng.normal(0, level, nominal.shape)
+            values[name] = unknowns.by_name[name].moved(nominal, change)
+    return values

@@ -3,14 +3,17 @@
 import numpy as np
 
 from fringecal.arrays import Complex, Index
+from fringecal.data.interface import Match
 from fringecal.instrument.measurement import Factors, Setup
 from fringecal.kernels.misfit import misfit
-from fringecal.kernels.weights import Match, Weights
+from fringecal.kernels.weights import Weights
 from fringecal.simulation.projected_noise import ProjectedNoise
 
 
 class UnstoredData:
     """The signal as its factors and the noise as its projections, behind the interface of stored data."""
+
+    noise = None
 
     def __init__(self, setup: Setup, weights: Weights, signal: Factors, noise: ProjectedNoise) -> None:
         self.setup, self.weights = setup, weights

@@ -1,1 +1,1 @@
-"""The self-calibration fit. Nothing here can see the true parameters."""
+"""Self-calibration. `solve` lists its stages, and each of them is a folder."""

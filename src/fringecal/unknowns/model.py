@@ -1,100 +1,158 @@
-"""The measurement equation at one set of parameters, with the analytic derivatives of its factors."""
+"""The measurement equation at one value of every unknown, and the chain rule through its factors."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Complex, Mask, Real, as_complex, as_real
+from fringecal.arrays import Array, Complex, Real, as_real, real_parts
 from fringecal.instrument.measurement import Factors, Parameters, Setup, factorise, jones_rows
-from fringecal.instrument.optics import beam_curvature
-from fringecal.unknowns.gauge import Anchors, fix_gauge
-from fringecal.unknowns.nuisance import Nuisance, advance_setup, split
-from fringecal.unknowns.step import Step, advance
+from fringecal.instrument.modulation import Modulation
+from fringecal.kernels.derivatives import Derivatives
+from fringecal.unknowns.kind import Values
+from fringecal.unknowns.layout import Unknowns
+from fringecal.unknowns.step import Step
 
 
-@dataclass(frozen=True)
+def parameters_of(values: Values) -> Parameters:
+    """Those of some values, or of their σ, that belong to Eq. 36."""
+    return Parameters(*(values[field.name] for field in fields(Parameters)))
+
+
+@dataclass(frozen=True, eq=False)
 class Model:
-    setup: Setup
-    parameters: Parameters
-    nuisance: Nuisance = field(default_factory=Nuisance)
+    """values: by name. A kind without one has its nominal value; a held kind may have another."""
+
+    unknowns: Unknowns
+    values: Values
+
+    def value(self, name: str) -> Array:
+        return self.values[name] if name in self.values else self.unknowns.nominal[name]
+
+    @property
+    def all_values(self) -> dict[str, Array]:
+        return {**self.unknowns.nominal, **self.values}
+
+    def with_values(self, **values: Array) -> "Model":
+        return Model(self.unknowns, {**self.values, **values})
+
+    @cached_property
+    def _applied(self) -> tuple[Setup, Parameters]:
+        state = self.unknowns.given, parameters_of(self.unknowns.nominal)
+        for kind in self.unknowns.kinds:
+            if kind.name in self.values:
+                state = kind.apply(self.values[kind.name], *state)
+        return state
+
+    @property
+    def setup(self) -> Setup:
+        return self._applied[0]
+
+    @property
+    def parameters(self) -> Parameters:
+        return self._applied[1]
 
     @cached_property
     def factors(self) -> Factors:
-        return factorise(self.setup, self.parameters)
+        return factorise(*self._applied)
 
-    @cached_property
-    def rows(self) -> Complex:
-        return jones_rows(self.parameters)
-
-    @cached_property
-    def curvature(self) -> Real:
-        """γ in ln β_ip = −γ_i |n_p|² / 2 + i k x_i·n_p: (plane, horn)."""
-        return beam_curvature(self.setup.instrument.primary_fwhm)
-
-    @cached_property
-    def coherence(self) -> Complex:
-        return self.setup.modulation.coherence(self.parameters.hwp_jones)
-
-    @cached_property
-    def row_slope(self) -> Complex:
-        """∂m_c[i, j] / ∂row_i = W_c row_j†, the same for every i: (plane, channel, 2, horn j)."""
-        return self.coherence @ self.rows.conj().mT[:, None]
-
-    @cached_property
-    def coherence_slope(self) -> Complex:
-        return self.setup.modulation.coherence_slope(self.parameters.hwp_jones)
+    def on_sky(self, directions: Real, channels: Modulation) -> "Model":
+        """The same instrument, looking at exact unit sources in these directions."""
+        kept = {kind.name for kind in self.unknowns.kinds if kind.is_on_sky}
+        unknowns = replace(
+            self.unknowns,
+            given=Setup(self.unknowns.given.instrument, channels, directions),
+            priors={name: width for name, width in self.unknowns.priors.items() if name in kept},
+        )
+        return Model(unknowns, {name: value for name, value in self.values.items() if name in kept})
 
     def moved(self, step: Step) -> "Model":
-        own, further = split(step, len(self.parameters.pointing_direction))
-        setup = advance_setup(self.setup, further) if self.nuisance else self.setup
-        return Model(setup, advance(self.parameters, own), self.nuisance)
+        unknowns = self.unknowns
+        kinds = unknowns.by_name["alpha"], *unknowns.fitted
+        return self.with_values(
+            **{k.name: k.moved(self.value(k.name), unknowns.view(step, k.name)) for k in kinds}
+        )
+
+    def changes(self, step: Step) -> dict[str, Array]:
+        """What a small step adds to each value."""
+        views = ((kind, self.unknowns.view(step, kind.name)) for kind in self.unknowns.reported)
+        return {kind.name: view * self.value(kind.name) if kind.is_relative else view for kind, view in views}
+
+    def sigmas(self, alpha: Complex, rest: Real) -> dict[str, Array]:
+        """σ of each value, from that of α itself and that of each number of `Step.rest`."""
+        sigmas = {"alpha": alpha}
+        for name in self.unknowns.spans:
+            sigma = self.unknowns.view(Step(alpha, rest), name)
+            sigmas[name] = (
+                np.asarray(sigma * self.value(name)) if self.unknowns.by_name[name].is_relative else sigma
+            )
+        return sigmas
+
+    @cached_property
+    def prior(self) -> tuple[float, Real]:
+        """The priors' share of χ², and the gradient of −½ of that over `Step.rest`."""
+        unknowns, offset = self.unknowns, np.zeros(self.unknowns.size)
+        for kind in unknowns.fitted if unknowns.precision.any() else ():
+            name = kind.name
+            offset[unknowns.spans[name]] = real_parts(kind.offset(self.value(name), unknowns.nominal[name]))
+        return float(unknowns.precision @ offset**2), -unknowns.precision * offset
+
+    @cached_property
+    def derivatives(self) -> Derivatives:
+        rows, coherence = (
+            jones_rows(self.parameters),
+            self.setup.modulation.coherence(self.parameters.hwp_jones),
+        )
+        beta = rows.shape[:2], (len(self.parameters.pointing_direction),)
+        shapes = {"rows": (rows.shape[:2], (2,)), "coherence": ((), coherence.shape)}
+        slopes = []
+        for (group, members), places in zip(self.unknowns.groups.items(), self.unknowns.places, strict=True):
+            before, after = shapes.get(group, beta)
+            slopes.append(np.empty((*before, places.shape[-1], *after), complex))
+            end = 0
+            for kind, own in members:
+                slopes[-1][*(slice(None),) * len(before), end : (end := end + own.shape[-1])] = kind.slope(
+                    self
+                )
+        return Derivatives(rows, coherence, *slopes)
 
     def push_forward(self, step: Step) -> Factors:
         """The first-order change of the factors, as δα/α, δβ/β and δm."""
-        position, pointing, plate, rows = step.parts()
-        x, n = self.parameters.horn_position, self.parameters.pointing_direction
-        beta = np.empty(self.factors.beta.shape, complex)
-        beta.real = -self.curvature[..., None] * (n * pointing).sum(axis=1)
-        beta.imag = np.hstack([position, x]) @ (self.setup.instrument.wavenumber * np.hstack([n, pointing]).T)
-        coherence = np.tensordot(as_real(plate).ravel(), self.coherence_slope, 1)
+        by, (own, shared, rows, coherence, pointing) = (
+            self.derivatives,
+            (step.rest[p] for p in self.unknowns.places),
+        )
+        beta = (own[:, :, None] @ as_real(by.own_beta))[:, :, 0]
+        if len(shared):
+            beta += shared @ as_real(by.shared_beta)
+        for k, amounts in enumerate(np.repeat(pointing.T, 2, axis=1)):
+            beta += amounts * as_real(by.pointing)[:, :, k]
         # δm = h row† + row h†, with h = δrow W + row δW / 2.
-        half = rows[:, None] @ self.coherence + self.rows[:, None] @ coherence / 2
-        own = np.broadcast_to(self.rows[:, None], half.shape)
-        m = np.concatenate([half, own], axis=-1) @ np.concatenate([own, half], axis=-1).conj().mT
-        return Factors(step.alpha, beta, m)
+        half = (rows[..., None] * by.own_rows).sum(axis=2)[:, None] @ by.coherence
+        half += by.rows[:, None] @ np.tensordot(coherence, by.shared_coherence, 1) / 2
+        whole = np.broadcast_to(by.rows[:, None], half.shape)
+        m = np.concatenate([half, whole], axis=-1) @ np.concatenate([whole, half], axis=-1).conj().mT
+        return Factors(step.alpha, beta.view(complex), m)
 
     def pull_back(self, slopes: Factors) -> Step:
         """The chain rule, from slopes (see `Data.compare`) to a gradient: the adjoint of `push_forward`."""
-        parameters, wavenumber = self.parameters, self.setup.instrument.wavenumber
-        by_phase = -wavenumber * slopes.beta.imag.sum(axis=0)
-        by_radius = -np.einsum("ei,eip->p", self.curvature, slopes.beta.real)
-        gathered = slopes.m @ self.rows.conj()[:, None]
-        by_coherence = (self.rows.mT[:, None] @ gathered).sum(axis=0)
-        plate = np.einsum("kcab,cab->k", self.coherence_slope, by_coherence).real
-        own = Step.of(
-            alpha=slopes.alpha.conj(),
-            position=by_phase @ parameters.pointing_direction,
-            pointing=by_phase.T @ parameters.horn_position
-            + by_radius[:, None] * parameters.pointing_direction,
-            plate=as_complex(plate).reshape(2, 2),
-            rows=2 * (gathered @ self.coherence.mT).sum(axis=1).conj(),
-        )
-        if not self.nuisance:
-            return own
-        return Step(
-            own.alpha, np.concatenate([own.rest, self.nuisance.gradient(self.setup, parameters, slopes)])
-        )
+        by = self.derivatives
+        gathered = slopes.m @ by.rows.conj()[:, None]
+        by_rows = 2 * (gathered @ by.coherence.mT).sum(axis=1)
+        return self.gradient(slopes.alpha, slopes.beta, by_rows, (by.rows.mT[:, None] @ gathered).sum(axis=0))
 
-
-def in_full_gauge(
-    given: Setup, model: Model, anchors: Anchors | None = None, pointings: Mask | None = None
-) -> Model:
-    """`fix_gauge`, and the conventions of any fitted widths and power. By default all is measured."""
-    setup, parameters = model.setup, fix_gauge(given.instrument, model.parameters, anchors)
-    if model.nuisance:
-        anchors = anchors or Anchors.of(np.ones(parameters.alpha.shape, bool))
-        pointings = np.ones(len(given.pointing_direction), bool) if pointings is None else pointings
-        setup, parameters = model.nuisance.fix_gauge(given, setup, parameters, anchors, pointings)
-        parameters = fix_gauge(given.instrument, parameters, anchors)  # 1 − g follows the horns' positions
-    return Model(setup, parameters, model.nuisance)
+    def gradient(self, alpha: Complex, beta: Complex, rows: Complex, coherence: Complex) -> Step:
+        """Of what changes by Re Σ (alpha δα/α + beta δβ/β + rows δrows + coherence δW)."""
+        by, flat = self.derivatives, as_real(beta.conj())
+        by_pointing = np.einsum("eikp,eip->pk", as_real(by.pointing), flat)
+        parts = (
+            as_real(by.own_beta) @ flat[..., None],
+            (as_real(by.shared_beta) @ flat[..., None]).sum(axis=(0, 1)),
+            (by.own_rows @ rows[..., None]).real,
+            np.einsum("kcab,cab->k", by.shared_coherence, coherence).real,
+            by_pointing[0::2] + by_pointing[1::2],
+        )
+        places, amounts = (
+            np.concatenate([x.ravel() for x in group]) for group in (self.unknowns.places, parts)
+        )
+        return Step(alpha.conj(), np.bincount(places, amounts, self.unknowns.size).astype(float))

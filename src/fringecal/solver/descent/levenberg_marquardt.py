@@ -1,13 +1,13 @@
 """Levenberg–Marquardt, independent of how the data are held and how the linear systems are solved."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Protocol
 
 import numpy as np
 
-from fringecal.kernels.weights import Data, Weights
+from fringecal.data.interface import Data
+from fringecal.instrument.measurement import Factors
 from fringecal.progress import Progress
+from fringecal.solver.linear.choice import LinearSolver
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
@@ -19,14 +19,6 @@ _LEAST_DAMPING = 1e-12
 _MOST_DAMPING = 1e12
 
 
-class NormalEquations(Protocol):
-    def solve(self, gradient: Step, damping: float) -> Step:
-        """Solve (F + damping × diagonal) step = gradient. May raise LinAlgError if damping is too small."""
-
-
-LinearSolver = Callable[[Model, Weights], NormalEquations]
-
-
 @dataclass(frozen=True)
 class Descent:
     model: Model
@@ -35,15 +27,21 @@ class Descent:
     at_minimum: bool
 
 
+def _compare(data: Data, model: Model) -> tuple[float, Factors]:
+    chi2, slopes = data.compare(model.factors)
+    return chi2 + model.prior[0], slopes
+
+
 def descend(
     data: Data, start: Model, linear_solver: LinearSolver, dof: int, limit: int, progress: Progress
 ) -> Descent:
-    """Go down χ² from `start` to the nearest minimum, in at most `limit` accepted steps."""
+    """Go down χ², priors included, from `start` to the nearest minimum, in at most `limit` accepted steps."""
     model = start
-    chi2, slopes = data.compare(model.factors)
+    chi2, slopes = _compare(data, model)
     damping = _FIRST_DAMPING
     for iteration in range(1, limit + 1):
         gradient = model.pull_back(slopes)
+        gradient = Step(gradient.alpha, gradient.rest + model.prior[1])
         equations = linear_solver(model, data.weights)
         # Where the model does not fit, the misfit takes the place of the noise.
         tolerance = _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4) * max(1.0, chi2 / max(dof, 1))
@@ -63,7 +61,7 @@ def descend(
                 continue
             trial = model.moved(step)
             with np.errstate(over="ignore", invalid="ignore"):
-                trial_chi2, trial_slopes = data.compare(trial.factors)
+                trial_chi2, trial_slopes = _compare(data, trial)
             gained = chi2 - trial_chi2
             progress(f"step {iteration}: chi2/dof = {trial_chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
             # What the last step gains can be less than the rounding of χ².

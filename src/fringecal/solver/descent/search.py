@@ -6,28 +6,25 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.config import SolverConfig
-from fringecal.kernels.weights import Data
+from fringecal.data.interface import Data
 from fringecal.progress import Progress
 from fringecal.solver.descent.levenberg_marquardt import Descent, descend
-from fringecal.solver.linear.choice import linear_solvers, method_for
-from fringecal.solver.start.plate_minima import is_ambiguous, other_minima
+from fringecal.solver.linear.choice import linear_solvers
+from fringecal.solver.start.plate_minima import has_several_minima, other_minima
 from fringecal.solver.start.pointing_scan import scan_pointings
-from fringecal.unknowns.gauge import Anchors, fix_gauge
-from fringecal.unknowns.model import Model
-from fringecal.unknowns.nuisance import Nuisance
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.gauge import in_gauge
+from fringecal.unknowns.layout import Unknowns
+from fringecal.unknowns.model import Model, parameters_of
 
+_PLATE = ("hwp_jones", "horn_jones")  # what differs between its minima
 _RESCANS = 3
 _STEPS_ON_TRIAL = 12  # for a linear solver that has a dearer one behind it
 
 
-def degrees_of_freedom(data: Data, nuisance: Nuisance) -> int:
-    """The data, less the unknowns that they see (Eq. 36), plus the directions of the gauge among those."""
+def degrees_of_freedom(data: Data, unknowns: Unknowns) -> int:
     n_q = len(data.setup.instrument.detector_position)
-    alpha = data.weights.seen_alpha(n_q)
-    ports, horns, detectors = (alpha.any(axis=axis).sum() for axis in (2, (0, 2), 1))
-    unknowns = 2 * (alpha.sum() + horns + data.weights.seen_pointings.sum()) + 4 * ports + 8
-    unknowns += nuisance.rank(ports, int(data.weights.seen_pointings.sum()))
-    return int(data.weights.data_count(n_q) - unknowns + detectors + 2 * ports + 7)
+    return data.weights.data_count(n_q) - unknowns.rank(Anchors.seen(data.weights, n_q))
 
 
 def fits(chi2: float, dof: float) -> bool:
@@ -36,13 +33,15 @@ def fits(chi2: float, dof: float) -> bool:
 
 
 class Search:
-    def __init__(self, data: Data, options: SolverConfig, progress: Progress) -> None:
+    def __init__(
+        self, data: Data, unknowns: Unknowns, options: SolverConfig, progress: Progress, iterations: int = 0
+    ) -> None:
         self._data, self._options, self._progress = data, options, progress
         self._instrument = data.setup.instrument
-        self._dof = degrees_of_freedom(data, Nuisance.of(options))
+        self._dof = degrees_of_freedom(data, unknowns)
         self._n_q = len(self._instrument.detector_position)
-        self._solvers = linear_solvers(method_for(options, data.weights, self._n_q), data.weights, self._n_q)
-        self.iterations = 0
+        self._solvers = linear_solvers(options.method, data.weights, self._n_q)
+        self.iterations = iterations
 
     def descend(self, start: Model) -> Descent:
         limit = self._options.max_iterations
@@ -55,14 +54,14 @@ class Search:
                 break
         return descent
 
-    def over_pointings(self, start: Model, noise_is_known: bool = True) -> Descent:
+    def over_pointings(self, start: Model) -> Descent:
         """Descend, and do so again while another scan moves a pointing to another fringe."""
-        best, radius = self.descend(start), math.radians(self._options.pointing_search_deg)
+        best = self.descend(start)
         for _ in range(_RESCANS):
-            if noise_is_known and fits(best.chi2, self._dof):
+            if self._data.noise is None and fits(best.chi2, self._dof):
                 break
             # The fitted model knows the horns' offsets from the lattice, which tell aliases apart.
-            rescanned = scan_pointings(self._data, best.model, radius, gain_error=0.0)
+            rescanned = scan_pointings(self._data, best.model, self._options, gain_error=0.0)
             moved = abs(
                 rescanned.parameters.pointing_direction - best.model.parameters.pointing_direction
             ).max()
@@ -76,11 +75,12 @@ class Search:
 
     def over_plates(self, first: Descent) -> list[Descent]:
         """All the minima that the source leaves to the plate, the deepest first."""
-        modulation, minima = self._data.setup.modulation, [first]
-        if is_ambiguous(modulation):
-            anchors = Anchors.of(self._data.weights.seen_alpha(self._n_q))
-            starts = other_minima(modulation, fix_gauge(self._instrument, first.model.parameters, anchors))
+        minima = [first]
+        if has_several_minima(first.model):
+            model = in_gauge(first.model, Anchors.seen(self._data.weights, self._n_q))
+            starts = other_minima(self._data.setup.modulation, parameters_of(model.values))
             for number, start in enumerate(starts, 2):
                 self._progress(f"minimum {number} of {len(starts) + 1} of the plate")
-                minima.append(self.descend(replace(first.model, parameters=start)))
+                changed = {name: getattr(start, name) for name in _PLATE if model.unknowns.is_fitted(name)}
+                minima.append(self.descend(model.with_values(**changed)))
         return sorted((replace(m, iterations=self.iterations) for m in minima), key=lambda m: m.chi2)

@@ -15,14 +15,14 @@ from fringecal.unknowns.step import Step
 class CoarseFactor:
     """L with L Lᵀ = the pooled system + damping. Raises LinAlgError if that is not positive.
 
-    Vectors hold the pointings, then α, then the horns and the plate; L = [[P, 0], [C, R]] with P made of
-    2 × 2 blocks. Steps have one detector.
+    Vectors hold the pointings, then α, then all other numbers; L = [[P, 0], [C, R]] with P made of one
+    block for each pointing. Steps have one detector.
     """
 
     def __init__(self, system: System, damping: float) -> None:
         self._system = system
         self._alpha_unit = system.alpha_scale[:, 0] ** -0.5
-        self._alpha_size, self.pointing_size = self._alpha_unit.size, 2 * len(system.pointing)
+        self._alpha_size, self.pointing_size = self._alpha_unit.size, len(system.free) - system.horn_size
         dense = self._alpha_size + system.horn_size
         self.size = self.pointing_size + dense
 
@@ -34,7 +34,7 @@ class CoarseFactor:
             rows[own, self._alpha_size + system.columns[plane]] = system.coupling[plane, 0] * unit[:, None]
         rows[self._alpha_size :, : self._alpha_size] = rows[: self._alpha_size, self._alpha_size : dense].T
 
-        self._pointing = np.linalg.cholesky(system.pointing + damping * np.eye(2))
+        self._pointing = np.linalg.cholesky(system.pointing + damping * np.eye(system.pointing.shape[-1]))
         self.pointing_whitener = np.linalg.inv(self._pointing)
         self._coupling = _by_blocks(self.pointing_whitener, rows[:, dense:])
         schur = rows[:, :dense] - self._coupling @ self._coupling.T
@@ -44,8 +44,8 @@ class CoarseFactor:
     def solve(self, gradient: Step) -> Step:
         rest = self._system.free_gradient(gradient.rest)
         alpha = (as_real(gradient.alpha[..., 0]) * self._alpha_unit).ravel()
-        pointing = _by_blocks(self.pointing_whitener, rest[-self.pointing_size :])
-        dense = np.concatenate([alpha, rest[: -self.pointing_size]]) - self._coupling @ pointing
+        pointing = _by_blocks(self.pointing_whitener, rest[self._system.horn_size :])
+        dense = np.concatenate([alpha, rest[: self._system.horn_size]]) - self._coupling @ pointing
         return self.colour(np.concatenate([pointing, blas.dtrsv(self._upper, dense, trans=1)]))
 
     def colour(self, white: Real) -> Step:
@@ -74,9 +74,8 @@ class CoarseFactor:
 
 
 def _by_blocks(matrices: Real, vectors: Real) -> Real:
-    """A block-diagonal matrix, (pointing, 2, 2), times each vector of (..., 2 n_p)."""
-    x, y = vectors[..., 0::2], vectors[..., 1::2]
-    result = np.empty(vectors.shape)
-    for row in range(2):
-        result[..., row::2] = matrices[:, row, 0] * x + matrices[:, row, 1] * y
+    """A block-diagonal matrix, (pointing, k, k), times each vector of (..., k n_p)."""
+    each, result = matrices.shape[-1], np.zeros(vectors.shape)
+    for row, column in np.ndindex(each, each):
+        result[..., row::each] += matrices[:, row, column] * vectors[..., column::each]
     return result

@@ -37,11 +37,11 @@ class Elimination:
             system.horn_rows,
             system.horn_rows.T,
         )
-        pointing = np.arange(system.horn_size, len(system.free)).reshape(system.pointing.shape[:2])
+        pointing = system.by_pointing(np.arange(len(system.free)))
         self.schur[pointing[:, :, None], pointing[:, None]] = system.pointing
         np.einsum("kk->k", self.schur)[...] += damping
         for columns, block in zip(system.columns, self._coupling, strict=True):
-            flat = block.reshape(-1, len(columns))
+            flat = block.reshape(block.shape[0] * block.shape[1], len(columns))
             self.schur[np.ix_(columns, columns)] -= flat.T @ flat
 
     def _undamped_whitener(self) -> Real:
@@ -60,7 +60,7 @@ class Elimination:
         local = (self.whitener @ as_real(gradient.alpha.mT)[..., None])[..., 0]
         reduced = self._system.free_gradient(gradient.rest)
         for columns, block, values in zip(self._system.columns, self._coupling, local, strict=True):
-            reduced[columns] -= values.ravel() @ block.reshape(-1, len(columns))
+            reduced[columns] -= values.ravel() @ block.reshape(block.shape[0] * block.shape[1], len(columns))
         return local, reduced
 
     def expand(self, local: Real | float, reduced: Real) -> Step:

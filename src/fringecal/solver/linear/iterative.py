@@ -24,7 +24,7 @@ _SMALL_DAMPING = 1e-6  # no more than this hardly changes the coarse problem
 
 
 class Operator:
-    """The Fisher matrix with the stiffness and the held unknowns of `System`, and its preconditioner."""
+    """The Fisher matrix with the priors and the stiffness of `System`, and its preconditioner."""
 
     def __init__(self, model: Model, weights: Weights, system: System) -> None:
         self._model, self._system = model, system
@@ -40,8 +40,8 @@ class Operator:
         image = self._model.pull_back(self._product(self._model.push_forward(step)))
         phase = (self._over_horns * step.alpha.imag).sum(axis=1, keepdims=True)
         free = system.free_step(step.rest)
-        rest = system.free_gradient(image.rest) + (damping + system.unseen) * free
-        rest[: system.horn_size] += system.null @ (free[: system.horn_size] @ system.null)
+        rest = system.free_gradient(image.rest) + (damping + system.diagonal) * free
+        rest += system.null @ (free @ system.null)
         alpha = image.alpha + self.diagonal * (damping * step.alpha + 1j * phase)
         return Step(alpha * self.seen, system.full_gradient(rest))
 

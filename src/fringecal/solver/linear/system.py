@@ -1,93 +1,113 @@
-"""The Fisher matrix of both planes, scaled and made regular, as both linear solvers use it."""
+"""The Fisher matrix of both planes and the priors, scaled and made regular, as both linear solvers use it."""
+
+from collections.abc import Iterable
 
 import numpy as np
 
-from fringecal.arrays import Index, Real, shares
+from fringecal.arrays import Array, Index, Mask, Real, shares
+from fringecal.kernels.derivatives import PlaneFisher
 from fringecal.kernels.fisher import plane_fisher
-from fringecal.kernels.fisher_by_baseline import stored_fisher
+from fringecal.kernels.fisher_by_baseline import fisher_by_baseline
 from fringecal.kernels.weights import Weights
-from fringecal.unknowns.gauge import global_null_directions
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.gauge import null_directions
 from fringecal.unknowns.model import Model
-from fringecal.unknowns.nuisance import Nuisance
-from fringecal.unknowns.step import plane_columns
 
 
 class System:
-    """F's null directions are taken out in ways that change no fringe: α stands in for the diagonal of
-    J_horn, which is held, and the others are given a stiffness that a gradient never meets.
+    """The null directions are given a stiffness that a gradient never meets, so no fringe changes.
 
-    The free numbers of `Step.rest` are at `free`, in units of `unit`: first the `horn_size` that belong to
-    the horns and the plate, then the pointings. `columns[plane]` picks those that a plane sees.
+    The fitted numbers of `Step.rest` are at `free`, in units of `unit`: first the `horn_size` that belong to
+    the horns or are shared, then each pointing's. `columns[plane]` picks those that a plane sees.
 
     alpha: (plane, detector, 2 n_h, 2 n_h). coupling: (plane, detector, 2 n_h, columns).
-    horn_rows: (horn_size, free). pointing: (pointing, 2, 2). null: (horn_size, 7), the stiffened directions.
-    unseen: (free,), true for what no datum depends on. Those numbers are stiffened too, as is such an α.
-    Fitted beam widths end the horns' numbers, and a fitted power is a third number of each pointing.
+    horn_rows: (horn_size, free). pointing: (pointing, k, k).
+    Those hold the data's part, plus `null` nullᵀ with null: (free, ·), plus `diagonal`: (free,), which has
+    the priors and stiffens what nothing depends on. Such an α is stiffened too.
     With `pooled`, all detectors change α alike and count as one, and the weights are taken as a product.
     """
 
     def __init__(self, model: Model, weights: Weights, pooled: bool = False) -> None:
-        (n_h, n_p), nuisance = model.factors.beta.shape[1:], model.nuisance
-        shared, widths, each = 2 * n_h + 8, n_h * nuisance.widths, 2 + nuisance.power
-        self.horn_size = shared + 4 * n_h + 2 * widths
-        size, own_size = self.horn_size + each * n_p, shared + 8 * n_h + 2 * n_p
-        self.rest_size = own_size + (2 * n_h + n_p) * bool(nuisance)
+        self.unknowns = unknowns = model.unknowns
+        places = unknowns.places
         by_plane = [
-            (
-                shared + 2 * n_h * plane + np.arange(2 * n_h),
-                shared + 4 * n_h + n_h * plane + np.arange(widths),
-            )
-            for plane in (0, 1)
+            np.concatenate([own.ravel(), places.shared_beta, rows.ravel(), places.coherence])
+            for own, rows in zip(places.own_beta, places.rows, strict=True)
         ]
-        self.columns: Index = np.array([np.r_[:shared, *own, self.horn_size : size] for own in by_plane])
-        self.free: Index = np.zeros(size, int)
-        self.horn_rows, self.pointing = np.zeros((self.horn_size, size)), np.zeros((n_p, each, each))
-        seen = weights.seen_alpha(model.factors.alpha.shape[-1])
-        seen = seen.max(axis=2, keepdims=True) if pooled else seen
-        self.alpha = np.empty((2, seen.shape[-1], 2 * n_h, 2 * n_h))
-        self.coupling = np.empty((*self.alpha.shape[:-1], self.columns.shape[1]))
-        if weights.blocks and (nuisance or not (pooled or weights.is_exact)):
-            planes = stored_fisher(model, weights.blocks())
+        self.free: Index = np.concatenate([np.union1d(*by_plane), places.pointing.ravel()])
+        self.horn_size = len(self.free) - places.pointing.size
+        self.place = np.full(unknowns.size, -1)  # the inverse of `free`
+        self.place[self.free] = np.arange(len(self.free))
+        self.columns: Index = self.place[[np.concatenate([own, places.pointing.ravel()]) for own in by_plane]]
+
+        seen = Anchors.seen(weights, model.parameters.alpha.shape[-1])
+        seen_alpha = seen.alpha.max(axis=2, keepdims=True) if pooled else seen.alpha
+        if weights.blocks and not (pooled or weights.is_exact):
+            planes = fisher_by_baseline(model.factors, model.derivatives, weights.blocks())
         else:
-            planes = (plane_fisher(model, weights, plane, pooled) for plane in range(2))
+            planes = (plane_fisher(model.factors, model.derivatives, weights, k, pooled) for k in range(2))
+        self._gather(planes, *seen_alpha.shape[1:])
+        self._scale()
+        self._stiffen(model, seen)
+        self._stiffen_alpha(seen_alpha)
+
+    def _gather(self, planes: Iterable[PlaneFisher], n_h: int, n_q: int) -> None:
+        n_p, each = self.unknowns.places.pointing.shape
+        self.horn_rows, self.pointing = (
+            np.zeros((self.horn_size, len(self.free))),
+            np.zeros((n_p, each, each)),
+        )
+        self.alpha = np.empty((2, n_q, 2 * n_h, 2 * n_h))
+        self.coupling = np.empty((2, n_q, 2 * n_h, self.columns.shape[1]))
         for plane, (columns, fisher) in enumerate(zip(self.columns, planes, strict=True)):
-            off_diagonal = np.arange(4 * n_h).reshape(n_h, 2, 2)[:, 1 - plane].ravel()
-            kept = np.r_[:shared, shared + off_diagonal, shared + 4 * n_h + np.arange(widths + each * n_p)]
-            self.free[columns] = _places(n_h, n_p, plane, nuisance)[kept]
-            rows = slice(-each * n_p)
-            self.horn_rows[np.ix_(columns[rows], columns)] += fisher.rest[np.ix_(kept[rows], kept)]
+            self.horn_rows[np.ix_(columns[: len(fisher.rest)], columns)] += fisher.rest
             self.pointing += fisher.pointing
-            self.alpha[plane], self.coupling[plane] = fisher.alpha, fisher.coupling[..., kept]
+            self.alpha[plane], self.coupling[plane] = fisher.alpha, fisher.coupling
 
-        # Each class has one unit. An entry's own diagonal can vanish: the plate's do, for a linear source.
-        classes = np.split(self.horn_rows.diagonal(), [2 * n_h, shared, shared + 4 * n_h])
-        by_pointing = np.concatenate(
-            [_unit(part) for part in np.split(np.einsum("paa->a", self.pointing) / n_p, [2])]
-        )
-        self.unit = np.concatenate([*map(_unit, classes), np.tile(by_pointing, n_p)])
+    def _scale(self) -> None:
+        """Each kind has one unit. An entry's own diagonal can vanish: the plate's do, for a linear source."""
+        diagonal = np.concatenate([self.horn_rows.diagonal(), np.einsum("paa->pa", self.pointing).ravel()])
+        diagonal += self.unknowns.precision[self.free]
+        self.unit = np.empty(len(self.free))
+        for kind in self.unknowns.fitted:
+            own = self.place[self.unknowns.spans[kind.name]]
+            if len(own := own[own >= 0]):
+                self.unit[own] = (diagonal[own].mean() or 1.0) ** -0.5
+        by_pointing = self.by_pointing(self.unit)
         self.horn_rows *= np.outer(self.unit[: self.horn_size], self.unit)
-        self.pointing *= np.outer(by_pointing, by_pointing)
+        self.pointing *= by_pointing[:, :, None] * by_pointing[:, None]
         self.coupling *= self.unit[self.columns][:, None, None]
-        horns, ports = seen.any(axis=(0, 2)), seen.any(axis=2).ravel()
-        measured = np.repeat(np.r_[horns, [True] * 4, ports], 2), ports[: 2 * widths]
-        self.unseen = ~np.r_[*measured, np.repeat(weights.seen_pointings, each)]
-        null = np.pad(global_null_directions(model.parameters), ((0, 0), (0, self.rest_size - own_size)))
-        if nuisance.widths:
-            null = np.vstack([null, nuisance.null_directions(model.setup, model.parameters).rest[: each - 1]])
-        self.null = np.linalg.qr((self.free_step(null) * ~self.unseen)[:, : self.horn_size].T)[0]
-        # The null direction of the source's mean power moves no horn, so one pointing's power is stiffened.
-        self.pointing[weights.seen_pointings.argmax(), 2:, 2:] += 1
-        self.horn_rows[:, : self.horn_size] += self.null @ self.null.T + np.diag(
-            self.unseen[: self.horn_size]
-        )
-        self.pointing[~weights.seen_pointings] = np.eye(each)
 
+    def _stiffen(self, model: Model, seen: Anchors) -> None:
+        """A null direction is held at the horns, or if it moves none, at one pointing."""
+        unknowns, size, first = self.unknowns, self.horn_size, int(seen.pointing.argmax())
+        is_seen, prior = unknowns.anchored(seen)[self.free], unknowns.precision[self.free] * self.unit**2
+        self.diagonal = np.where(is_seen | (prior > 0), prior, 1)
+        null = self.free_step(null_directions(model).rest) * is_seen
+        moves_horns, at_first = null[:, :size].any(axis=1), self.by_pointing(np.arange(len(self.free)))[first]
+        self.null = np.zeros(null.T.shape)
+        for places, chosen in ((np.arange(size), moves_horns), (at_first, ~moves_horns)):
+            if chosen.any():
+                basis = np.linalg.qr(null[chosen][:, places].T)[0]
+                self.null[places[:, None], np.flatnonzero(chosen)[: basis.shape[1]]] = basis
+        self.horn_rows[:, :size] += self.null[:size] @ self.null[:size].T
+        np.einsum("kk->k", self.horn_rows[:, :size])[...] += self.diagonal[:size]
+        self.pointing[first] += self.null[at_first] @ self.null[at_first].T
+        np.einsum("paa->pa", self.pointing)[...] += self.by_pointing(self.diagonal)
+
+    def _stiffen_alpha(self, seen: Mask) -> None:
+        """Each detector's mean phase, and any α without data."""
+        n_h = seen.shape[1]
         diagonal = np.einsum("eqkk->eqk", self.alpha).reshape(2, -1, n_h, 2).mean(axis=-1)
         self.alpha_scale = np.repeat(positive(diagonal), 2, axis=-1)
         seen = np.repeat(seen.mT, 2, axis=-1)
         phase = self.alpha_scale * seen * np.tile([0, 1], n_h)
         self.alpha += phase[..., :, None] * shares(phase, -1)[..., None, :]
         np.einsum("eqkk->eqk", self.alpha)[...] += self.alpha_scale * ~seen
+
+    def by_pointing(self, free: Array) -> Array:
+        """The pointings' part of (..., free), as (..., pointing, k)."""
+        return free[..., self.horn_size :].reshape(*free.shape[:-1], *self.pointing.shape[:2])
 
     # A step and a gradient scale in opposite ways between `Step.rest` and the free unknowns.
 
@@ -99,24 +119,12 @@ class System:
 
     def full_step(self, free: Real) -> Real:
         """Held unknowns get zero."""
-        rest = np.zeros((*free.shape[:-1], self.rest_size))
+        rest = np.zeros((*free.shape[:-1], self.unknowns.size))
         rest[..., self.free] = free * self.unit
         return rest
 
     def full_gradient(self, free: Real) -> Real:
         return self.full_step(free / self.unit**2)
-
-
-def _places(n_h: int, n_p: int, plane: int, nuisance: Nuisance) -> Index:
-    """`plane_columns`, with the widths and the powers where `stored_fisher` has them."""
-    horns, pointings = np.split(plane_columns(n_h, n_p, plane), [-2 * n_p])
-    widths, powers = np.split(pointings[-1] + 1 + np.arange(2 * n_h + n_p), [2 * n_h])
-    pointings = np.column_stack([pointings.reshape(-1, 2), powers])[:, : 2 + nuisance.power]
-    return np.r_[horns, widths.reshape(2, -1)[plane, : n_h * nuisance.widths], pointings.ravel()]
-
-
-def _unit(diagonal: Real) -> Real:
-    return np.full(diagonal.size, (diagonal.sum() / max(diagonal.size, 1) or 1.0) ** -0.5)
 
 
 def positive(diagonal: Real) -> Real:

@@ -1,46 +1,32 @@
-"""Where a descent starts: the nominal instrument, brought to the data's unit, gains and pointings."""
+"""The gains of data in an unknown unit, and which detectors and horns show no fringe."""
 
-import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 
 from fringecal.arrays import Complex, Mask, Real, add_by_horn, as_complex, ratio
 from fringecal.config import SolverConfig
-from fringecal.data.nearest_product import sum_over
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import Parameters, Setup, factorise, rank_two_factors
-from fringecal.kernels.weights import Data
-from fringecal.solver.start.plate_minima import is_ambiguous, off_saddle
+from fringecal.instrument.measurement import Factors, rank_two_factors
+from fringecal.kernels.blocks import sum_over
 from fringecal.solver.start.pointing_scan import scan_pointings
 from fringecal.unknowns.model import Model
-from fringecal.unknowns.nuisance import Nuisance
 
-NOMINAL_GAIN_ERROR = 0.03  # about what the errors of Table 1 do to the nominal model's amplitude
-_ROUGH_GAIN_ERROR = 0.2  # and what they do to a gain that is taken from the data's power
+_ROUGH_GAIN_ERROR = 0.2  # about what the errors of Table 1 do to a gain that is taken from the data's power
 _ALIGNED = 0.9  # the correlation of a start's fringes with the data's, from which a descent is safe
 _MOST_ALIGNMENTS = 6
 
 
-def nominal_start(setup: Setup) -> Parameters:
-    return off_saddle(setup.nominal()) if is_ambiguous(setup.modulation) else setup.nominal()
-
-
-def scanned(data: Data, start: Parameters, options: SolverConfig, error: float = NOMINAL_GAIN_ERROR) -> Model:
-    """`start` with each pointing in the right fringe."""
-    model = Model(data.setup, start, Nuisance.of(options))
-    return scan_pointings(data, model, math.radians(options.pointing_search_deg), error)
-
-
 @dataclass(frozen=True)
 class Gains:
-    """A start whose α has the data's amplitudes, and what shows no fringe that α could give.
+    """What has data, and what shows no fringe that α could give.
 
+    measured: (plane, horn, detector).
     silent: (plane, detector), noise or a constant. inverted: (plane, detector), the wrong sign.
     silent_ports: (plane, horn).
     """
 
-    start: Parameters
+    measured: Mask
     silent: Mask
     inverted: Mask
     silent_ports: Mask
@@ -50,19 +36,22 @@ class Gains:
         return (self.silent | self.inverted)[:, None] | self.silent_ports[..., None]
 
 
-def find_gains(data: StoredData, options: SolverConfig) -> Gains:
-    """The data's power gives rough gains, those give the pointings, and those a matched filter."""
-    start = _scaled_to_power(data, nominal_start(data.setup))
+def find_gains(data: StoredData, start: Model, options: SolverConfig) -> tuple[Model, Gains]:
+    """The start with the data's amplitudes in its α.
+
+    The data's power gives rough gains, those give the pointings, and those a matched filter.
+    """
+    start = _times(start, _gain_from_power(data, start.factors))
     for remaining in reversed(range(_MOST_ALIGNMENTS)):
-        start = scanned(data, start, options, _ROUGH_GAIN_ERROR).parameters
-        sums, overlap, constant = _matched_filter(data, start)
+        start = scan_pointings(data, start, options, _ROUGH_GAIN_ERROR)
+        sums, overlap, constant = _matched_filter(data, start.factors)
         by_detector = _Signal(*sums.sum(axis=2) / 2)
         silent = by_detector.is_silent | (constant > np.maximum(by_detector.explained, by_detector.power / 2))
         # Optics far from the ideal: each α takes the phase that suits the others, and the scan is repeated.
         astray = ~silent & (abs(by_detector.coherence) < _ALIGNED)
         if not (remaining and astray.any()):
             break
-        start = replace(start, alpha=start.alpha * np.exp(-1j * np.angle(overlap) * astray[:, None]))
+        start = _times(start, np.exp(-1j * np.angle(overlap) * astray[:, None]))
     inverted = by_detector.agreement < -0.5
     if np.all(silent | inverted | (by_detector.count == 0)):  # then the fault lies with the model
         silent, inverted = by_detector.power == 0, np.zeros_like(inverted)
@@ -73,31 +62,34 @@ def find_gains(data: StoredData, options: SolverConfig) -> Gains:
     if (~silent_ports & (by_port.count > 0)).any(axis=0).sum() < 3:
         silent_ports = by_port.power == 0
     typical = np.median(by_port.gain[~silent_ports])
-    alpha = start.alpha * np.sqrt(gain / typical) * by_port.gain[..., None]
-    measured = by_detector.count > 0
-    return Gains(
-        replace(start, alpha=alpha), silent & measured, inverted & ~silent, silent_ports & (by_port.count > 0)
+    start = _times(start, np.sqrt(gain / typical) * by_port.gain[..., None])
+    measured = data.weights.seen_alpha(silent.shape[-1])
+    return start, Gains(
+        measured, silent & (by_detector.count > 0), inverted & ~silent, silent_ports & (by_port.count > 0)
     )
 
 
-def _scaled_to_power(data: StoredData, start: Parameters) -> Parameters:
+def _times(start: Model, gain: Complex | Real) -> Model:
+    return start.with_values(alpha=start.value("alpha") * gain)
+
+
+def _gain_from_power(data: StoredData, model: Factors) -> Real:
     """The mean square of a fringe is 2 |U V m|² if its phases are spread, whatever they are."""
-    model, weights = factorise(data.setup, start), data.weights
+    weights = data.weights
     by_pointing = weights.measured.sum(axis=(0, 1))
     beam = np.average((abs(model.beta) ** 4).mean(axis=1), axis=1, weights=by_pointing)
     channels = np.average((abs(model.m) ** 2).mean(axis=(2, 3)), axis=1, weights=weights.channel)
     expected = 2 * (abs(model.alpha) ** 4).mean(axis=1) * (beam * channels)[:, None]
     squared = ratio(data.survey.mean_square, expected)
-    return replace(start, alpha=start.alpha * np.where(squared > 0, squared, 1)[:, None] ** 0.25)
+    return np.where(squared > 0, squared, 1)[:, None] ** 0.25
 
 
-def _matched_filter(data: StoredData, start: Parameters) -> tuple[Real, Complex, Real]:
+def _matched_filter(data: StoredData, model: Factors) -> tuple[Real, Complex, Real]:
     """A complex U is fitted for every baseline and detector.
 
     Returns the fields of `_Signal` for each α, its complex overlap with the data, and the power that one
     constant for each channel explains: (plane, detector).
     """
-    model = factorise(data.setup, start)
     sums, overlap = np.zeros((6, *model.alpha.shape)), np.zeros_like(model.alpha)
     means = np.zeros((2, 2, *data.observation.fringe.shape[3:]))
     for i, j, fringe, weight, _ in data.blocks():

@@ -18,6 +18,7 @@ from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.modulation import Modulation
 from fringecal.polarimetry.jones import hwp_jones
 from fringecal.polarimetry.mueller import coherence
+from fringecal.unknowns.model import Model
 
 _NUDGE = 0.005 * np.array([[1 + 1j, 1 + 2j], [-1 + 0j, 1 + 1j]])
 _CIRCULAR = np.array([[1, 1], [1j, -1j]]) / np.sqrt(2)  # its columns are the eigenvectors of a rotation
@@ -34,9 +35,15 @@ def is_ambiguous(modulation: Modulation) -> bool:
     return _numbers_seen(modulation) < 7
 
 
-def off_saddle(parameters: Parameters) -> Parameters:
-    """The plate moved a little, in a fixed direction, so that χ² has a slope in all its numbers."""
-    return replace(parameters, hwp_jones=parameters.hwp_jones + _NUDGE)
+def has_several_minima(model: Model) -> bool:
+    return model.unknowns.is_fitted("hwp_jones") and is_ambiguous(model.unknowns.given.modulation)
+
+
+def off_saddle(model: Model) -> Model:
+    """The plate moved a little, in a fixed direction, if χ² needs that for a slope in all its numbers."""
+    return (
+        model.with_values(hwp_jones=model.value("hwp_jones") + _NUDGE) if has_several_minima(model) else model
+    )
 
 
 def other_minima(modulation: Modulation, parameters: Parameters) -> list[Parameters]:

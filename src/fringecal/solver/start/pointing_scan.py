@@ -6,15 +6,15 @@ peaks are refined, and the one with the lowest χ² wins: the beam's amplitude t
 """
 
 import math
-from dataclasses import replace
 
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, blocks, ratio
+from fringecal.config import SolverConfig
+from fringecal.data.interface import Data
 from fringecal.instrument.counts import baseline_count
 from fringecal.instrument.layouts import centre_outwards, disc_grid
 from fringecal.instrument.optics import horn_response
-from fringecal.kernels.weights import Data
 from fringecal.unknowns.model import Model
 
 _HORNS = 16  # enough to place a pointing well within one fringe of the whole array
@@ -23,17 +23,19 @@ _REFINEMENTS = 4
 _MOST_GRID_STEPS = 200  # on each side of the nominal pointing
 
 
-def scan_pointings(data: Data, model: Model, radius: float, gain_error: float) -> Model:
-    """The model with each pointing moved to its best fit within about `radius` rad of nominal.
+def scan_pointings(data: Data, model: Model, options: SolverConfig, gain_error: float) -> Model:
+    """The model with each pointing moved to its best fit within about the search's radius of nominal.
 
     gain_error: how far the model's overall amplitude may be off. Between aliases whose amplitudes differ
     by less, the one nearer to the nominal pointing wins. With no such error, and a source whose power is
     fitted, each alias gets its own best power.
     """
-    fit, parameters = _PointingFit(data, model), model.parameters
+    if not model.unknowns.is_fitted("pointing_direction"):
+        return model
+    fit, radius = _PointingFit(data, model), math.radians(options.pointing_search_deg)
     nominal = data.setup.pointing_direction
     found, power = nominal.copy(), np.ones(len(nominal))
-    power_is_free = model.nuisance.power and not gain_error
+    power_is_free = model.unknowns.is_fitted("source_power") and not gain_error
     offsets = fit.grid(radius)
     for block in blocks(len(nominal), len(offsets), budget=2**20):
         candidates = nominal[block, None] + fit.peaks(block, offsets, radius)
@@ -46,9 +48,8 @@ def scan_pointings(data: Data, model: Model, radius: float, gain_error: float) -
         remoteness = ((candidates - nominal[block, None]) ** 2).sum(axis=-1) / (radius / 5) ** 2
         best = (chi2 + gain_error**2 * best_signal * remoteness).argmin(axis=1)
         found[block], power[block] = (values[np.arange(len(best)), best] for values in (candidates, factor))
-    found = np.where(data.weights.seen_pointings[:, None], found, parameters.pointing_direction)
-    setup = replace(model.setup, source_power=power) if power_is_free else model.setup
-    return Model(setup, replace(parameters, pointing_direction=found), model.nuisance)
+    found = np.where(data.weights.seen_pointings[:, None], found, model.value("pointing_direction"))
+    return model.with_values(pointing_direction=found, **({"source_power": power} if power_is_free else {}))
 
 
 def _compact_baselines(data: Data) -> tuple[Index, Index]:

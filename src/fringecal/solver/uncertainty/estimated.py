@@ -1,21 +1,23 @@
-"""Cramér–Rao uncertainties at sizes where the Fisher matrix F cannot be inverted.
+"""The covariance at sizes where the Fisher matrix F cannot be inverted.
 
-The plate's numbers, and any function such as ε or ρ, get their exact σ from one linear solve each. The
-large classes start from the inverse of the preconditioner P, which is known exactly and is close. Random
-probes correct it without bias: for a step y with covariance P⁻¹ and x = F⁻¹ P y, the mean of x yᵀ is F⁻¹.
+The numbers that all horns share, and any function such as ε or ρ, get their exact σ from one linear solve
+each. The large classes start from the inverse of the preconditioner P, which is known exactly and is close.
+Random probes correct it without bias: for a step y with covariance P⁻¹ and x = F⁻¹ P y, the mean of x yᵀ is
+F⁻¹.
 """
 
 import math
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, as_complex, blocks
-from fringecal.instrument.measurement import Parameters
+from fringecal.arrays import Array, Complex, Real, as_complex, blocks
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.iterative import Operator
 from fringecal.solver.linear.system import System
-from fringecal.unknowns.gauge import Anchors, GaugeTangent
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.gauge import GaugeTangent
+from fringecal.unknowns.kind import Parts
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
@@ -32,38 +34,36 @@ class EstimatedCovariance:
     """
 
     def __init__(self, model: Model, weights: Weights, anchors: Anchors | None = None) -> None:
-        self._parameters = model.parameters
-        _, n_h, n_q = model.parameters.alpha.shape
+        self._model, self._unknowns, self._alpha = model, model.unknowns, model.value("alpha")
+        _, n_h, n_q = self._alpha.shape
         self.loose_detectors, self.loose_ports = np.zeros((2, n_q), bool), np.zeros((2, n_h), bool)
         self.loose_horns = np.zeros(n_h, bool)
-        anchors = anchors or Anchors.of(weights.seen_alpha(n_q))
-        self._tangent = GaugeTangent(model.setup.instrument, model.parameters, anchors)
+        self._tangent = GaugeTangent(model, anchors or Anchors.seen(weights, n_q))
         self._pooled_tangent = self._tangent.pooled()
         self._system = System(model, weights, pooled=True)
         self._coarse = CoarseFactor(self._system, _RIDGE)
         self._operator = Operator(model, weights, self._system)
-        self._coarse_variance, self._free_variance, self.extra_degeneracies = self._sum_coarse_modes()
+        self._sum_coarse_modes()
 
         # The probes are part of the method and owe nothing to the data, so they are always the same.
         rng = np.random.default_rng(0)
         samples = [self._probe(rng) for _ in range(PROBES)]
-        plate = as_complex(np.array([self._deviation(g) for g in self._tangent.plate_gradients()]))
-        self._plate = plate[[0, 1, 2, 0]].reshape(2, 2)  # h_y = h_x in the gauge
+        self._shared = self._shared_sigmas()
         self.sigma_samples = [self._sigma(*sample) for sample in samples]
         alpha, rest = zip(*samples, strict=True)
         self._mean_sigma = self._sigma(float(np.mean(alpha)), np.mean(rest, axis=0))
 
-    def sigma(self) -> Parameters:
+    def sigma(self) -> dict[str, Array]:
         return self._mean_sigma
 
-    def deviation(self, gradient: Step) -> float:
-        return self._deviation(self._tangent.unrotated(gradient))
+    def deviation(self, gradient: Parts) -> float:
+        return self._deviation(self._tangent.adjoint(self._unknowns.step(gradient)))
 
-    def draw(self, rng: np.random.Generator) -> Step:
+    def draw(self, rng: np.random.Generator) -> dict[str, Array]:
         """It has the covariance P⁻¹, without the probes' small correction."""
         white, local = self._draw(rng)
         coarse = self._coarse.colour(white)
-        return self._tangent.project(Step(coarse.alpha + local, coarse.rest))
+        return self._model.changes(self._tangent.project(Step(coarse.alpha + local, coarse.rest)))
 
     def _solve(self, gradient: Step) -> Step:
         return self._operator.solve(self._coarse, gradient, _RIDGE, _ACCURACY, 0.0)
@@ -74,17 +74,50 @@ class EstimatedCovariance:
         from_ridge = _RIDGE * np.sum(self._system.free_step(solution.rest) ** 2)
         return math.inf if from_ridge > _RIDGE * _FREE * variance else math.sqrt(variance)
 
-    def _sum_coarse_modes(self) -> tuple[Real, Real, int]:
-        """The variance of `Step.rest` in the coarse problem, from constrained and from free directions."""
+    def _shared_sigmas(self) -> dict[int, float]:
+        """By place in `Step.rest`. Numbers that a convention ties, such as h_x and h_y, share a solve."""
+        places, sigmas = self._unknowns.places, {}
+        solved: list[tuple[Real, float]] = [(np.zeros(self._unknowns.size), 0.0)]
+        for place in np.concatenate([places.shared_beta, places.coherence]):
+            gradient = self._tangent.adjoint(
+                Step(np.zeros_like(self._alpha), np.eye(1, self._unknowns.size, place)[0])
+            )
+            twins = [sigma for rest, sigma in solved if abs(rest - gradient.rest).max() < 1e-12]
+            sigmas[place] = twins[0] if twins else self._deviation(gradient)
+            solved += [(gradient.rest, sigmas[place]), (-gradient.rest, sigmas[place])]
+        return sigmas
+
+    def _sum_coarse_modes(self) -> None:
+        """The variances in the coarse problem, from constrained and from free directions: of `Step.rest`, and
+        for each port the sums of |δα/α|² and (δα/α)².
+        """
         modes, system = self._coarse.dense_modes(), self._system
         is_free = np.einsum("mk,mk->m", modes, modes) > _FREE
-        variance = np.zeros((2, system.rest_size))
-        for block in blocks(len(modes), system.rest_size, budget=2**21):
-            rest = self._pooled_tangent.project(self._coarse.back_substitute(0.0, modes[block])).rest
-            variance += np.stack([~is_free[block], is_free[block]]) @ rest**2
-        own = (self._coarse.pointing_whitener**2).sum(axis=1).ravel()
-        variance[(own > _FREE).astype(int), np.arange(-len(own), 0)] += own * system.unit[-1] ** 2
-        return variance[0], variance[1], int(is_free.sum() + (own > _FREE).sum())
+        self._rest_variance = np.zeros((2, self._unknowns.size))
+        self._alpha_moments = np.zeros((2, 2, *self._alpha.shape[:2], 1), complex)
+        for block in blocks(len(modes), self._unknowns.size, budget=2**21):
+            steps = self._coarse.back_substitute(0.0, modes[block])
+            self._add_modes(self._pooled_tangent.project(steps), np.stack([~is_free[block], is_free[block]]))
+
+        # A pointing's own modes move nothing else, unless a convention holds a mean over the pointings.
+        whitener, tangent = self._coarse.pointing_whitener, self._tangent
+        own, unit = (whitener**2).sum(axis=1).ravel(), system.by_pointing(system.unit)
+        places = system.by_pointing(system.free)
+        self._rest_variance[(own > _FREE).astype(int), places.ravel()] += own * unit.ravel() ** 2
+        self.extra_degeneracies = int(is_free.sum() + (own > _FREE).sum())
+        own_modes = whitener * unit[:, None] * (own <= _FREE).reshape(places.shape)[:, None]
+        amounts = np.einsum("pmk,apk->pma", own_modes, tangent.dual[:, places])
+        crossed = np.einsum("pmk,pma,apk->pk", own_modes, amounts, tangent.null.rest[:, places])
+        self._rest_variance[0, places] -= 2 * crossed
+        along = np.linalg.qr(amounts.reshape(places.size, len(tangent.dual)), mode="r")
+        steps = Step(np.tensordot(along, tangent.null.alpha, 1), along @ tangent.null.rest)
+        self._add_modes(steps, np.outer([1, 0], np.ones(len(along))))
+
+    def _add_modes(self, modes: Step, kinds: Array) -> None:
+        self._rest_variance += kinds @ modes.rest**2
+        self._alpha_moments += np.stack(
+            [np.tensordot(kinds, x, 1) for x in (abs(modes.alpha) ** 2, modes.alpha**2)]
+        )
 
     def _draw(self, rng: np.random.Generator) -> tuple[Real, Complex]:
         """What makes a y: white noise for the coarse problem, and the differences of α between detectors."""
@@ -94,25 +127,31 @@ class EstimatedCovariance:
         return white, operator.differences(local / np.sqrt(operator.diagonal)) * operator.seen
 
     def _probe(self, rng: np.random.Generator) -> tuple[float, Real]:
-        """One unbiased estimate of the mean variance of α, and of the variance of each number of `rest`."""
+        """One unbiased estimate of what the coarse problem lacks: of α's mean variance, and of `rest`'s."""
         operator, (white, local) = self._operator, self._draw(rng)
         coarse, dual = self._coarse.colour(white), self._coarse.dual(white)
         pushed = Step(operator.over_detectors * dual.alpha + operator.diagonal * local, dual.rest)  # P y
         x = self._tangent.project(self._solve(pushed))
         y = self._tangent.project(Step(coarse.alpha + local, coarse.rest))
-        alpha = (
-            np.mean((x.alpha * y.alpha.conj()).real * abs(self._parameters.alpha) ** 2, where=operator.seen)
-            / 2
-        )
-        known = self._pooled_tangent.project(coarse).rest ** 2
-        return float(alpha), self._coarse_variance + x.rest * y.rest - known
+        known = self._pooled_tangent.project(coarse)
+        relative = (x.alpha * y.alpha.conj()).real - abs(known.alpha) ** 2
+        alpha = np.mean(relative * abs(self._alpha) ** 2, where=operator.seen) / 2
+        return float(alpha), x.rest * y.rest - known.rest**2
 
-    def _sigma(self, alpha_variance: float, rest_variance: Real) -> Parameters:
-        """Each α gets its share of the mean variance in inverse proportion to the Fisher diagonal."""
+    def _sigma(self, more_alpha: float, more_rest: Real) -> dict[str, Array]:
+        """Each α gets its share of `more_alpha` in inverse proportion to the Fisher diagonal."""
         # The coarse problem has fewer unknowns, so it can only understate a variance.
-        rest_variance = np.maximum(rest_variance, self._coarse_variance / 2)
-        rest = np.where(self._free_variance > self._coarse_variance, np.inf, np.sqrt(rest_variance))
-        position, pointing, _, rows = Step(self._parameters.alpha, rest).parts()
-        share = abs(self._parameters.alpha) ** 2 / self._operator.diagonal
-        alpha = np.sqrt(share * (alpha_variance / share.mean(where=self._operator.seen)))
-        return Parameters(alpha * (1 + 1j), position, pointing, rows.swapaxes(0, 1), self._plate)
+        coarse, free = self._rest_variance
+        rest = np.where(free > coarse, np.inf, np.sqrt(np.maximum(coarse + more_rest, coarse / 2).clip(0)))
+        rest[list(self._shared)] = list(self._shared.values())
+
+        power, (plain, twice) = abs(self._alpha) ** 2, self._alpha_moments
+        share = power / self._operator.diagonal
+        share *= max(more_alpha / share.mean(where=self._operator.seen), 0.5 - 0.5 / share.shape[-1])
+        coarse, free = (
+            (plain.real * power)[..., None] + (twice * self._alpha**2).real[..., None] * [1, -1]
+        ) / 2
+        variance = coarse.clip(0) + share[..., None]
+        return self._model.sigmas(
+            as_complex(np.where(free > variance, np.inf, np.sqrt(variance)))[..., 0], rest
+        )

@@ -31,7 +31,7 @@ def solves_per_realisation(config: Config) -> int:
 
 
 def floors_cost(config: Config, point: GridPoint) -> Cost:
-    """A poor fit scans its pointings again, and a fit of further unknowns takes the general path."""
+    """A poor fit scans its pointings again, and fitted widths or power take more steps."""
     direct = config.solver.model_copy(update={"method": "direct", "fit_source_power": True})
     one, count = (
         solve_cost(config.model_copy(update={"solver": direct}), point),

@@ -2,11 +2,10 @@
 
 import math
 
-from fringecal.config import Config, GridPoint, SolverConfig
+from fringecal.config import Config, GridPoint
 from fringecal.errors import InputError
 from fringecal.instrument.counts import data_count, direct_size
 from fringecal.simulation.observing import is_stored
-from fringecal.solver.linear.choice import check_further_unknowns
 from fringecal.study.design.batches import batch_size
 from fringecal.study.design.floor_cases import solves_per_realisation
 from fringecal.study.design.grid import SIZE_VARIABLES, grid_points, label, ladder_points, target_point
@@ -46,13 +45,6 @@ def _check_layouts(config: Config, points: list[GridPoint]) -> None:
             )
 
 
-def _check_further_unknowns(options: SolverConfig, point: GridPoint, place: str) -> None:
-    try:
-        check_further_unknowns(options, point.n_h, point.n_q, point.n_p)
-    except InputError as error:
-        raise InputError(f"{place}: {error}") from None
-
-
 def check_size(config: Config) -> None:
     fewer = "use fewer realisations or grid values"
     swept = sum(len(getattr(config.sweeps, variable)) for variable in SIZE_VARIABLES)
@@ -70,10 +62,7 @@ def check_size(config: Config) -> None:
     jobs = sum(math.ceil(count / batch_size(config, point)) for point, count in points)
     _check(jobs, MOST_JOBS, "jobs", f"raise batch_size, or {fewer}")
     _check_layouts(config, [*(point for point, _ in points), target_point(config, 1)])
-    if config.floors.enabled:
-        _check_further_unknowns(SolverConfig(fit_beam_widths=True), config.base, "floors.enabled")
     for point, _ in points:
-        _check_further_unknowns(config.solver, point, f"grid point {label(point)}")
         if (numbers := _largest_array(config, point)) > MOST_NUMBERS:
             raise InputError(
                 f"grid point {label(point)} needs an array of {numbers:,} numbers, above the limit of "

@@ -14,8 +14,9 @@ from fringecal.analysis.residuals import UNITS
 from fringecal.arrays import Real
 from fringecal.config import Config
 from fringecal.simulation.observing import draw_campaign
-from fringecal.simulation.systematics import draw_true_setup
-from fringecal.solver.solve import Status, solve_data
+from fringecal.simulation.systematics import draw_hidden
+from fringecal.solver.solve import solve_data
+from fringecal.solver.verdict.findings import Status
 from fringecal.study.design.floor_cases import CASES, Case
 from fringecal.study.design.grid import derive_seed, label
 
@@ -30,12 +31,12 @@ def _solved(config: Config, case: Case, level: float, t_b: float, seed: int) -> 
     errors = errors.with_unknown(
         **{case.error: math.degrees(level) if case.error.endswith("_deg") else level}
     )
-    campaign = replace(campaign, true_setup=draw_true_setup(campaign.setup, errors, rng.spawn(1)[0]))
+    campaign = replace(campaign, hidden=draw_hidden(campaign.setup, errors, rng.spawn(1)[0]))
     data, truth = for_solver(physics, point, campaign, rng)
     solution = solve_data(data, physics.solver)
     if solution.status not in (Status.CONVERGED, Status.POOR_FIT):
         return np.full(len(QUANTITIES) + 1, np.nan)
-    found = errors_of(config, data.setup, truth, solution.setup, solution.parameters)
+    found = errors_of(config, truth, solution.model)
     return np.r_[found, solution.chi2 / solution.dof]
 
 

@@ -12,12 +12,13 @@ from fringecal.analysis.comparison import configured_sky, errors_of, for_solver
 from fringecal.analysis.leakage import TERMS, leakage_gradients
 from fringecal.analysis.residuals import PARAMETERS, UNITS, class_error, class_rms, class_scatter
 from fringecal.config import Config, GridPoint
-from fringecal.instrument.measurement import Parameters, Setup
+from fringecal.data.interface import Data
 from fringecal.instrument.synthesis import synthesised_images
-from fringecal.kernels.weights import Data
 from fringecal.simulation.observing import draw_campaign
-from fringecal.solver.solve import Solution, solve_data
+from fringecal.solver.solution import Solution
+from fringecal.solver.solve import solve_data
 from fringecal.study.design.grid import derive_seed, label
+from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.gauge import fix_gauge
 from fringecal.unknowns.model import Model
 
@@ -55,18 +56,16 @@ _LABELS = {
 }
 
 
-def compare_nominal(
-    config: Config, setup: Setup, truth: Parameters, true_setup: Setup | None = None
-) -> dict[str, Any]:
+def compare_nominal(config: Config, truth: Model) -> dict[str, Any]:
     """The errors without self-calibration."""
-    errors = errors_of(config, setup, Model(true_setup or setup, truth), setup, setup.nominal())
+    paper = configured_unknowns(truth.unknowns.given)
+    errors = errors_of(config, Model(paper, truth.values), Model(paper, {}))
     return {"before": errors[: len(PARAMETERS)], "leakage_before": errors[len(PARAMETERS) :]}
 
 
-def _compare_solution(config: Config, setup: Setup, truth: Model, solution: Solution) -> dict[str, Any]:
-    fitted, covariance = solution.parameters, solution.covariance
-    errors = errors_of(config, setup, truth, solution.setup, fitted)
-    gradients = leakage_gradients(solution.setup.instrument, fitted, configured_sky(config, setup))
+def _compare_solution(config: Config, truth: Model, solution: Solution) -> dict[str, Any]:
+    errors, covariance = errors_of(config, truth, solution.model), solution.covariance
+    gradients = leakage_gradients(solution.model, configured_sky(config, truth.unknowns.given))
     return {
         "residual": errors[: len(PARAMETERS)],
         "bound": class_rms(solution.sigma),
@@ -105,8 +104,8 @@ def run_realisations(
             solution.dof,
         )
         setup = data.setup
-        record = compare_nominal(config, setup, truth.parameters, truth.setup)
-        record |= _compare_solution(config, setup, truth, solution)
+        record = compare_nominal(config, truth)
+        record |= _compare_solution(config, truth, solution)
         if "image" in extras:
             true = fix_gauge(setup.instrument, truth.parameters)
             models = ((setup, setup.nominal()), (truth.setup, true), (solution.setup, solution.parameters))
@@ -114,7 +113,7 @@ def run_realisations(
         if "scatter" in extras:
             covariance = solution.covariance
             draws = (covariance.draw(rng) for _ in range(_SCATTER_DRAWS)) if covariance else ()
-            record["scatter"] = class_scatter(solution.parameters, draws)
+            record["scatter"] = class_scatter(draws)
         records[number] = record | {"seed": seed}
     return tabulate(records).assign_coords(point=label(point))
 

@@ -14,16 +14,16 @@ from fringecal.simulation.observing import draw_campaign
 from fringecal.solver.solve import solve_data
 from fringecal.solver.uncertainty.exact import ExactCovariance
 from fringecal.study.design.grid import derive_seed, label
-from fringecal.unknowns.model import Model, in_full_gauge
-from fringecal.unknowns.nuisance import Nuisance
+from fringecal.unknowns.gauge import in_gauge
+from fringecal.unknowns.layout import Unknowns
 
 
-def plate_sigmas(covariance: ExactCovariance) -> Real:
+def plate_sigmas(covariance: ExactCovariance, unknowns: Unknowns) -> Real:
     """Principal σ's, smallest first, of the plate's four numbers beside its angle; inf for a free one.
 
     They are the real and imaginary parts of h and of (ξ_x − ξ_y)/2.
     """
-    _, _, plate, _ = covariance.modes.parts()
+    plate = unknowns.view(covariance.modes(), "hwp_jones")
     numbers = as_real(np.stack([plate[:, 0, 0], (plate[:, 0, 1] - plate[:, 1, 0]) / 2], axis=-1))
     sigmas = np.linalg.svd(numbers, compute_uv=False)
     sigmas[: covariance.extra_degeneracies] = np.inf
@@ -45,12 +45,11 @@ def compare_schemes(config: Config, numbers: Sequence[int]) -> xr.Dataset:
             solution = solve_data(
                 StoredData(campaign.observe(rng)), config.solver.model_copy(update={"method": "direct"})
             )
-            true = Model(campaign.true_setup, campaign.truth, Nuisance.of(config.solver))
-            truth = in_full_gauge(campaign.setup, true).parameters
+            truth = in_gauge(campaign.true_model(config.solver)).parameters
             converged[row, column] = solution.converged
             residual[row, column] = class_rms(difference(solution.parameters, truth))
             if isinstance(solution.covariance, ExactCovariance):
-                sigmas[row, column] = plate_sigmas(solution.covariance)
+                sigmas[row, column] = plate_sigmas(solution.covariance, solution.model.unknowns)
     dims = ("scheme", "realisation")
     return xr.Dataset(
         {

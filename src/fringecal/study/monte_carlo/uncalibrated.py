@@ -9,6 +9,8 @@ from fringecal.config import Config
 from fringecal.simulation.systematics import draw_setup, draw_truth
 from fringecal.study.design.grid import derive_seed, target_point, with_layout
 from fringecal.study.monte_carlo.realisations import compare_nominal, tabulate
+from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.model import Model
 
 
 def uncalibrated_target(config: Config, numbers: Iterable[int]) -> xr.Dataset:
@@ -19,6 +21,6 @@ def uncalibrated_target(config: Config, numbers: Iterable[int]) -> xr.Dataset:
         seed = derive_seed(config.seed, "target", number)
         rng = np.random.default_rng(seed)
         setup = draw_setup(physics, point, rng)
-        truth = draw_truth(setup, config.errors, rng)
-        records[number] = compare_nominal(config, setup, truth) | {"seed": seed}
+        truth = Model(configured_unknowns(setup), vars(draw_truth(setup, config.errors, rng)))
+        records[number] = compare_nominal(config, truth) | {"seed": seed}
     return tabulate(records)

@@ -13,7 +13,7 @@ from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.optics import ideal_alpha
 from fringecal.solver.uncertainty.exact import ExactCovariance
 from fringecal.unknowns.gauge import fix_gauge
-from fringecal.unknowns.model import Model
+from fringecal.unknowns.model import parameters_of
 
 
 def regauged(parameters, rng):
@@ -68,13 +68,12 @@ def test_uncertainties_are_the_dense_covariance_carried_into_the_gauge(options):
     observation, truth = small_case(instrument=options)
     instrument, sky = observation.setup.instrument, disc_grid(0.1, 0.03)
     truth = fix_gauge(instrument, truth)
-    ours = ExactCovariance(Model(observation.setup, truth), StoredData(observation).weights)
+    model = twin.model(observation.setup, truth)
+    ours = ExactCovariance(model, StoredData(observation).weights)
     dense = twin.covariance(observation, truth)
-    expected = twin.propagate(lambda p: twin.numbers(fix_gauge(instrument, p)), truth, dense)
-    assert_allclose(twin.numbers(ours.sigma()), expected, rtol=1e-5)
+    expected = twin.propagate(lambda p: twin.numbers(fix_gauge(instrument, p)), model, dense)
+    assert_allclose(twin.numbers(parameters_of(ours.sigma())), expected, rtol=1e-5)
     expected = twin.propagate(
-        lambda p: leakage(instrument, fix_gauge(instrument, p), truth, sky), truth, dense
+        lambda p: leakage(instrument, fix_gauge(instrument, p), truth, sky), model, dense
     )
-    assert_allclose(
-        [ours.deviation(g) for g in leakage_gradients(instrument, truth, sky)], expected, rtol=1e-5
-    )
+    assert_allclose([ours.deviation(g) for g in leakage_gradients(model, sky)], expected, rtol=1e-5)

@@ -14,10 +14,9 @@ from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import fringes
 from fringecal.simulation.observing import draw_campaign
-from fringecal.solver.uncertainty.sigmas import in_gauge
-from fringecal.unknowns.model import Model
-from fringecal.unknowns.nuisance import Nuisance, source_power
-from fringecal.unknowns.step import Step
+from fringecal.solver.uncertainty.sigmas import as_reported
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.gauge import in_gauge
 
 FITS = [(True, False), (False, True), (True, True)]
 
@@ -32,20 +31,15 @@ def options(widths, power):
     return SolverConfig(fit_beam_widths=widths, fit_source_power=power)
 
 
-def numbers(model):
-    further = model.setup.instrument.primary_fwhm.ravel(), source_power(model.setup)
-    return np.concatenate([twin.numbers(model.parameters), *further])
+def reported(model, observation, anchors):
+    """Every number that a solution has a σ for."""
+    seen = Anchors.seen(StoredData(observation).weights, observation.fringe.shape[-1])
+    model = as_reported(model, seen, anchors)
+    return twin.joined(model.value(kind.name) for kind in model.unknowns.reported)
 
 
 def sigmas(solution):
-    sizes = {
-        "primary_fwhm": solution.parameters.horn_position.size,
-        "source_power": len(solution.setup.source_power),
-    }
-    further = [
-        np.ravel(solution.further.get(f"{name}_sigma", np.zeros(size))) for name, size in sizes.items()
-    ]
-    return np.concatenate([twin.numbers(solution.sigma), *further])
+    return twin.joined(solution.sigmas[kind.name] for kind in solution.model.unknowns.reported)
 
 
 def leaked(campaign, solution):
@@ -78,9 +72,9 @@ def test_fitting_what_was_wrong_returns_chi2_to_one(widths, power, seed):
     assert solution.converged
     assert solution.chi2 / solution.dof == pytest.approx(1, abs=0.04)
     assert plain.dof - solution.dof == {(True, False): 17, (False, True): 9, (True, True): 25}[widths, power]
-    truth = Model(campaign.true_setup, campaign.truth, Nuisance(widths, power))
-    error = numbers(Model(solution.setup, solution.parameters)) - numbers(
-        in_gauge(StoredData(observation), truth, solution.anchors)
+    truth = campaign.true_model(options(widths, power))
+    error = reported(solution.model, observation, solution.anchors) - reported(
+        truth, observation, solution.anchors
     )
     assert (abs(error) <= 5 * sigmas(solution)).all()
 
@@ -89,37 +83,37 @@ def test_fitting_what_was_wrong_returns_chi2_to_one(widths, power, seed):
 def test_sigmas_and_rank_are_those_of_a_jacobian_by_finite_differences(widths, power):
     _, observation = observed(point={"n_h": 5, "n_q": 2, "n_p": 8}, primary_beam=0.1)
     observation.fringe[:, :, 2] = observation.fringe[:4, 1] = np.nan  # a pointing, and horn 0 in one plane
-    solution, data = solve(observation, options(widths, power)), StoredData(observation)
-    best = Model(solution.setup, solution.parameters, Nuisance(widths, power))
-    size = twin.size(best.parameters)
-
-    def slopes(function):
-        def at(vector):
-            step = twin.unflatten(vector[:size], best.parameters)
-            return function(best.moved(Step(step.alpha, np.r_[step.rest, vector[size:]])))
-
-        units = 1e-6 * np.eye(size + 18)[np.r_[[True] * size, [widths] * 10, [power] * 8]]
-        return np.array([at(unit) - at(-unit) for unit in units]).T / 2e-6
-
+    solution = solve(observation, options(widths, power))
     pairs, measured = (observation.horn_i, observation.horn_j), ~np.isnan(observation.fringe)
-    jacobian = slopes(
-        lambda m: (fringes(m.setup, m.parameters, *pairs) / observation.sigma[:, None])[measured]
+    jacobian = twin.slopes(
+        lambda m: (fringes(m.setup, m.parameters, *pairs) / observation.sigma[:, None])[measured],
+        solution.model,
+        1e-6,
     )
     norm = np.maximum(np.linalg.norm(jacobian, axis=0), 1)
     assert measured.sum() - solution.dof == np.linalg.matrix_rank(jacobian / norm, 1e-6)
     inverse = np.linalg.pinv(jacobian / norm, rcond=1e-7) / norm[:, None]
-    dense = np.linalg.norm(slopes(lambda m: numbers(in_gauge(data, m, solution.anchors))) @ inverse, axis=1)
+    dense = np.linalg.norm(
+        twin.slopes(lambda m: reported(m, observation, solution.anchors), solution.model, 1e-6) @ inverse,
+        axis=1,
+    )
     ours = sigmas(solution)
     assert_allclose(ours[np.isfinite(ours)], dense[np.isfinite(ours)], rtol=5e-3, atol=1e-12)
 
 
-def test_with_the_power_fitted_epsilon_scatters_as_its_bound_says():
+@pytest.mark.parametrize("widths", [False, True])
+def test_with_the_power_or_the_widths_fitted_epsilon_scatters_as_its_bound_says(widths):
     pulls = []
     for seed in range(40):
         campaign, observation = observed(seed, {"n_h": 5, "n_q": 2, "n_p": 12}, primary_beam=0.05)
-        solution = solve(observation, options(False, True))
+        solution = solve(observation, options(widths, not widths))
         instrument = solution.setup.instrument
-        gradient = leakage_gradients(instrument, solution.parameters, sky_grid(instrument, 0.2, 1))[0]
+        gradient = leakage_gradients(solution.model, sky_grid(instrument, 0.2, 1))[0]
+        if widths:  # the array's true stretch is not noise
+            true = in_gauge(campaign.true_model(solution.options))
+            campaign = replace(
+                campaign, truth=true.parameters, hidden={"primary_fwhm": true.value("primary_fwhm")}
+            )
         pulls.append(leaked(campaign, solution)[0] / solution.covariance.deviation(gradient))
     assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.3)
 

@@ -1,0 +1,50 @@
+"""How the factors depend on the unknowns, in the form that the Fisher matrix needs."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from fringecal.arrays import Complex, Real
+
+
+@dataclass(frozen=True)
+class Derivatives:
+    """Axis k runs over the real numbers that one horn owns, that all share, or that one pointing owns.
+
+    rows: (plane, horn, 2) and coherence: (channel, 2, 2) are the values in m_c[i, j] = row_i W_c row_j†.
+    own_beta, shared_beta, pointing: δ ln β, each (plane, horn, k, pointing).
+    own_rows: δrow, (plane, horn, k, 2). shared_coherence: δW, (k, channel, 2, 2).
+    """
+
+    rows: Complex
+    coherence: Complex
+    own_beta: Complex
+    shared_beta: Complex
+    own_rows: Complex
+    shared_coherence: Complex
+    pointing: Complex
+
+    @cached_property
+    def halves(self) -> Complex:
+        """h in δm_c[i, j] = h_i row_j† + row_i h_j†, own and then shared: (plane, horn, k, channel, 2)."""
+        own = np.einsum("eika,cab->eikcb", self.own_rows, self.coherence)
+        shared = np.einsum("eia,kcab->eikcb", self.rows, self.shared_coherence) / 2
+        return np.concatenate([own, shared], axis=2)
+
+
+@dataclass(frozen=True)
+class PlaneFisher:
+    """One focal plane's share of the Fisher matrix. The α of different detectors do not couple.
+
+    The n other numbers that a plane sees come in the order of `Derivatives`, each group by owner and then k.
+
+    alpha: (detector, 2 n_h, 2 n_h), over the real and imaginary part of each horn's δα/α.
+    coupling: (detector, 2 n_h, n), between those and the other numbers.
+    rest: (·, n), the rows of all those but the pointings'. pointing: (pointing, k, k).
+    """
+
+    alpha: Real
+    coupling: Real
+    rest: Real
+    pointing: Real

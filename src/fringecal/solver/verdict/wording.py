@@ -1,0 +1,156 @@
+"""A verdict in words: advice on what to do, and notes on what a user should know."""
+
+import math
+from collections.abc import Iterable, Iterator
+
+import numpy as np
+
+from fringecal.arrays import Mask
+from fringecal.data.residual_sums import GLITCHES
+from fringecal.data.stored import StoredData
+from fringecal.instrument.observation import PLANES
+from fringecal.solver.descent.rounds import Fit
+from fringecal.solver.start.gains import Gains
+from fringecal.solver.uncertainty.estimated import EstimatedCovariance
+from fringecal.solver.uncertainty.sigmas import RIVAL, Estimate
+from fringecal.solver.verdict.findings import Cause, Fault, Status, Suspects, Verdict
+
+ADVICE = {
+    Status.CONVERGED: "χ² is at a minimum and agrees with the noise.",
+    Status.POOR_FIT: "χ² is far above its degrees of freedom. A pointing may lie beyond "
+    "solver.pointing_search_deg, the noise may be understated, or the model may not describe the data.",
+    Status.UNFINISHED: "χ² was still falling. Raise solver.max_iterations.",
+    Status.UNDERDETERMINED: "The measured baselines leave α, a horn position or a pointing free. "
+    "Measure more baselines or more pointings.",
+}
+_MENDS = {
+    "pointing": "The source may lie beyond solver.pointing_search_deg from the nominal direction, or its "
+    "power may have changed: try `--fit-source-power`. Horns and detectors in different frames look alike.",
+    "horn": "Its switch or nominal position may be faulty, or its primary_fwhm: try `--fit-beam-widths`.",
+    "detector": "It may be noisier than its sigma, nonlinear, inverted, or listed at the wrong position.",
+    "channel": "Its sigma, hwp_weight or source_stokes may be wrong.",
+}
+_BIAS = "That can move the pointings and the horns far beyond their sigma"
+_CAUSES = {
+    Fault.NO_FRINGE: "No fringe was found above the noise, so every value is nominal. Was the source on, and "
+    "are the positions, the pointings and the frequency right?",
+    Fault.LOST_TO_GLITCHES: "Much of {suspect} was left out as glitches. {mend}",
+    Fault.GLITCHES: "A few data lie far from the rest, like glitches. Try `--loss robust`.",
+    Fault.DRIFT: f"The source's power seems to vary, most at {{suspect}}. {_BIAS}: try `--fit-source-power`. "
+    "A pointing beyond solver.pointing_search_deg can look the same.",
+    Fault.BEAM_WIDTHS: f"The beams seem to differ from primary_fwhm, most for {{suspect}}. {_BIAS}: try "
+    "`--fit-beam-widths`.",
+    Fault.LOCAL: "{level}, mostly from {suspects}",
+    Fault.MODEL: "{level}: what is left follows the fringes, so the model does not describe the data. Check "
+    "primary_fwhm, the steadiness of the source, the plate's angles, the sign of the fringes and the frames "
+    "of the positions, or try `--fit-beam-widths`, `--fit-source-power` or a wider "
+    "solver.pointing_search_deg.",
+    Fault.SIGMA: "{level}, evenly over all data. Sigma is probably {factor:.3g} times too small.",
+    Fault.EQUAL_BEAMS: "With the source's power fitted, only the differences between the horns' beams can "
+    "measure the pointings' common offset and scale. Give each horn's own primary_fwhm, or add "
+    "`--fit-beam-widths`; if the beams are truly equal, monitor the source's power and divide it out.",
+}
+
+
+def listed(names: Iterable[object]) -> str:
+    words = list(map(str, names))
+    return ", ".join(words[:12]) + (f" and {len(words) - 12} more" if len(words) > 12 else "")
+
+
+def _in_planes(mask: Mask) -> str:
+    """Indices, marked with their plane unless they are in both."""
+    both = np.asarray(mask.all(axis=0))
+    return listed(
+        f"{k}" if both[k] else f"{k} ({PLANES[mask[:, k].argmax()]})" for k in np.flatnonzero(mask.any(0))
+    )
+
+
+def _named(suspects: Suspects) -> str:
+    group, members = suspects
+    return f"{group} {_in_planes(members.reshape(2, -1)) if group == 'detector' else _indices(members)}"
+
+
+def _indices(mask: Mask) -> str:
+    return listed(np.flatnonzero(mask))
+
+
+def _explained(cause: Cause) -> str:
+    value = math.nan if cause.level is None else cause.level
+    level = "The residuals are not noise" if math.isnan(value) else f"χ²/dof is {value:.4g}"
+    named = [(_named(suspects), _MENDS[suspects.group]) for suspects in cause.suspects] or [("", "")]
+    text = _CAUSES[cause.fault].format(
+        level=level,
+        factor=math.sqrt(value),
+        suspect=named[0][0],
+        mend=named[0][1],
+        suspects=" Or look at ".join(f"{name}. {mend}" for name, mend in named),
+    )
+    return f"{level}. {text}" if cause.fault is Fault.GLITCHES and cause.level is not None else text
+
+
+def advice(verdict: Verdict) -> str:
+    if verdict.cause is None:
+        return ADVICE[verdict.status]
+    cause = _explained(verdict.cause)
+    return f"{ADVICE[verdict.status]} {cause}" if verdict.status is Status.UNFINISHED else cause
+
+
+def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
+    """Only raw data get any."""
+    data = fit.data
+    if fit.gains is None or fit.residuals is None or verdict.is_noise:
+        return
+    assert isinstance(data, StoredData)
+    yield from _unused(fit.gains, estimate.seen.pointing, data.dark)
+    if verdict.far:
+        names = (
+            f"{what} {_indices(mask)}" if mask.ndim else f"the {what}" for what, mask in verdict.far.items()
+        )
+        yield (
+            f"Far from nominal: {'; '.join(names)}. Check the pointings, the labels of the planes, the "
+            "plate's angles and the source's Stokes vector."
+        )
+    if verdict.free:
+        free = ", ".join(f"{count} of the {size} in {name}" for name, (count, size) in verdict.free.items())
+        yield (
+            f"The data fix only combinations of some numbers: {free}. Their sigma is infinite, and their "
+            "values only serve to reproduce the fringes."
+        )
+    if data.noise is not None:
+        yield (
+            "The observation has no sigma, so the noise was estimated from the residuals, with one level for "
+            "each detector times one for each channel. χ²/dof therefore does not test the fit."
+        )
+    if verdict.scatter is not None:
+        yield (
+            f"The residuals scatter by {verdict.scatter:.3g} times sigma. The uncertainties are not rescaled."
+        )
+    if data.cut is not None:
+        yield f"The robust loss left out {fit.residuals.total[GLITCHES]:,.0f} data as glitches."
+    if isinstance(estimate.covariance, EstimatedCovariance):
+        ending = "." if data.weights.is_exact else ", for the nearest weights that factorise."
+        yield f"The uncertainties are estimates, good for each class as a whole{ending}"
+    if len(fit.minima) > 1:
+        yield (
+            f"This source leaves the plate several minima of χ². Of {len(fit.minima)} descents, "
+            f"{estimate.rivals} ended within {RIVAL:g} of the deepest, and the uncertainties are widened to "
+            "cover them. A source with some circular polarisation has one minimum."
+        )
+
+
+def _unused(gains: Gains, seen_pointings: Mask, dark: Mask | None) -> list[str]:
+    dark = np.zeros_like(seen_pointings) if dark is None else dark
+    planes = np.asarray(gains.measured.any(axis=(1, 2)))
+    detectors, ports = (~gains.measured.any(axis=axis) & planes[:, None] for axis in (1, 2))
+    kept = "nominal values, infinite sigma"
+    lists = {
+        "No data in plane": listed(np.array(PLANES)[~planes]),
+        "No data for horn": _in_planes(ports),
+        "No data for detector": _in_planes(detectors),
+        "No data for pointing": _indices(~seen_pointings & ~dark),
+        "Left out, as it shows no fringe, pointing": _indices(dark),
+        "Left out, as it shows no fringe, horn": _in_planes(gains.silent_ports),
+        "Left out, as it shows no fringe, detector": _in_planes(gains.silent),
+        "Left out, as its fringes have the wrong sign, detector": _in_planes(gains.inverted),
+    }
+    return [f"{what} {names}: {kept}." for what, names in lists.items() if names]

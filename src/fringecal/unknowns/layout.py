@@ -1,0 +1,199 @@
+"""The unknowns of one fit: which kinds there are, the prior of each, and where its numbers lie in a step."""
+
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import NamedTuple, Self
+
+import numpy as np
+
+from fringecal.arrays import Array, Index, Mask, Real
+from fringecal.instrument.measurement import Setup
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.kind import Kind, Parameter, Parts, Symmetry
+from fringecal.unknowns.step import Step
+
+Width = float | Real
+
+_BY_HORN: tuple[tuple[str, ...], ...] = (("horn",), ("plane", "horn"), ("horn", "plane"))
+_GROUPS: dict[tuple[str, tuple[str, ...]], str] = {
+    **{("beta", owner): "own_beta" for owner in _BY_HORN},
+    ("beta", ()): "shared_beta",
+    **{("rows", owner): "rows" for owner in _BY_HORN},
+    ("coherence", ()): "coherence",
+    ("beta", ("pointing",)): "pointing",
+}
+
+
+class Places(NamedTuple):
+    """Where in `Step.rest` the fitted numbers are, in the groups and the order of `Derivatives`.
+
+    own_beta, rows: (plane, horn, k). shared_beta, coherence: (k,). pointing: (pointing, k).
+    """
+
+    own_beta: Index
+    shared_beta: Index
+    rows: Index
+    coherence: Index
+    pointing: Index
+
+
+@dataclass(frozen=True, eq=False)
+class Unknowns:
+    """given: all that the fit is told, which sets each kind's shape and nominal value.
+
+    priors: by name, the standard deviation of each real number about its nominal value, as one number or an
+    array of the kind's shape. Infinity frees a kind. Zero, or no entry, holds it.
+    """
+
+    given: Setup
+    kinds: tuple[Kind, ...]
+    priors: Mapping[str, Width]
+
+    def __post_init__(self) -> None:
+        names = [kind.name for kind in self.kinds]
+        if len(set(names)) < len(names) or not self.priors.keys() <= set(names):
+            raise ValueError(f"the priors {list(self.priors)} need one kind each, among {names}")
+        if not self.is_free("alpha"):
+            raise ValueError("alpha takes no prior: its width must be infinite")
+        for name, width in self.priors.items():
+            if not (np.all(width > 0) or np.all(width == 0)):
+                raise ValueError(f"the prior of {name} must be positive throughout, or zero throughout")
+
+    def with_priors(self, **widths: Width) -> Self:
+        return replace(self, priors={**self.priors, **widths})
+
+    def adding(self, kind: Kind, width: Width = math.inf) -> Self:
+        return replace(self, kinds=(*self.kinds, kind), priors={**self.priors, kind.name: width})
+
+    def is_fitted(self, name: str) -> bool:
+        return bool(np.any(self.priors.get(name, 0)))
+
+    def is_free(self, name: str) -> bool:
+        return bool(np.isinf(self.priors.get(name, 0)).all())
+
+    @cached_property
+    def by_name(self) -> dict[str, Kind]:
+        return {kind.name: kind for kind in self.kinds}
+
+    @cached_property
+    def nominal(self) -> dict[str, Array]:
+        return {kind.name: np.asarray(kind.nominal(self.given)) for kind in self.kinds}
+
+    @cached_property
+    def reported(self) -> tuple[Kind, ...]:
+        """The kinds that a step and a solution have: those of Eq. 36, and any other that is fitted."""
+        return tuple(kind for kind in self.kinds if isinstance(kind, Parameter) or self.is_fitted(kind.name))
+
+    @cached_property
+    def fitted(self) -> tuple[Kind, ...]:
+        """But for α."""
+        return tuple(kind for kind in self.kinds if kind.name != "alpha" and self.is_fitted(kind.name))
+
+    @cached_property
+    def symmetries(self) -> tuple[Symmetry, ...]:
+        """Those that no prior breaks."""
+        every = (symmetry for kind in self.kinds for symmetry in kind.symmetries)
+        return tuple(symmetry for symmetry in every if all(map(self.is_free, symmetry.moves)))
+
+    @cached_property
+    def spans(self) -> dict[str, slice]:
+        """Each kind's part of `Step.rest`."""
+        spans, end = {}, 0
+        for kind in self.reported:
+            if kind.name != "alpha":
+                nominal = self.nominal[kind.name]
+                spans[kind.name] = slice(end, end := end + nominal.size * (1 + np.iscomplexobj(nominal)))
+        return spans
+
+    @cached_property
+    def size(self) -> int:
+        return max(span.stop for span in self.spans.values())
+
+    def view(self, step: Step, name: str) -> Array:
+        """One kind's part of a step, in the shape of its value, after any batch. It can be written to."""
+        if name == "alpha":
+            return step.alpha
+        nominal, numbers = self.nominal[name], step.rest[..., self.spans[name]]
+        if np.iscomplexobj(nominal):
+            numbers = (numbers if numbers.strides[-1] == 8 else numbers.copy()).view(complex)
+        return numbers.reshape(step.rest.shape[:-1] + nominal.shape)
+
+    def step(self, parts: Parts) -> Step:
+        """A step or gradient from its parts. What is not named is zero, and what is held is dropped."""
+        alpha = np.zeros((*self.nominal["alpha"].shape[:2], 1), complex) + parts.get("alpha", 0)
+        step = Step(alpha, np.zeros(self.size))
+        for name in parts.keys() - {"alpha"}:
+            if self.by_name[name] in self.reported:
+                self.view(step, name)[...] = parts[name]
+        return step
+
+    def steps(self, batch: Iterable[Parts]) -> Step:
+        """A batch of steps, in each of which all detectors change α alike."""
+        steps = [self.step(parts) for parts in batch]
+        alpha = np.reshape([step.alpha for step in steps], (len(steps), *self.nominal["alpha"].shape[:2], 1))
+        return Step(alpha, np.reshape([step.rest for step in steps], (len(steps), self.size)))
+
+    def _each_number(self, parts: Parts) -> Real:
+        """A `Step.rest` in which the real and the imaginary part of a number get the same value."""
+        rest = np.zeros(self.size)
+        for name, values in parts.items():
+            nominal = self.nominal[name]
+            rest[self.spans[name]].reshape(*nominal.shape, 1 + np.iscomplexobj(nominal))[...] = np.asarray(
+                values
+            )[..., None]
+        return rest
+
+    @cached_property
+    def widths(self) -> Real:
+        """The prior's, for each number of `Step.rest`."""
+        return self._each_number(
+            {k.name: np.where(k.fitted(self.nominal[k.name]), self.priors[k.name], 0) for k in self.fitted}
+        )
+
+    @cached_property
+    def precision(self) -> Real:
+        """1/width², and zero for what is held or free."""
+        return np.where(self.widths > 0, self.widths, np.inf) ** -2.0
+
+    def anchored(self, anchors: Anchors) -> Mask:
+        """For each number of `Step.rest`, whether its owner is among the anchors."""
+        kinds = map(self.by_name.__getitem__, self.spans)
+        return self._each_number({k.name: anchors.over(k.owner, len(k.dims)) for k in kinds}) > 0
+
+    def rank(self, seen: Anchors) -> int:
+        """How many degrees of freedom the fit takes from the data. A prior gives back the one it takes."""
+        alpha = 2 * seen.alpha.sum() - seen.alpha.any(axis=1).sum()  # less each detector's phase
+        others = (np.isinf(self.widths) & self.anchored(seen)).sum()
+        return int(alpha + others - sum(symmetry.count for symmetry in self.symmetries))
+
+    def places_of(self, name: str) -> Index:
+        """Where a kind's fitted numbers are, by owner: (plane, horn, k), (pointing, k) or (k,)."""
+        kind, span, nominal = self.by_name[name], self.spans[name], self.nominal[name]
+        owners, places = nominal.shape[: len(kind.owner)], np.arange(span.start, span.stop)
+        each = kind.fitted(nominal).sum() * len(places) // max(nominal.size * math.prod(owners), 1)
+        places = places[self.widths[span] > 0].reshape(*owners, each)
+        if kind.owner == ("horn",):
+            return np.stack([places] * 2)
+        return places.swapaxes(0, 1) if kind.owner == ("horn", "plane") else places
+
+    @cached_property
+    def groups(self) -> dict[str, list[tuple[Kind, Index]]]:
+        """The fitted kinds and their places, under the fields of `Places`."""
+        groups: dict[str, list[tuple[Kind, Index]]] = {group: [] for group in Places._fields}
+        for kind in self.fitted:
+            if (key := (kind.acts_on, kind.owner)) not in _GROUPS:
+                raise ValueError(f"{kind.name} cannot act on {kind.acts_on} with the owner {kind.owner}")
+            groups[_GROUPS[key]].append((kind, self.places_of(kind.name)))
+        return groups
+
+    @cached_property
+    def places(self) -> Places:
+        ports, n_p = self.nominal["alpha"].shape[:2], len(self.given.pointing_direction)
+        return Places(
+            *(
+                np.concatenate([np.zeros((*owners, 0), int), *(places for _, places in members)], axis=-1)
+                for owners, members in zip((ports, (), ports, (), (n_p,)), self.groups.values(), strict=True)
+            )
+        )
