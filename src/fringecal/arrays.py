@@ -44,7 +44,7 @@ def add_by_horn(total: NDArray[Any], i: Index, j: Index, values: NDArray[Any]) -
         total[:, i[0]] += values[:, 0]
         total[:, j[0]] += values[:, 0].conj()
         return
-    horns = np.union1d(i, j)
+    horns = np.flatnonzero(np.bincount(np.concatenate([i, j])))
     first, second = (horns[:, None] == i).astype(float), (horns[:, None] == j).astype(float)
     added = (first + second) @ values.real
     total[:, horns] += added + 1j * ((first - second) @ values.imag) if np.iscomplexobj(values) else added

@@ -360,7 +360,7 @@ def test_sigmas_for_any_weights_are_those_of_the_dense_fisher_matrix():
     solution = solve(observation)
     dense = twin.propagate(
         lambda p: twin.numbers(fix_gauge(observation.setup.instrument, p, solution.anchors)),
-        solution.parameters,
+        solution.model,
         twin.covariance(observation, solution.parameters),
     )
     ours = twin.numbers(solution.sigma)

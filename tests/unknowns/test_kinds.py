@@ -177,10 +177,10 @@ def test_priors_give_the_posterior_of_a_dense_fit(method, priors):
     assert solution.converged
     ours, dense = sigmas(solution), dense_sigmas(campaign, solution.model)
     assert (abs(reported(solution.model) - reported(in_gauge(truth))) <= 4.5 * dense + 1e-14).all()
-    if method == "iterative":  # its σ of α holds for the class, and not for each
-        count = 2 * campaign.truth.alpha.size
-        ours, dense = (np.r_[np.linalg.norm(x[:count]), x[count:]] for x in (ours, dense))
-    assert_allclose(ours, dense, rtol=1e-3 if method == "direct" else 0.25, atol=1e-9)
+    if method == "iterative":  # four probes give σ for a class, and only roughly for each number
+        ends = np.cumsum([twin.joined([sigma]).size for sigma in solution.sigmas.values()])[:-1]
+        ours, dense = ([np.linalg.norm(part) for part in np.split(x, ends)] for x in (ours, dense))
+    assert_allclose(ours, dense, rtol=1e-3 if method == "direct" else 0.1, atol=1e-9)
 
 
 @pytest.mark.parametrize(

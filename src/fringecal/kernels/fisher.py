@@ -49,14 +49,22 @@ def _add_rows(matrix: Real, rows: Real, horns: slice, own: int) -> None:
     matrix[len(matrix) + own - rows.shape[1] :] += rows[:, own:].sum(axis=0)
 
 
+def _terms(first: Complex, other: Complex) -> Complex:
+    """(..., j) twice to (..., s, j), with the first conjugated."""
+    both = np.empty((*first.shape[:-1], 2, first.shape[-1]), complex)
+    np.conjugate(first, out=both[..., 0, :])
+    both[..., 1, :] = other
+    return both
+
+
 def _both(values: Complex) -> Complex:
-    """The second factor of the two terms: (..., j) to (..., s, j)."""
-    return np.stack([values.conj(), values], axis=-2)
+    """The second factor of the two terms."""
+    return _terms(values, values)
 
 
 def _second(sums: Complex) -> Complex:
     """Sums (..., s, j) with the change moved from the first factor to the second."""
-    return np.stack([sums[..., 0, :].conj(), sums[..., 1, :]], axis=-2)
+    return _terms(sums[..., 0, :], sums[..., 1, :])
 
 
 def _flat(values: Array) -> Array:
@@ -102,7 +110,7 @@ class _Fields:
         """|U|² and U²: (i, detector, s, j)."""
         if self.pooled is not None:
             return self.pooled[horns, None]
-        own = np.moveaxis(self.alpha_squares[..., horns], -1, 0)[..., None].conj()
+        own = self.alpha_squares[..., horns].transpose(2, 0, 1)[..., None].conj()
         return np.multiply(own, self.alpha_squares, order="C")
 
 
@@ -135,20 +143,18 @@ class _PairSums:
         m = fields.m[:, horns].swapaxes(0, 1)
         weighted = m * self.channel_weight
         weighted[np.arange(count), :, np.arange(horns.start, horns.stop)] = 0  # a horn is not its own partner
-        self.sm = np.stack([(weighted * m.conj()).sum(axis=1), (weighted * m).sum(axis=1)], axis=1)[:, None]
-        own, partner = (
-            _second(
-                np.stack([np.einsum("icj,ilcj->ilj", w, dm) for w in (weighted.conj(), weighted)], axis=2)
-            )
-            for dm in self.dm
+        conjugate = weighted.conj()
+        self.sm, own, partner = (
+            _terms(*(np.einsum("icj,ilcj->ilj", left, dm) for left in (conjugate, weighted)))
+            for dm in (m[:, None], *self.dm)
         )
         self.m_sides: Sides = own, partner
 
         over_q_and_c = np.concatenate([self.su * self.sm, self.su * _second(own), self.uu * self.sm], axis=1)
         self.pull, by_pointing = self._pointing_columns(over_q_and_c)
-        self.beta_pointing, self.m_pointing, self.alpha_pointing = np.split(
-            by_pointing, [1, 1 + own.shape[1]], 1
-        )
+        end = 1 + own.shape[1]
+        self.beta_pointing, self.m_pointing = by_pointing[:, :1], by_pointing[:, 1:end]
+        self.alpha_pointing = by_pointing[:, end:]
 
     def _pointing_columns(self, over_q_and_c: Complex) -> tuple[list[Complex], Complex]:
         """For each s, Σ_j of the first row with V unchanged: (i, 1, p). And twice Σ_sj of every row, with V
@@ -164,7 +170,7 @@ class _PairSums:
                 both = self.pairs.spread(matrix, changed)
                 both += plain * second(s, slopes[:, number, None])
                 columns[number] += np.multiply(both, own, out=both)
-        return pulls, np.moveaxis(columns, 0, -1)
+        return pulls, columns.transpose(1, 2, 3, 0)
 
     def _arranged(self, summed: Real, by_partner: Real) -> Real:
         """Columns from (i, k, l) over all l, and (i, k, j, l) over the horns' own, which lacks j = i."""
@@ -191,7 +197,7 @@ class _PairSums:
             self._columns(left, _times(self.m_sides, self.sv), fields.own_rows),
         ]
         by_pointing = _flat(self.alpha_pointing)
-        columns.append(np.stack([by_pointing.real, -by_pointing.imag], axis=2).reshape(count, 2 * n_q, -1))
+        columns.append(np.concatenate([by_pointing.real, -by_pointing.imag], 2).reshape(count, 2 * n_q, -1))
         return np.concatenate(columns, axis=-1).reshape(count, n_q, 2, -1).swapaxes(0, 1)
 
     def beta_rows(self) -> Real:

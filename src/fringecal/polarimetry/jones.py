@@ -7,8 +7,9 @@ from fringecal.arrays import Complex
 
 
 def _matrix(xx: ArrayLike, xy: ArrayLike, yx: ArrayLike, yy: ArrayLike) -> Complex:
-    entries = np.stack(np.broadcast_arrays(xx, xy, yx, yy), axis=-1)
-    return entries.reshape(*entries.shape[:-1], 2, 2).astype(complex)
+    matrix = np.empty((*np.broadcast(xx, xy, yx, yy).shape, 2, 2), complex)
+    matrix[..., 0, 0], matrix[..., 0, 1], matrix[..., 1, 0], matrix[..., 1, 1] = xx, xy, yx, yy
+    return matrix
 
 
 def rotation(angle: ArrayLike) -> Complex:
@@ -37,7 +38,7 @@ def hwp_jones(h: ArrayLike, xi: ArrayLike) -> Complex:
 
 def diagonal(jones: Complex) -> Complex:
     """(J_xx, J_yy): 1 − g for a horn."""
-    return jones[..., [0, 1], [0, 1]]
+    return jones.diagonal(axis1=-2, axis2=-1).copy()
 
 
 def off_diagonal(jones: Complex) -> Complex:

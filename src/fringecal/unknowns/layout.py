@@ -68,7 +68,7 @@ class Unknowns:
         return replace(self, kinds=(*self.kinds, kind), priors={**self.priors, kind.name: width})
 
     def is_fitted(self, name: str) -> bool:
-        return bool(np.any(self.priors.get(name, 0)))
+        return bool(np.asarray(self.priors.get(name, 0)).any())
 
     def is_free(self, name: str) -> bool:
         return bool(np.isinf(self.priors.get(name, 0)).all())
@@ -80,6 +80,11 @@ class Unknowns:
     @cached_property
     def nominal(self) -> dict[str, Array]:
         return {kind.name: np.asarray(kind.nominal(self.given)) for kind in self.kinds}
+
+    @cached_property
+    def _parts(self) -> dict[str, int]:
+        """The real numbers in each entry."""
+        return {name: 1 + np.iscomplexobj(nominal) for name, nominal in self.nominal.items()}
 
     @cached_property
     def reported(self) -> tuple[Kind, ...]:
@@ -103,8 +108,8 @@ class Unknowns:
         spans, end = {}, 0
         for kind in self.reported:
             if kind.name != "alpha":
-                nominal = self.nominal[kind.name]
-                spans[kind.name] = slice(end, end := end + nominal.size * (1 + np.iscomplexobj(nominal)))
+                size = self.nominal[kind.name].size * self._parts[kind.name]
+                spans[kind.name] = slice(end, end := end + size)
         return spans
 
     @cached_property
@@ -116,33 +121,36 @@ class Unknowns:
         if name == "alpha":
             return step.alpha
         nominal, numbers = self.nominal[name], step.rest[..., self.spans[name]]
-        if np.iscomplexobj(nominal):
+        if self._parts[name] == 2:
             numbers = (numbers if numbers.strides[-1] == 8 else numbers.copy()).view(complex)
         return numbers.reshape(step.rest.shape[:-1] + nominal.shape)
 
     def step(self, parts: Parts) -> Step:
         """A step or gradient from its parts. What is not named is zero, and what is held is dropped."""
-        alpha = np.zeros((*self.nominal["alpha"].shape[:2], 1), complex) + parts.get("alpha", 0)
-        step = Step(alpha, np.zeros(self.size))
-        for name in parts.keys() - {"alpha"}:
-            if self.by_name[name] in self.reported:
-                self.view(step, name)[...] = parts[name]
+        shape = np.broadcast_shapes((*self.nominal["alpha"].shape[:2], 1), np.shape(parts.get("alpha", 0)))
+        step = Step(np.zeros(shape, complex), np.zeros(self.size))
+        self._fill(step, parts)
         return step
 
     def steps(self, batch: Iterable[Parts]) -> Step:
         """A batch of steps, in each of which all detectors change α alike."""
-        steps = [self.step(parts) for parts in batch]
-        alpha = np.reshape([step.alpha for step in steps], (len(steps), *self.nominal["alpha"].shape[:2], 1))
-        return Step(alpha, np.reshape([step.rest for step in steps], (len(steps), self.size)))
+        batch, ports = list(batch), self.nominal["alpha"].shape[:2]
+        steps = Step(np.zeros((len(batch), *ports, 1), complex), np.zeros((len(batch), self.size)))
+        for number, parts in enumerate(batch):
+            self._fill(steps[number], parts)
+        return steps
+
+    def _fill(self, step: Step, parts: Parts) -> None:
+        for name, part in parts.items():
+            if self.by_name[name] in self.reported:
+                self.view(step, name)[...] = part
 
     def _each_number(self, parts: Parts) -> Real:
         """A `Step.rest` in which the real and the imaginary part of a number get the same value."""
         rest = np.zeros(self.size)
         for name, values in parts.items():
-            nominal = self.nominal[name]
-            rest[self.spans[name]].reshape(*nominal.shape, 1 + np.iscomplexobj(nominal))[...] = np.asarray(
-                values
-            )[..., None]
+            numbers = rest[self.spans[name]].reshape(*self.nominal[name].shape, self._parts[name])
+            numbers[...] = np.asarray(values)[..., None]
         return rest
 
     @cached_property
@@ -172,7 +180,7 @@ class Unknowns:
         """Where a kind's fitted numbers are, by owner: (plane, horn, k), (pointing, k) or (k,)."""
         kind, span, nominal = self.by_name[name], self.spans[name], self.nominal[name]
         owners, places = nominal.shape[: len(kind.owner)], np.arange(span.start, span.stop)
-        each = kind.fitted(nominal).sum() * len(places) // max(nominal.size * math.prod(owners), 1)
+        each = self._parts[name] * kind.fitted(nominal).sum() // max(math.prod(owners), 1)
         places = places[self.widths[span] > 0].reshape(*owners, each)
         if kind.owner == ("horn",):
             return np.stack([places] * 2)

@@ -76,6 +76,7 @@ class _PointingFit:
     def __init__(self, data: Data, model: Model) -> None:
         self.model, self.instrument = model, model.setup.instrument
         self.i, self.j = _compact_baselines(data)
+        self._horns, self._pairs = np.unique([self.i, self.j], return_inverse=True)
         position = model.parameters.horn_position
         self.wave = self.instrument.wavenumber * (position[self.i] - position[self.j])
         lengths = np.linalg.norm(self.wave, axis=1)
@@ -107,7 +108,7 @@ class _PointingFit:
 
     def _v(self, candidates: Real) -> Complex:
         """(plane, baseline, pointing, candidate)."""
-        horns, pairs = np.unique([self.i, self.j], return_inverse=True)
+        horns, pairs = self._horns, self._pairs
         beta = horn_response(
             self.model.parameters.horn_position[horns],
             candidates.reshape(-1, 2),
@@ -134,7 +135,7 @@ class _PointingFit:
     def improvement(self, block: slice, candidates: Real) -> Real:
         """A Gauss–Newton step on the phases alone, kept within the peak."""
         match, plain, twice = self._terms(block, candidates)
-        gradient = np.tensordot((twice - match).imag, self.wave, axes=(0, 0))
+        gradient = (twice - match).imag.transpose(1, 2, 0) @ self.wave
         fisher = np.tensordot(plain - twice.real, self.wave[:, :, None] * self.wave[:, None], axes=(0, 0))
         ridge = 1e-6 * np.trace(fisher, axis1=-2, axis2=-1) + 1e-100
         step = np.linalg.solve(fisher + ridge[..., None, None] * np.eye(2), gradient[..., None])[..., 0]
