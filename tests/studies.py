@@ -10,6 +10,7 @@ import sys
 import time
 from contextlib import contextmanager, suppress
 
+import warm_python
 import xarray as xr
 from cases import ROOT
 
@@ -42,6 +43,19 @@ def run(command, folder, status=0, **options):
     )
     assert done.returncode == status, done.stdout
     return done.stdout
+
+
+def warm(command):
+    """The command with a Python that starts sooner. `warm_python` says where that will not do."""
+    real, stand_in = shlex.quote(sys.executable), warm_python.executable()
+    return [
+        stand_in if word == sys.executable else str(word).replace(real, shlex.quote(stand_in))
+        for word in command
+    ]
+
+
+def run_warm(command, folder, status=0, **options):
+    return run(warm(command), folder, status, **options)
 
 
 @contextmanager

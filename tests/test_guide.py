@@ -6,7 +6,7 @@ import sys
 
 import pytest
 from cases import ROOT
-from studies import run
+from studies import run_warm
 
 from fringecal import open_result
 
@@ -14,7 +14,7 @@ from fringecal import open_result
 def test_the_guide_leads_from_a_layout_to_a_report(tmp_path):
     blocks = re.findall(r"```sh\n(.*?)```", (ROOT / "docs" / "guide.md").read_text(encoding="utf-8"), re.S)
     command = f'fringecal() {{ {shlex.quote(sys.executable)} -m fringecal "$@"; }}\n'
-    output = run(["bash", "-ec", command + "".join(blocks)], tmp_path)
+    output = run_warm(["bash", "-ec", command + "".join(blocks)], tmp_path)
     assert "Plan for 10 horns and 2 × 6 detectors: 8 hours" in output
     assert "1 of 1 simulated solves converged" in output
     assert "A poor fit, as it should be." in output

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 import xarray as xr
 from PIL import Image
-from studies import TINY, bare, run
+from studies import TINY, bare, run_warm
 
 from fringecal import load_config, open_result
 from fringecal.files.provenance import commit
@@ -63,7 +63,7 @@ def test_direct_solves_reach_table_3_and_figure_4(results):
 
 def test_without_the_ladder_table_3_has_no_direct_columns(tiny_study, tmp_path):
     folder = shutil.copytree(tiny_study, tmp_path / "copy")
-    run(bare("--config", "ladder={enabled: false}", "table_t_b=[100]", ONLY_TIME), folder)
+    run_warm(bare("--config", "ladder={enabled: false}", "table_t_b=[100]", ONLY_TIME), folder)
     third = pd.read_csv(folder / "results/tiny/table3.csv")
     assert list(third)[-2:] == ["ratio", "paper"]
     assert third.extrapolated.isna().all()  # the sizes were not swept
@@ -102,7 +102,7 @@ def test_every_result_says_what_made_it(results):
 
 
 def test_snakemake_finds_no_lint_and_makes_its_own_report(tiny_study, tmp_path):
-    assert "good condition" in run(bare("--lint"), tiny_study)
-    run(bare("--report", tmp_path / "run.html"), tiny_study)
+    assert "good condition" in run_warm(bare("--lint"), tiny_study)
+    run_warm(bare("--report", tmp_path / "run.html"), tiny_study)
     page = (tmp_path / "run.html").read_text(encoding="utf-8")
     assert all(name in page for name in ("fig4.png", "table3.csv", "solve_rung"))

@@ -14,8 +14,10 @@ from studies import (
     copy_of_checkout,
     jobs,
     run,
+    run_warm,
     started,
     wait_for,
+    warm,
 )
 
 
@@ -29,16 +31,16 @@ def test_a_killed_run_on_one_core_carries_on_to_what_two_cores_gave(tiny_study, 
     with started(command, tmp_path) as first:
         wait_for(lambda: len(parts()) >= 4, first)
         os.killpg(first.pid, signal.SIGSTOP)  # so that it cannot finish while the second is tried
-        refusal = run([*FRINGECAL, "--config", config, "--out", results], tmp_path, status=2)
+        refusal = run_warm([*FRINGECAL, "--config", config, "--out", results], tmp_path, status=2)
         assert refusal.count("\n") == 1
         assert f"is in use by process {first.pid}" in refusal
-        assert f"is in use by process {first.pid}" in run(command, tmp_path, status=2)
+        assert f"is in use by process {first.pid}" in run_warm(command, tmp_path, status=2)
     finished = parts()
     assert not (results / "study.nc").exists()
     half_written = results / ".study.0123456789ab.tmp.nc"
     half_written.write_text("half")
 
-    with started(command, tmp_path) as second:
+    with started(warm(command), tmp_path) as second:
         wait_for(lambda: "Job stats" in (tmp_path / "run.log").read_text(), second)
         config.write_text(TINY.read_text() + "seed: 2\nerrors: {h: 0.05}\n")
         assert second.wait() == 0, (tmp_path / "run.log").read_text()
@@ -64,7 +66,7 @@ def test_a_run_carries_on_after_a_full_disk(tiny_study, tmp_path):
     assert "is the disk full" in output
     assert "Traceback" not in output
     assert not any(part.parent.glob("*"))
-    assert jobs(run(command, folder)) == {"solve": 1, "aggregate": 1}
+    assert jobs(run_warm(command, folder)) == {"solve": 1, "aggregate": 1}
     assert_same_numbers(tiny_study / "results/tiny", results)
 
 

@@ -4,7 +4,7 @@ import shutil
 
 import pandas as pd
 import pytest
-from studies import FRINGECAL, MAKE, TINY, jobs, run
+from studies import FRINGECAL, MAKE, TINY, jobs, run_warm
 
 from fringecal import open_result
 
@@ -15,7 +15,7 @@ def test_the_floors_join_a_finished_study_and_can_be_drawn_again_from_the_archiv
     shutil.copytree(tiny_study, tmp_path, dirs_exist_ok=True)
     (tmp_path / "c.yaml").write_text(FLOORS)
     study = [*FRINGECAL, "--config", TINY, "--config", "c.yaml"]
-    assert [rule for rule in jobs(run(study, tmp_path)) if rule.startswith("solve")] == ["solve_floors"]
+    assert [rule for rule in jobs(run_warm(study, tmp_path)) if rule.startswith("solve")] == ["solve_floors"]
     (out,) = (tmp_path / "results").iterdir()
     table = pd.read_csv(out / "floors.csv").set_index(["case", "quantity"])
     assert table.floor["angle", "rho"] == pytest.approx(2e-3, rel=0.01)
@@ -24,15 +24,15 @@ def test_the_floors_join_a_finished_study_and_can_be_drawn_again_from_the_archiv
     leakage = open_result(out / "leakage.nc")
     assert (leakage.leaked_ee_floor / leakage.cl_ee).values == pytest.approx(0.00349066**2)
 
-    again = jobs(run([*study, "--figures", "--dry-run"], tmp_path))
+    again = jobs(run_warm([*study, "--figures", "--dry-run"], tmp_path))
     assert (again["floors_table"], "solve_floors" in again) == (1, False)
     (out / "floors.nc").unlink()
-    assert "floors.nc is missing" in run([*study, "--figures"], tmp_path, status=2)
+    assert "floors.nc is missing" in run_warm([*study, "--figures"], tmp_path, status=2)
 
 
 def test_make_redundant_runs_nothing_of_the_main_study(tmp_path):
     (tmp_path / "c.yaml").write_text("redundant: {sides: [3, 5], realisations: 3}")
-    output = run([*MAKE, "redundant", f"CONFIG={tmp_path / 'c.yaml'}", f"OUT={tmp_path}"], tmp_path)
+    output = run_warm([*MAKE, "redundant", f"CONFIG={tmp_path / 'c.yaml'}", f"OUT={tmp_path}"], tmp_path)
     assert jobs(output) == {"solve_arrays": 1, "redundant": 1}
     table = pd.read_csv(tmp_path / "redundant.csv").set_index(["problem", "antennas"])
     assert table.chi2_per_dof["scalar", 25] == pytest.approx(1, abs=0.15)

@@ -13,7 +13,7 @@ from studies import (
     bare,
     copy_of_checkout,
     jobs,
-    run,
+    run_warm,
     solves,
 )
 
@@ -49,7 +49,7 @@ def remove_parts(results):
     ],
 )
 def test_an_edited_config_runs_only_the_new_work(tiny_study, change, expected, count):
-    output = run(bare("--dry-run", "--config", *change), tiny_study)
+    output = run_warm(bare("--dry-run", "--config", *change), tiny_study)
     assert (batched(output), solves(output)) == (expected, count)
     assert jobs(output)["aggregate"] == jobs(output)["page"] == 1
 
@@ -57,19 +57,19 @@ def test_an_edited_config_runs_only_the_new_work(tiny_study, change, expected, c
 def test_the_same_config_in_other_words_runs_nothing_even_without_the_parts(folder):
     remove_parts(folder / "results/tiny")
     words = ["--set", "seed=1", "--set", "sweeps.t_b=[1e2, 1.0, 1]", "--set", "errors={g: 1e-4}"]
-    assert "Nothing to be done" in run([*FRINGECAL, "--config", TINY, *words], folder)
+    assert "Nothing to be done" in run_warm([*FRINGECAL, "--config", TINY, *words], folder)
 
 
 def test_a_changed_config_is_noticed_in_a_folder_that_was_copied_without_snakemakes_notes(folder):
     shutil.rmtree(folder / ".snakemake")
-    assert batched(run(bare("--dry-run", "--config", "seed=2"), folder)) == EVERY_BATCH
+    assert batched(run_warm(bare("--dry-run", "--config", "seed=2"), folder)) == EVERY_BATCH
 
 
 def test_more_realisations_keep_the_old_parts_and_equal_a_fresh_run(folder):
     results = folder / "results/tiny"
     old = {path: path.stat().st_mtime_ns for path in results.glob("parts/*/*.nc")}
     changes = ["base_realisations=7", "realisations=2", "ladder.enabled=false"]
-    assert jobs(run(bare("results/tiny/study.nc", "--config", *changes), folder)) == {
+    assert jobs(run_warm(bare("results/tiny/study.nc", "--config", *changes), folder)) == {
         "solve": 1,
         "aggregate": 1,
     }
@@ -83,7 +83,7 @@ def test_more_realisations_keep_the_old_parts_and_equal_a_fresh_run(folder):
     for name in ("ladder.nc", "figures/ladder.png", "figures/ladder.pdf"):
         assert not (results / name).exists()
         assert (results / "superseded" / name).exists()
-    assert solves(run(bare("--dry-run"), folder)) == 0
+    assert solves(run_warm(bare("--dry-run"), folder)) == 0
 
 
 @pytest.mark.parametrize(
@@ -106,12 +106,12 @@ def test_edited_code_reruns_what_depends_on_it(tiny_study, tmp_path, file, expec
     if file:
         with (tmp_path / file).open("a") as source:
             source.write("\nEDITED = True\n")
-    assert jobs(run(bare("--dry-run", home=tmp_path), tiny_study, env=environment)) == expected
+    assert jobs(run_warm(bare("--dry-run", home=tmp_path), tiny_study, env=environment)) == expected
 
 
 def test_a_deleted_figure_is_drawn_again_and_nothing_is_solved(folder):
     (folder / "results/tiny/figures/fig2.png").unlink()
-    assert jobs(run(bare("--dry-run"), folder)) == {"figure": 1, "page": 1}
+    assert jobs(run_warm(bare("--dry-run"), folder)) == {"figure": 1, "page": 1}
 
 
 def test_a_part_from_another_study_is_refused(folder):
@@ -119,7 +119,7 @@ def test_a_part_from_another_study_is_refused(folder):
     (results / "study.nc").unlink()
     part = next(results.glob("parts/nh6*/*.nc"))
     open_result(part).assign_attrs(recipe="0123456789abcdef").to_netcdf(part)
-    output = run(bare(), folder, status=1)
+    output = run_warm(bare(), folder, status=1)
     assert f"{part.name} was made with other settings or other code; delete it" in output
     assert not (results / "study.nc").exists()
 
@@ -129,9 +129,9 @@ def test_make_figures_needs_only_study_nc_and_its_companions(tiny_study, tmp_pat
     archive.mkdir()
     for name in ("study", "ladder", "schemes", "uncalibrated"):
         shutil.copy(results / f"{name}.nc", archive)
-    output = run([*MAKE, "figures", f"OUT={archive}"], tmp_path)
+    output = run_warm([*MAKE, "figures", f"OUT={archive}"], tmp_path)
     assert jobs(output) == {"scaling": 1, "spectra": 1, "leakage": 1, **REPORT}
     assert_same_numbers(results, archive)
     for figure in (results / "figures").iterdir():
         assert figure.read_bytes() == (archive / "figures" / figure.name).read_bytes()
-    assert jobs(run([*FRINGECAL, "--figures", "--out", archive, "--dry-run"], tmp_path)) == REPORT
+    assert jobs(run_warm([*FRINGECAL, "--figures", "--out", archive, "--dry-run"], tmp_path)) == REPORT

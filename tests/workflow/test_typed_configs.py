@@ -5,7 +5,7 @@ import shutil
 from itertools import pairwise
 
 import pytest
-from studies import FRINGECAL, MAKE, bare, jobs, run, solves
+from studies import FRINGECAL, MAKE, bare, jobs, run, run_warm, solves
 
 from fringecal import open_result
 from fringecal.cli import main
@@ -40,7 +40,7 @@ def test_a_partial_file_from_windows_sweeps_one_variable(tmp_path, way, encoding
         "command": [*FRINGECAL, "--config", file, "--dry-run"],
         "make": [*MAKE, "study", f"CONFIG={file}", f"OUT={tmp_path / 'results'}", "ARGS=--dry-run"],
     }[way]
-    output = run(command, tmp_path)
+    output = run_warm(command, tmp_path)
     assert (jobs(output)["solve"], solves(output)) == (3 + 1, ITS_SOLVES)
     assert "Estimated time" in output
     assert not (tmp_path / "results").exists()
@@ -48,7 +48,7 @@ def test_a_partial_file_from_windows_sweeps_one_variable(tmp_path, way, encoding
 
 def test_overrides_reach_the_study_as_they_were_typed(tmp_path):
     words = ["name=007", "sweeps={n_h: null, n_q: [], n_p: ~}", "sweeps.baseline_fraction=", "base.t_b=1e2"]
-    output = run(bare("--dry-run", "--config", *words), tmp_path)
+    output = run_warm(bare("--dry-run", "--config", *words), tmp_path)
     assert "results/007/parts/nh4_nq2_np8_f1_tb100/0-2" in output
     assert jobs(output)["solve"] == 2 + 1
 
@@ -62,7 +62,7 @@ def test_overrides_reach_the_study_as_they_were_typed(tmp_path):
 )
 def test_snakemake_stops_at_a_bad_config_before_any_job(tmp_path, content, message):
     (tmp_path / "bad.yaml").write_text(content)
-    *before, last = run(bare(config="bad.yaml"), tmp_path, status=2).splitlines()
+    *before, last = run_warm(bare(config="bad.yaml"), tmp_path, status=2).splitlines()
     assert last.endswith(message)
     assert all(line.startswith("Using workflow specific profile") for line in before)
     assert not (tmp_path / "results").exists()
