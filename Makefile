@@ -1,12 +1,14 @@
-# make study | quick | qubic | floors | redundant | figures | test | lint | docs | benchmark.
+# make study | quick | qubic | floors | redundant | figures | test | test-all | lint | docs | benchmark.
 # Each sets up .venv first if it has to. The first six take CONFIG=file, OUT=folder, CORES=n,
 # PROFILE=slurm and ARGS=--dry-run. `make test TESTS=tests/solver` runs some of the tests.
+# `make test-all` adds the Slurm and install tests, and installs Slurm if it is absent and apt-get may.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
 READY := $(VENV)/.installed
 FRINGECAL := $(VENV)/bin/fringecal
 STUDY := $(FRINGECAL) study --config config.yaml
+PYTEST := $(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
 
 # Only from make's command line: a shell may well export CONFIG, OUT or PROFILE for something else.
 given = $(if $(filter command,$(origin $(1))),$($(1)))
@@ -14,7 +16,7 @@ option = $(if $(filter command,$(origin $(2))),$(if $(value $(2)),$(1) '$(subst 
 OPTIONS = --cores $(CORES) $(call option,--config,CONFIG) $(call option,--out,OUT) \
 	$(call option,--profile,PROFILE) $(call given,ARGS)
 
-.PHONY: study quick qubic floors redundant figures test lint docs benchmark install
+.PHONY: study quick qubic floors redundant figures test test-all lint docs benchmark install
 
 study: $(READY)
 	$(STUDY) $(OPTIONS)
@@ -29,12 +31,17 @@ figures: $(READY)
 	$(STUDY) --figures $(OPTIONS)
 
 test: $(READY)
-	$(VENV)/bin/python -m pytest $(call given,TESTS)
+	$(PYTEST) -m 'not slurm and not installs' $(call given,TESTS)
+
+test-all: $(READY)
+	tests/local-slurm.sh install || echo "Slurm could not be installed, so its tests will skip" >&2
+	FRINGECAL_TEST_INSTALLS=1 $(PYTEST) $(call given,TESTS)
 
 lint: $(READY)
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
+	$(VENV)/bin/lint-imports
 
 docs: $(READY)
 	$(VENV)/bin/python -m fringecal.files.config_reference docs

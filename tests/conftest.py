@@ -1,15 +1,24 @@
+import fcntl
 import os
+import shutil
 from pathlib import Path
 
 import pytest
-from studies import bare, run
+from studies import bare, run_warm
 from threadpoolctl import threadpool_limits
+
+
+def pytest_collection_modifyitems(items):
+    """The tiny study's tests are the longest. One worker begins with them, and none has to wait for it."""
+    items.sort(key=lambda item: "tiny_study" not in item.fixturenames)
 
 
 @pytest.fixture(scope="session", autouse=True)
 def one_blas_thread():
-    """The test problems are too small for threads to pay."""
-    with threadpool_limits(1):
+    """The test problems are too small for threads to pay, here and in the processes that tests start."""
+    with threadpool_limits(1), pytest.MonkeyPatch.context() as patch:
+        patch.setenv("OPENBLAS_NUM_THREADS", "1")
+        patch.setenv("OMP_NUM_THREADS", "1")
         yield
 
 
@@ -31,7 +40,17 @@ def reference():
 
 @pytest.fixture(scope="session")
 def tiny_study(tmp_path_factory):
-    """The folder in which Snakemake ran the tiny study on two cores. Tests that write copy it first."""
-    folder = tmp_path_factory.mktemp("a study")
-    run(bare(), folder)
-    return folder
+    """The folder in which Snakemake ran the tiny study on two cores. Tests that write copy it first.
+
+    It runs once. Each worker gets a copy, since even a dry run writes to .snakemake.
+    """
+    own = tmp_path_factory.getbasetemp()
+    shared = own.parent if "PYTEST_XDIST_WORKER" in os.environ else own
+    finished = shared / "tiny study"
+    with (shared / "tiny study.lock").open("w") as lock:
+        fcntl.flock(lock, fcntl.LOCK_EX)
+        if not finished.exists():
+            folder = tmp_path_factory.mktemp("a study")
+            run_warm(bare(), folder)
+            folder.rename(finished)
+    return shutil.copytree(finished, own / "a study")

@@ -11,10 +11,13 @@ from studies import TINY, assert_same_numbers, run
 from fringecal import open_result
 from fringecal.files.provenance import commit
 
-pytestmark = pytest.mark.skipif(
-    not os.environ.get("FRINGECAL_TEST_INSTALLS"),
-    reason="FRINGECAL_TEST_INSTALLS is not set, and these tests fetch every dependency",
-)
+pytestmark = [
+    pytest.mark.installs,
+    pytest.mark.skipif(
+        not os.environ.get("FRINGECAL_TEST_INSTALLS"),
+        reason="these tests fetch every dependency; `make test-all` sets FRINGECAL_TEST_INSTALLS to run them",
+    ),
+]
 
 
 @pytest.fixture(scope="module")

@@ -14,12 +14,16 @@ import pytest
 from cases import ROOT
 from studies import BATCHED, FRINGECAL, NUMBERS, assert_same_numbers, jobs, run, started, wait_for
 
+pytestmark = pytest.mark.slurm
+
 SCRIPT = ROOT / "tests" / "local-slurm.sh"
 SOON = ["--slurm-init-seconds-before-status-checks", "1"]
 
 
 def free_pair_of_ports():
-    for port in range(16_817, 17_000, 2):
+    """Each of pytest's workers has its own range, since a port is free until Slurm has started."""
+    first = 16_817 + 200 * int(os.environ.get("PYTEST_XDIST_WORKER", "gw0").removeprefix("gw"))
+    for port in range(first, first + 200, 2):
         with socket.socket() as one, socket.socket() as other:
             try:
                 one.bind(("127.0.0.1", port))
