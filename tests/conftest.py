@@ -1,4 +1,5 @@
 import fcntl
+import gc
 import os
 import shutil
 from pathlib import Path
@@ -11,6 +12,11 @@ from threadpoolctl import threadpool_limits
 def pytest_collection_modifyitems(items):
     """The tiny study's tests are the longest. One worker begins with them, and none has to wait for it."""
     items.sort(key=lambda item: "tiny_study" not in item.fixturenames)
+
+
+def pytest_collection_finish():
+    """What has been imported stays, so the garbage collector need not go through it again and again."""
+    gc.freeze()
 
 
 @pytest.fixture(scope="session", autouse=True)

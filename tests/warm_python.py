@@ -143,6 +143,7 @@ def _warm_up():
     import_module("matplotlib.mathtext").MathTextParser("path").parse("$x$")
     import_module("xarray").backends.list_engines()
     gc.freeze()  # or each fork's collections would copy the libraries' memory
+    gc.set_threshold(100_000)  # no fork lives long
 
 
 def _status_of(call):

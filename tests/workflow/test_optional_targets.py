@@ -9,11 +9,13 @@ from studies import FRINGECAL, MAKE, TINY, jobs, run_warm
 from fringecal import open_result
 
 FLOORS = "floors: {enabled: true, realisations: 2, levels: [1e-3], t_b: [1, 100]}"
+# The figure of all five sweeps would take half of the test's time.
+ONE_SWEEP = "sweeps: {n_h: [], n_q: [], n_p: [], baseline_fraction: []}"
 
 
 def test_the_floors_join_a_finished_study_and_can_be_drawn_again_from_the_archive(tiny_study, tmp_path):
     shutil.copytree(tiny_study, tmp_path, dirs_exist_ok=True)
-    (tmp_path / "c.yaml").write_text(FLOORS)
+    (tmp_path / "c.yaml").write_text(f"{FLOORS}\n{ONE_SWEEP}")
     study = [*FRINGECAL, "--config", TINY, "--config", "c.yaml"]
     assert [rule for rule in jobs(run_warm(study, tmp_path)) if rule.startswith("solve")] == ["solve_floors"]
     (out,) = (tmp_path / "results").iterdir()
