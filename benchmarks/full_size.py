@@ -129,7 +129,7 @@ def main() -> None:
     seconds = [in_fresh_process(rung, threads) for rung in (*config.ladder.rungs, full)]
     further = in_fresh_process(full, threads, settings=FURTHER)
     print(
-        f"With beam widths and source power fitted, the solve takes {further[1] / seconds[-1][1]:.1f} times as long."
+        f"With beam widths and source power fitted, it takes {further[1] / seconds[-1][1]:.1f} times as long."
     )
     for variable in ("n_q", "n_p"):
         tenth = in_fresh_process(full.model_copy(update={variable: getattr(full, variable) // 10}), threads)

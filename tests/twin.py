@@ -26,6 +26,18 @@ def model(setup, parameters, options=None):
     return Model(configured_unknowns(setup, options), vars(parameters))
 
 
+def baseline_mueller(jones_i, jones_j):
+    """M_ij = A (J_i ⊗ J_j*) A⁻¹, which takes true visibilities to measured ones (Eq. 16)."""
+    a = np.array([[1, 0, 0, 1], [1, 0, 0, -1], [0, 1, 1, 0], [0, 1j, -1j, 0]])
+    product = np.einsum("...ab,...cd->...acbd", jones_i, jones_j.conj())
+    return a @ product.reshape(*product.shape[:-4], 4, 4) @ np.linalg.inv(a)
+
+
+def mueller(jones):
+    """The Mueller matrix of one element (Eq. 13)."""
+    return baseline_mueller(jones, jones).real
+
+
 def turn(angle):
     return np.array([[np.cos(angle), np.sin(angle)], [-np.sin(angle), np.cos(angle)]])
 

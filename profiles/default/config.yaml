@@ -3,7 +3,7 @@
 __use_yte__: true
 __definitions__:
   # fringecal reads configs itself, in any encoding, and explains mistakes in one line.
-  - from fringecal.study.engine import leave_configs_unread
+  - from fringecal.study.running.engine import leave_configs_unread
   - leave_configs_unread()
 
 scheduler: greedy           # the default starts a solver program at every step

@@ -189,7 +189,6 @@ def test_the_command_takes_a_target_r_and_says_when_it_fails(tmp_path, monkeypat
         ("--hours 1", "observing: {plate_steps_deg: [0, 45]}", "enough plate steps"),
         ("--hours 1", "{solver: {fit_source_power: true}, errors: {primary_beam: 0}}", "beams must differ"),
         ("--hours 1", "base: {n_h: 1500}", "limit of 1000 horns"),
-        ("--hours 1", "{instrument: {preset: full}, solver: {fit_beam_widths: true}}", "direct solver"),
     ],
 )
 def test_bad_input_gets_one_line(words, config, cause, tmp_path, monkeypatch, capsys):

@@ -2,9 +2,10 @@ import numpy as np
 import pytest
 from cases import complex_normal
 from numpy.testing import assert_allclose
+from twin import baseline_mueller, mueller
 
 from fringecal.polarimetry.jones import horn_jones, hwp_jones, rotated
-from fringecal.polarimetry.mueller import baseline_mueller, coherence, epsilon_rho, mueller, stokes_vector
+from fringecal.polarimetry.mueller import coherence, epsilon_rho, stokes_vector
 
 
 def test_coherence_is_equation_1():

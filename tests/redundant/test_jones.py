@@ -1,10 +1,11 @@
 import numpy as np
 import pytest
 from scipy.linalg import expm
+from twin import baseline_mueller
 
 from fringecal import InputError
 from fringecal.polarimetry.jones import diagonal, off_diagonal
-from fringecal.polarimetry.mueller import baseline_mueller, stokes_vector
+from fringecal.polarimetry.mueller import stokes_vector
 from fringecal.redundant import group_baselines, solve_jones, solve_stokes
 from fringecal.redundant.baselines.products import Products, exponential
 from fringecal.redundant.fit.jones import JonesModel

@@ -1,4 +1,4 @@
-"""Stokes vectors and Mueller matrices (sections 2.2 and 2.3, Appendix B).
+"""Stokes vectors, and the errors of Q and U (sections 2.2 and 2.3, Appendix B).
 
 Stokes vectors are (I, Q, U, V). Every function broadcasts over leading axes.
 """
@@ -22,17 +22,6 @@ def coherence(stokes: ArrayLike) -> Complex:
 def stokes_vector(coherence_matrix: Complex) -> Complex:
     """Eq. 11. Real for one receiver; the complex Stokes visibilities of Eq. 14 for ⟨E_i E_j†⟩."""
     return coherence_matrix.reshape(*coherence_matrix.shape[:-2], 4) @ _A.T
-
-
-def baseline_mueller(jones_i: Complex, jones_j: Complex) -> Complex:
-    """M_ij = A (J_i ⊗ J_j*) A⁻¹, which takes true visibilities to measured ones (Eq. 16)."""
-    product = np.einsum("...ab,...cd->...acbd", jones_i, jones_j.conj())
-    return _A @ product.reshape(*product.shape[:-4], 4, 4) @ _A_INVERSE
-
-
-def mueller(jones: Complex) -> Real:
-    """The Mueller matrix of one element (Eq. 13)."""
-    return baseline_mueller(jones, jones).real
 
 
 def epsilon_rho(delta: Real) -> Real:

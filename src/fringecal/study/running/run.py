@@ -14,7 +14,7 @@ from fringecal.study.running.recipes import Recipe, digest, recipe
 
 _PACKAGE = Path(__file__).parents[2]
 # The folder of the Snakefile: inside an installed wheel, and otherwise the top of the checkout.
-HOME = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parents[2]
+HOME = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parents[1]
 FROZEN_SUFFIX = ".frozen.json"
 
 
