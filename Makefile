@@ -51,6 +51,8 @@ benchmark: $(READY)
 	$(VENV)/bin/python benchmarks/full_size.py
 	$(VENV)/bin/python benchmarks/full_size.py --hard
 	$(VENV)/bin/python benchmarks/stored.py
+	$(VENV)/bin/python benchmarks/lab_statistics.py pulls
+	$(VENV)/bin/python benchmarks/lab_statistics.py minima
 	$(VENV)/bin/python benchmarks/plans.py
 	$(VENV)/bin/python benchmarks/estimates.py
 	$(VENV)/bin/python benchmarks/large_study.py

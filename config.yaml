@@ -54,6 +54,9 @@ instrument:
   integrate_detector_area: false
   relative_bandwidth: 0.25
   integrate_bandwidth: false
+  primary_beam_file:        # a table in place of the Gaussian: see docs/laboratory.md
+  primary_profile: []
+  planes: both
 
 # Table 1: the standard deviation of each real number.
 errors:
@@ -76,6 +79,10 @@ errors:
 observing:
   scheme: elliptical        # or linear, or paper
   plate_steps_deg: []       # QUBIC's stepped plate: [0, 15, 30, 45, 60, 75, 90]
+  source_angles_deg: []
+  source_distance_m:        # none is the far field
+  source_elevation_deg:     # with this, the mount turns the source's polarisation
+  pitch_deg: 0
   pointing_radius_deg: 5
   pointing_pattern: stratified
   net_uk_sqrt_s: 300
@@ -89,6 +96,28 @@ solver:
   loss: squares             # or robust
   fit_beam_widths: false
   fit_source_power: false
+
+# For `fringecal simulate` and `fringecal solve`: see docs/laboratory.md. An empty key follows the preset.
+tolerances:
+  preset: auto              # or lab, or paper
+  horn_position_m:
+  pointing_deg:
+  pointing_zero_deg:
+  pointing_scale:
+  beam_width:
+  common_beam_width:
+  beam_ellipticity:
+  common_beam_ellipticity:
+  beam_tilt_deg:
+  common_beam_tilt_deg:
+  beam_skirt:
+  source_distance:
+  source_power:
+  source_angle_deg:
+  source_degree:
+  plate:
+  plate_step_deg:
+  horn_e:
 
 leakage:
   t_b: [1, 10, 100, 1000, 10000]

@@ -16,7 +16,8 @@ from threadpoolctl import threadpool_limits
 from fringecal import load_config, simulate, solve
 from fringecal.arrays import Complex, Real, as_complex, real_parts
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import Parameters, fringes
+from fringecal.instrument.detection import fringes
+from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.observation import Observation
 from fringecal.instrument.optics import beam_curvature
 from fringecal.progress import Progress

@@ -13,8 +13,8 @@ import numpy as np
 COMMAND = [sys.executable, "-m", "fringecal"]
 
 
-def simulate(folder: Path, pointings: int) -> None:
-    (folder / "c.yaml").write_text(f"instrument: {{preset: demonstrator}}\nbase: {{n_p: {pointings}}}")
+def simulate(folder: Path, pointings: int, preset: str = "demonstrator") -> None:
+    (folder / "c.yaml").write_text(f"instrument: {{preset: {preset}}}\nbase: {{n_p: {pointings}}}")
     words = ["simulate", "--config", "c.yaml", "--out", "o.nc", "--float32"]
     subprocess.run([*COMMAND, *words], cwd=folder, check=True, stdout=subprocess.DEVNULL)
 
@@ -57,8 +57,11 @@ def solve(folder: Path, label: str) -> None:
 if __name__ == "__main__":
     print(f"{'':34}file (GB)  read (s)  solve (s)  peak (GB)")
     with tempfile.TemporaryDirectory() as name:
-        for pointings in (25, 100):
-            simulate(Path(name), pointings)
-            solve(Path(name), f"{pointings} pointings")
-        spoil(Path(name))
-        solve(Path(name), "raw units, a dead horn, 10% NaN")
+        simulate(Path(name), 24, "laboratory")
+        solve(Path(name), "the laboratory's preset")
+        if "--laboratory" not in sys.argv:
+            for pointings in (25, 100):
+                simulate(Path(name), pointings)
+                solve(Path(name), f"{pointings} pointings")
+            spoil(Path(name))
+            solve(Path(name), "raw units, a dead horn, 10% NaN")

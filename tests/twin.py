@@ -1,11 +1,15 @@
 """Slow, obvious twins of the fast code, written straight from the measurement equation."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.linalg import block_diag
 
 from fringecal.arrays import as_complex, as_real
 from fringecal.instrument.counts import data_count
 from fringecal.instrument.measurement import Parameters
+from fringecal.instrument.switches import SwitchPowers
+from fringecal.instrument.synthesis import synthesised_beam
 from fringecal.kernels.fisher import plane_fisher
 from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.model import Model
@@ -76,6 +80,18 @@ def _fields(setup, p):
 def fringes(setup, parameters, i, j):
     fields = _fields(setup, parameters)
     return _cross(setup, fields, fields, i, j)
+
+
+def switch_powers(setup, parameters, i, j):
+    """The noise-free powers in the four switch states of baseline (i, j)."""
+    horns = np.arange(len(parameters.horn_position))[:, None]
+
+    def power(*closed):
+        some = replace(parameters, alpha=parameters.alpha * ~np.isin(horns, closed))
+        beam = synthesised_beam(setup.instrument, some, parameters.pointing_direction, setup.modulation)
+        return beam.transpose(0, 3, 1, 2)
+
+    return SwitchPowers(power(), power(i), power(j), power(i, j))
 
 
 def flatten(step):

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fringecal.errors import InputError
+    from fringecal.files.beams import beam
     from fringecal.files.config_file import load_config
     from fringecal.files.observations import open_observation, save_observation
     from fringecal.files.results import open_result
@@ -18,6 +19,7 @@ if TYPE_CHECKING:
 __version__ = version("fringecal")
 __all__ = [
     "InputError",
+    "beam",
     "fix_gauge",
     "load_config",
     "open_observation",
@@ -32,6 +34,7 @@ __all__ = [
 # Imported on first use: reading a config should not wait for xarray.
 _HOMES = {
     "InputError": "errors",
+    "beam": "files.beams",
     "fix_gauge": "unknowns.gauge",
     "load_config": "files.config_file",
     "open_observation": "files.observations",

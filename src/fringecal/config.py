@@ -1,11 +1,12 @@
 """Every setting, with its type, default, limits and meaning. docs/configuration.md explains their use."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 from pydantic import AfterValidator, BeforeValidator, Field, model_validator
 
 from fringecal.arrays import Real
+from fringecal.config_tolerances import TolerancesConfig
 from fringecal.config_types import (
     Detectors,
     Fraction,
@@ -28,10 +29,29 @@ from fringecal.config_types import (
     horn_array,
     listed,
 )
+from fringecal.errors import InputError
+from fringecal.instrument.profile import Profile
 from fringecal.instrument.qubic import qubic_detectors, qubic_horns
 
 CONFIG_FORMAT_VERSION = 1
 UNKNOWN_ERRORS = ("source_angle_deg", "source_degree", "source_drift", "unknown_beam")
+
+# The demonstrator as it stands in the laboratory. The source's temperature only sets the noise:
+# at t_b = 1 s it gives 1/30 of an ideal fringe.
+_LABORATORY: dict[str, dict[str, Any]] = {
+    "instrument": {"planes": "x", "integrate_detector_area": True, "primary_fwhm_deg": 12.6},
+    "errors": {"primary_beam": 0.0},
+    "observing": {
+        "scheme": "linear",
+        "plate_steps_deg": (0, 15, 30, 45, 60, 75, 90),
+        "source_distance_m": 11.4,
+        "source_elevation_deg": 50.0,
+        "pointing_radius_deg": 10.0,
+        "source_temperature_k": 0.165,
+    },
+    "tolerances": {"preset": "lab"},
+    "base": {"n_p": 24},
+}
 
 
 def _known_version(version: int) -> int:
@@ -40,14 +60,29 @@ def _known_version(version: int) -> int:
     return version
 
 
+def _profile(table: tuple[tuple[float, float], ...]) -> Profile | None:
+    return (
+        Profile.of(np.radians([row[0] for row in table]), np.array([row[1] for row in table]))
+        if table
+        else None
+    )
+
+
+def _a_beam(table: tuple[tuple[float, float], ...]) -> tuple[tuple[float, float], ...]:
+    _profile(table)
+    return table
+
+
 class InstrumentConfig(Section):
     """A real layout (`preset`, a file or positions) takes the place of the lattices.
 
     The counts of `base` and `target` then default to all of it, and a smaller count takes its centre.
     """
 
-    preset: Annotated[Literal["none", "demonstrator", "full"], BeforeValidator(folded)] = Field(
-        "none", description="QUBIC's horns and detectors: `demonstrator`, `full` or `none`"
+    preset: Annotated[Literal["none", "demonstrator", "laboratory", "full"], BeforeValidator(folded)] = Field(
+        "none",
+        description="QUBIC's horns and detectors: `demonstrator`, `full` or `none`. "
+        "[`laboratory`](laboratory.md#the-preset) also sets the demonstrator's optics",
     )
     horn_file: LayoutFile = Field(None, description="FITS or CSV file of horns, from the config's folder")
     detector_file: LayoutFile = Field(None, description="The same for the detectors of one focal plane")
@@ -66,15 +101,32 @@ class InstrumentConfig(Section):
     horn_rotation_deg: Number = Field(45.0, description="Angle of the horn lattice to the detector grid")
     focal_plane_width_m: Number = Field(0.1, gt=0, description="Side of the square that the detectors fill")
     detector_width_m: Number = Field(0.0027, gt=0, le=0.1, description="Side of one detector")
-    integrate_detector_area: bool = Field(False, description="Average α over each detector's face (Eq. 28)")
+    integrate_detector_area: bool = Field(False, description="Add power over each detector's face")
     relative_bandwidth: Number = Field(0.25, gt=0, le=1, description="Δν/ν of the top-hat band")
-    integrate_bandwidth: bool = Field(False, description="Average α over the band (Eq. 28)")
+    integrate_bandwidth: bool = Field(False, description="Add power over the band")
+    primary_beam_file: LayoutFile = Field(
+        None, description="FITS or CSV table of a horn's power against angle"
+    )
+    primary_profile: Annotated[
+        tuple[tuple[Number, Number], ...], BeforeValidator(listed), AfterValidator(_a_beam)
+    ] = Field(
+        (),
+        description="Each [angle in deg, power], in place of `primary_fwhm_deg`. "
+        "`primary_beam_file` fills this in",
+    )
+    planes: Annotated[Literal["both", "x", "y"], BeforeValidator(folded)] = Field(
+        "both", description="The focal planes that are read: `both`, `x` or `y`"
+    )
+
+    def profile(self) -> Profile | None:
+        return _profile(self.primary_profile)
 
     def real_layouts(self) -> dict[str, Real]:
         """The positions that are given and not left to a lattice, under `n_h` and `n_q`."""
         layouts = {}
         if self.preset != "none":
-            layouts = {"n_h": qubic_horns(self.preset), "n_q": qubic_detectors(self.preset)}
+            size: Literal["full", "demonstrator"] = "full" if self.preset == "full" else "demonstrator"
+            layouts = {"n_h": qubic_horns(size), "n_q": qubic_detectors(size)}
         given = {"n_h": self.horn_positions_m, "n_q": self.detector_positions_m}
         return layouts | {count: np.array(positions) for count, positions in given.items() if positions}
 
@@ -113,6 +165,16 @@ class ObservingConfig(Section):
     plate_steps_deg: Values[Annotated[Number, Field(ge=-360, le=360)]] = Field(
         (), max_length=64, description="Angles of a stepped plate, one channel each, in place of harmonics"
     )
+    source_angles_deg: Values[Annotated[Number, Field(ge=-360, le=360)]] = Field(
+        (), max_length=16, description="Angles to which the source is turned; each has all the channels"
+    )
+    source_distance_m: Annotated[Number, Field(ge=0.1)] | None = Field(
+        None, description="From the horns to the source; none is the far field"
+    )
+    source_elevation_deg: Annotated[Number, Field(ge=-80, le=80)] | None = Field(
+        None, description="With this, an azimuth–elevation mount turns the source's polarisation"
+    )
+    pitch_deg: Number = Field(0.0, ge=-360, le=360, description="That mount's turn about the optical axis")
     pointing_radius_deg: Number = Field(5.0, gt=0, le=45, description="Pointings are uniform within this")
     pointing_pattern: Annotated[Literal["stratified", "independent"], BeforeValidator(folded)] = Field(
         "stratified", description="One pointing in each ring of equal area (`stratified`), or `independent`"
@@ -278,6 +340,32 @@ class Physics(Section):
     errors: ErrorsConfig = ErrorsConfig()
     observing: ObservingConfig = ObservingConfig()
     solver: SolverConfig = SolverConfig()
+    tolerances: TolerancesConfig = TolerancesConfig()
+
+    @model_validator(mode="before")
+    @classmethod
+    def _under_the_laboratory(cls, settings: Any) -> Any:
+        """That preset changes the defaults of other keys."""
+        instrument = settings.get("instrument") if isinstance(settings, dict) else None
+        if not (isinstance(instrument, dict) and folded(instrument.get("preset")) == "laboratory"):
+            return settings
+        sections = {name: settings.get(name, {}) for name in _LABORATORY if name in cls.model_fields}
+        return settings | {
+            name: _LABORATORY[name] | own for name, own in sections.items() if isinstance(own, dict)
+        }
+
+    def check_for(self, what: str) -> None:
+        """Refuse the settings that only `simulate` and `solve` follow. Raises InputError."""
+        used = {
+            "instrument.preset: laboratory": self.instrument.preset == "laboratory",
+            "tolerances": self.tolerances.settled("paper") != TolerancesConfig(preset="paper"),
+            "instrument.planes": self.instrument.planes != "both",
+            "observing.source_elevation_deg": self.observing.source_elevation_deg is not None,
+        }
+        if keys := [key for key, is_used in used.items() if is_used]:
+            raise InputError(
+                f"{keys[0]} is for `simulate` and `solve`, and {what} cannot follow it; remove it"
+            )
 
 
 class Config(Physics):

@@ -15,10 +15,18 @@ from cases import ROOT, case
 from numpy.testing import assert_allclose, assert_array_equal
 from observed import DIMS, as_dataset, parameters
 
-from fringecal import load_config, open_observation, open_result, save_observation, simulate, solve
+from fringecal import (
+    InputError,
+    load_config,
+    open_observation,
+    open_result,
+    save_observation,
+    simulate,
+    solve,
+)
 from fringecal.cli import main
 from fringecal.data import stored
-from fringecal.files import netcdf, observations
+from fringecal.files import netcdf, variables
 from fringecal.instrument.measurement import factorise
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -31,7 +39,7 @@ def data():
 
 @pytest.fixture
 def streamed(monkeypatch):
-    for module in (netcdf, observations):
+    for module in (netcdf, variables):
         monkeypatch.setattr(module, "SLAB", 300)
 
 
@@ -136,7 +144,7 @@ def with_unit(name, unit, factor=1):
     [
         (lambda d: d.drop_vars("hwp_weight"), "the variable hwp_weight (channel, step) is missing"),
         (lambda d: d.drop_attrs(deep=False), "the attribute format_version is missing"),
-        (lambda d: d.assign_attrs(format_version=2), "format_version is 2, but this fringecal reads up to 1"),
+        (lambda d: d.assign_attrs(format_version=3), "format_version is 3, but this fringecal reads up to 2"),
         (lambda d: d.assign_attrs(frequency_hz=150), "frequency_hz is 150, outside"),
         (lambda d: d.assign_attrs(focal_length_m="far\naway"), "focal_length_m is far away"),
         (lambda d: d.assign(fringe=d.fringe.isel(channel=0)), "fringe has the dimensions"),
@@ -229,9 +237,22 @@ def test_the_report_is_one_offline_page_in_which_names_stay_text(data, tmp_path)
     data.to_netcdf(tmp_path / "<b>&.nc")
     assert main(["solve", str(tmp_path / "<b>&.nc"), "--out", str(tmp_path / "s.nc"), "--report"]) == 1
     page = (tmp_path / "s.html").read_text(encoding="utf-8")
-    assert page.count('src="data:image/png') == page.count("src=") == 4
+    assert page.count('src="data:image/png') == page.count("src=") == 5
     assert all(
         text in page for text in ("POOR FIT", "times too small", "&lt;script&gt;$\\h", "&lt;b&gt;&amp;.nc")
     )
     assert "<script" not in page
     assert open_result(tmp_path / "s.nc").horn[0] == "<script>$\\h0$"
+
+
+def test_a_file_of_version_1_may_use_the_names_of_version_2_for_anything(data, tmp_path):
+    data = data.assign(azimuth=data.pointing * 1.0, source_angle=data.pointing * 0.1).assign_attrs(
+        elevation=4869
+    )
+    data.to_netcdf(tmp_path / "o.nc")
+    assert open_observation(tmp_path / "o.nc").setup.source_angle is None
+    data.assign(source_distance_m=11.4).assign_attrs(format_version=2).drop_vars("azimuth").to_netcdf(
+        tmp_path / "two.nc"
+    )
+    with pytest.raises(InputError, match="should be an attribute"):
+        open_observation(tmp_path / "two.nc")

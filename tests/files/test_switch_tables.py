@@ -8,10 +8,10 @@ import pytest
 import twin
 from cases import case
 from numpy.testing import assert_allclose, assert_array_equal
+from twin import switch_powers
 
 from fringecal import InputError, open_observation, read_switches, save_observation, solve
 from fringecal.cli import main
-from fringecal.instrument.switches import switch_powers
 
 ANGLES = [0, 15, 30, 45, 60, 75, 90]
 SIGMA = 1e-4

@@ -6,8 +6,9 @@ from numpy.testing import assert_allclose
 
 from fringecal import solve
 from fringecal.config import ObservingConfig
+from fringecal.instrument.detection import fringes
 from fringecal.instrument.layouts import detector_layout, horn_layout
-from fringecal.instrument.measurement import Parameters, Setup, fringes
+from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.modulation import Modulation, scheme_modulation
 from fringecal.instrument.observation import Observation
 from fringecal.instrument.optics import Instrument

@@ -42,7 +42,7 @@ def test_misfit_is_exact_between_unrelated_instruments(problem):
     expected = StoredData(replace(observation, fringe=exact + 0 * observation.fringe)).compare(model.factors)
     chi2, slopes = misfit(model.factors, other.factors, weights)
     assert chi2 == pytest.approx(expected[0], rel=1e-12)
-    for ours, theirs in zip(vars(slopes).values(), vars(expected[1]).values(), strict=True):
+    for ours, theirs in zip((*slopes.fields, slopes.m), (*expected[1].fields, expected[1].m), strict=True):
         assert_allclose(ours, theirs, atol=1e-12 * abs(theirs).max())
 
 

@@ -5,7 +5,7 @@ from numpy.testing import assert_allclose
 
 from fringecal.analysis.residuals import class_rms, difference
 from fringecal.config import ErrorsConfig, GridPoint, ObservingConfig, Physics
-from fringecal.instrument.measurement import fringes
+from fringecal.instrument.detection import fringes
 from fringecal.instrument.modulation import scheme_modulation
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.systematics import draw_setup, draw_truth

@@ -9,8 +9,9 @@ from numpy.testing import assert_allclose
 from fringecal import fix_gauge, solve
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import factorise, fringes
-from fringecal.simulation.observing import is_stored
+from fringecal.instrument.detection import fringes
+from fringecal.instrument.measurement import factorise
+from fringecal.simulation.observing import draw_campaign, is_stored
 from fringecal.simulation.projected_noise import ProjectedNoise, draw_projected_noise
 from fringecal.simulation.unstored import UnstoredData
 from fringecal.solver.solve import solve_data
@@ -79,6 +80,22 @@ def test_chi2_keeps_its_digits_at_the_signal_to_noise_of_the_full_instrument():
     assert chi2 == pytest.approx(np.sum((jacobian @ vector) ** 2), abs=1e-3)
 
 
+def test_stored_and_unstored_data_agree_with_beam_widths_and_source_power_fitted():
+    physics, rng = Physics(errors={"unknown_beam": 0.01, "source_drift": 0.03}), np.random.default_rng(0)
+    campaign = draw_campaign(physics, GridPoint(n_h=16, n_q=9, n_p=20), rng)
+    stored, signal = StoredData(campaign.observe(rng)), campaign.true_model().factors
+    unstored = UnstoredData(campaign.setup, stored.weights, signal, ProjectedNoise(*stored.compare(signal)))
+    options = SolverConfig(fit_beam_widths=True, fit_source_power=True)
+    exact, ours = (
+        solve_data(stored, options),
+        solve_data(unstored, options.model_copy(update={"method": "iterative"})),
+    )
+    assert ours.converged
+    for name, sigma in exact.sigmas.items():
+        apart = twin.joined([ours.model.value(name) - exact.model.value(name)])
+        assert (abs(apart) < 0.1 * twin.joined([sigma])).all(), name
+
+
 def test_the_scan_sees_the_same_correlations():
     observation, truth = small_case(t_b=1e6)
     model, (i, j) = factorise(observation.setup, observation.setup.nominal()), np.triu_indices(4, 1)
@@ -93,8 +110,7 @@ def test_slopes_are_the_gradient_of_chi2_even_for_very_noisy_data():
     best, rng = solve(observation), np.random.default_rng(0)
     model = twin.model(setup, best.parameters)
     gradient = model.pull_back(data.compare(model.factors)[1])
-    for error in (best.covariance.draw(rng) for _ in range(3)):
-        step = model.unknowns.step(error | {"alpha": error["alpha"] / best.parameters.alpha})
+    for step in (best.covariance.draws(rng, 1)[0] for _ in range(3)):
         nudges = (twin.flatten(step) * twin.fitted(model) * size for size in (0.01, -0.01))
         up, down = (data.compare(twin.advance(model, nudge).factors)[0] for nudge in nudges)
         assert (down - up) / 0.04 == pytest.approx(gradient.dot(step), abs=1e-3)

@@ -10,7 +10,7 @@ from observed import as_dataset
 from fringecal import InputError, open_observation, open_result, save_observation, solve
 from fringecal.cli import main
 from fringecal.config import SolverConfig
-from fringecal.instrument.measurement import fringes
+from fringecal.instrument.detection import fringes
 
 
 def parts(seed=0, **settings):

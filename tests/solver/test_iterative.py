@@ -21,11 +21,11 @@ from fringecal.unknowns.model import parameters_of
 
 DIRECT, ITERATIVE = SolverConfig(method="direct"), SolverConfig(method="iterative")
 MEDIUM = {"n_h": 25, "n_q": 16, "n_p": 30}
-INTEGRALS = {"integrate_detector_area": True, "integrate_bandwidth": True}
+FACE = {"integrate_detector_area": True}  # the weights of a band are no product, so its σ is only near
 
 
 @pytest.mark.parametrize(
-    "changes", [MEDIUM, MEDIUM | {"baseline_fraction": 0.3}, MEDIUM | {"instrument": INTEGRALS}], ids=str
+    "changes", [MEDIUM, MEDIUM | {"baseline_fraction": 0.3}, MEDIUM | {"instrument": FACE}], ids=str
 )
 def test_same_solution_and_uncertainties(changes):
     observation, _ = case(**changes)
@@ -60,7 +60,7 @@ def test_the_estimates_are_unbiased_and_their_stated_error_is_their_scatter(monk
 @pytest.mark.parametrize("options", [DIRECT, ITERATIVE])
 def test_draws_have_the_stated_sigma(options):
     solution, rng = solve(case(**MEDIUM)[0], options), np.random.default_rng(0)
-    pointings = np.array([solution.covariance.draw(rng)["pointing_direction"] for _ in range(300)])
+    pointings = solution.model.changes(solution.covariance.draws(rng, 300))["pointing_direction"]
     assert_allclose(pointings.std(axis=0), solution.sigma.pointing_direction, rtol=0.2)
 
 

@@ -15,7 +15,7 @@ from fringecal import fix_gauge, open_observation, open_result, solve
 from fringecal.analysis.residuals import class_numbers, difference
 from fringecal.cli import main
 from fringecal.config import GridPoint, Physics, SolverConfig
-from fringecal.instrument.measurement import fringes
+from fringecal.instrument.detection import fringes
 from fringecal.solver.linear import choice
 from fringecal.solver.verdict.findings import Status
 

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from fringecal.arrays import blocks
 from fringecal.data import stored as data_module
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import fringes
+from fringecal.instrument.detection import fringes
 from fringecal.kernels import fisher as fisher_module
 from fringecal.solver.linear.direct import DirectEquations
 

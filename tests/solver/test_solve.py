@@ -10,11 +10,11 @@ from scipy.optimize import least_squares
 from fringecal import InputError, fix_gauge, solve
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import fringes
+from fringecal.instrument.detection import fringes
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.linear.direct import DirectEquations
 from fringecal.solver.solve import solve_data
-from fringecal.solver.start.plate_minima import other_minima
+from fringecal.solver.start.plate_minima import reflected_plates
 from fringecal.solver.verdict.findings import Status
 
 
@@ -33,7 +33,8 @@ def pulls(observation, truth, solution):
         {"n_h": 4},
         {"n_h": 21, "n_q": 5, "instrument": {"horn_layout": "round"}},
         {"n_h": 49, "n_q": 4, "baseline_fraction": 0.3},
-        {"n_h": 36, "instrument": {"integrate_detector_area": True, "integrate_bandwidth": True}},
+        {"n_h": 36, "instrument": {"integrate_detector_area": True}},
+        {"instrument": {"integrate_detector_area": True, "integrate_bandwidth": True}},
         {"errors": {"g": 0.05, "e": 0.05, "h": 0.05, "xi": 0.05, "horn_position_m": 3e-4}},
         {"observing": {"pointing_pattern": "independent", "pointing_radius_deg": 10}},
     ],
@@ -126,7 +127,7 @@ def test_order_and_direction_of_the_baselines_do_not_matter():
 def test_a_linear_source_leaves_16_plates_that_identical_horns_cannot_tell_apart():
     observation, truth = case(errors={"e": 0, "g": 0}, observing={"scheme": "linear"})
     setup, pairs = observation.setup, (observation.horn_i, observation.horn_j)
-    others = other_minima(setup.modulation, truth)
+    others = reflected_plates(setup.modulation.stokes[0], truth)
     for other in others:
         assert_allclose(fringes(setup, other, *pairs), fringes(setup, truth, *pairs), atol=1e-12)
     plates = [fix_gauge(setup.instrument, p).hwp_jones for p in (truth, *others)]

@@ -12,7 +12,7 @@ from fringecal.analysis.leakage import leakage, leakage_gradients, sky_grid
 from fringecal.cli import main
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import fringes
+from fringecal.instrument.detection import fringes
 from fringecal.simulation.observing import draw_campaign
 from fringecal.solver.uncertainty.sigmas import as_reported
 from fringecal.unknowns.anchors import Anchors

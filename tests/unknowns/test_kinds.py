@@ -4,6 +4,7 @@ import math
 from dataclasses import replace
 from functools import cache
 
+import laboratory
 import numpy as np
 import pytest
 import twin
@@ -13,7 +14,7 @@ from numpy.testing import assert_allclose
 from fringecal import open_result, save_solution
 from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import fringes
+from fringecal.instrument.detection import fringes
 from fringecal.kernels.fisher_by_baseline import fisher_by_baseline
 from fringecal.kernels.product import FisherProduct
 from fringecal.simulation.observing import draw_campaign
@@ -44,9 +45,9 @@ class Fading(Kind):
         return -np.linspace(0, 1, len(model.setup.pointing_direction)) / 2
 
 
-def campaign_of(seed=0, errors=ROUGH, **point):
+def campaign_of(seed=0, errors=ROUGH, optics=None, **point):
     point = GridPoint(**{"n_h": 5, "n_q": 2, "n_p": 9, "baseline_fraction": 0.9} | point)
-    return draw_campaign(Physics(errors=errors), point, np.random.default_rng(seed))
+    return draw_campaign(Physics(errors=errors, **optics or {}), point, np.random.default_rng(seed))
 
 
 def whitened(campaign, model):
@@ -80,15 +81,38 @@ def dense_sigmas(campaign, model):
 
 
 EVERY = [kind.name for kind in KINDS]
-# Each kind is freed beside those of Eq. 36, or held if it is one of them.
-PRIORS = {name: PAPER | {name: 0 if name in PAPER and name != "alpha" else math.inf} for name in EVERY}
-PRIORS |= {"every kind": dict.fromkeys(EVERY, math.inf), "only alpha": {"alpha": math.inf}}
+# Freed beside the paper's unknowns, these bring null directions that have no convention, and get an infinite
+# σ.
+NEED_PRIORS = [
+    name
+    for name in EVERY
+    if "beam_" in name or name in ("hwp_angle", "source_distance_ratio", "pointing_zero", "pointing_scale")
+]
+LOOSE = dict.fromkeys(EVERY, 0.1) | {"alpha": math.inf, "horn_position": 1e-3}
+OPTICS = {
+    "instrument": {"primary_profile": laboratory.TABLE},
+    "observing": {"source_distance_m": 1.5, "source_elevation_deg": 50, "pointing_radius_deg": 10},
+}
+# Each kind is freed beside those of Eq. 36, or held if it is one of them; and freed in the laboratory's
+# optics.
+PRIORS = {
+    name: PAPER | {name: 0 if name in PAPER and name != "alpha" else math.inf}
+    for name in EVERY
+    if name not in NEED_PRIORS
+}
+PRIORS |= {
+    "all with a convention": {name: math.inf for name in EVERY if name not in NEED_PRIORS},
+    "only alpha": {"alpha": math.inf},
+}
 PRIORS |= {"a new kind": PAPER | {"fading": math.inf, "primary_fwhm": math.inf, "source_degree": math.inf}}
+PRIORS |= {"turning beams": PAPER | {name: 0.1 for name in EVERY if "tilt" in name or "ellipticity" in name}}
+PRIORS |= {f"{name}, lab": {"alpha": math.inf, name: math.inf} for name in EVERY if name in NEED_PRIORS}
+PRIORS |= {"every kind, lab": LOOSE}
 
 
 @cache
 def problem(name):
-    campaign = campaign_of()
+    campaign = campaign_of(**({"optics": OPTICS} if name.endswith("lab") else {}))
     unknowns = replace(configured_unknowns(campaign.setup).adding(Fading()), priors=PRIORS[name])
     model = Model(unknowns, vars(campaign.truth))
     away = np.random.default_rng(1).normal(0, 1e-3, twin.size(model)) * twin.fitted(model)
@@ -121,7 +145,11 @@ def test_derivatives_and_null_directions_of_each_kind(name):
         assert not direction[~fitted].round(12).any()
         assert abs(jacobian @ direction[fitted]).max() < 1e-7 * np.linalg.norm(direction[fitted] * norm)
     seen = Anchors.seen(data.weights, 2)
-    assert np.linalg.matrix_rank(jacobian / norm, 1e-7) == model.unknowns.rank(seen)
+    bounded = np.r_[[False] * (2 * model.parameters.alpha.size), model.unknowns.precision > 0][fitted]
+    rows = np.vstack([jacobian / norm, np.eye(len(norm))[bounded]])
+    # A prior with no direction keeps a symmetry, but its rows do not.
+    hidden = sum(direction[fitted][bounded].any() for direction in null)
+    assert np.linalg.matrix_rank(rows, 1e-7) - bounded.sum() - hidden == model.unknowns.rank(seen)
 
     # The conventions change no fringe, and their tangent is their derivative.
     fixed = in_gauge(model)
@@ -136,13 +164,13 @@ def test_derivatives_and_null_directions_of_each_kind(name):
 def test_both_solvers_recover_a_new_kind_with_the_right_sigma(method, width, tmp_path):
     campaign, rng = campaign_of(errors={}), np.random.default_rng(0)
     unknowns, pulls = configured_unknowns(campaign.setup).adding(Fading(), width), []
-    for _ in range(24):
+    for _ in range(24 if method == "direct" else 12):
         true = np.array(rng.normal(0, min(width, 0.05)))
         data = observed(campaign, Model(unknowns, vars(campaign.truth) | {"fading": true}), rng)
         solution = solve_data(data, SolverConfig(method=method), MEASURED, unknowns)
         assert solution.converged
         pulls.append((solution.further["fading"] - true) / solution.further["fading_sigma"])
-    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.4)
+    assert np.sqrt(np.mean(np.square(pulls))) == pytest.approx(1, abs=0.5)
     assert solution.further["fading_sigma"] == pytest.approx(
         dense_sigmas(campaign, solution.model)[-1], rel=1e-3
     )

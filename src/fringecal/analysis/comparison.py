@@ -10,6 +10,7 @@ from fringecal.arrays import Real
 from fringecal.config import Config, GridPoint
 from fringecal.data.interface import Data
 from fringecal.data.stored import StoredData
+from fringecal.data.weighing import with_nominal_smearing
 from fringecal.instrument.measurement import Setup
 from fringecal.simulation.observing import Campaign, is_stored
 from fringecal.unknowns.gauge import fix_gauge, in_gauge
@@ -27,7 +28,11 @@ def for_solver(
     config: Config, point: GridPoint, campaign: Campaign, rng: np.random.Generator
 ) -> tuple[Data, Model]:
     """A campaign's data, stored or not, and the truth to compare their fit with."""
-    data = StoredData(campaign.observe(rng)) if is_stored(config, point) else campaign.observe_unstored(rng)
+    data: Data = (
+        with_nominal_smearing(StoredData(campaign.observe(rng)))
+        if is_stored(config, point)
+        else campaign.observe_unstored(rng)
+    )
     return data, campaign.true_model(config.solver)
 
 

@@ -3,16 +3,17 @@
 With all horns open, R[t, s] is the response of the term t (cos 4θ or sin 4θ) to a unit Stokes parameter s
 (Q or U) from one sky direction. Whoever analyses the true response with a model's finds (1 + Δ) times the
 true Q and U, where Δ is the least-squares solution of R_true = R_model (1 + Δ) over all detectors, both
-planes and a set of sky directions.
+planes and a set of sky directions. It is taken at the centre of each detector and of the band.
 """
 
 import numpy as np
 
 from fringecal.arrays import Array, Complex, Real, blocks
 from fringecal.instrument.layouts import disc_grid
-from fringecal.instrument.measurement import Parameters, source_response
+from fringecal.instrument.measurement import Parameters, jones_rows, source_response
 from fringecal.instrument.optics import Instrument
-from fringecal.instrument.synthesis import combined_field, detected_power, stokes_channels
+from fringecal.instrument.reception import Reception
+from fringecal.instrument.synthesis import combined_field, detected_power, field_products, stokes_channels
 from fringecal.polarimetry.mueller import epsilon_rho
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
@@ -36,8 +37,9 @@ def sky_grid(instrument: Instrument, radius: float, samples_per_fringe: float) -
 
 def _response(instrument: Instrument, parameters: Parameters, directions: Real) -> tuple[Complex, Real]:
     """The combined field, and R as (Stokes parameter, plane × term × detector × direction)."""
-    field = combined_field(instrument, parameters, directions)
-    power = detected_power(field, _CHANNELS.coherence(parameters.hwp_jones))
+    beta = Reception(instrument, parameters.horn_position, directions).beta
+    field = combined_field(parameters.alpha, beta, jones_rows(parameters))
+    power = detected_power(field_products(field), _CHANNELS.coherence(parameters.hwp_jones))
     return field, power.reshape(2, 2, -1).swapaxes(0, 1).reshape(2, -1)
 
 

@@ -2,7 +2,7 @@
 
 import argparse
 
-from fringecal.errors import one_line
+from fringecal.errors import InputError, one_line
 
 _MOST_TRUE_FRINGES = 10_000_000
 
@@ -22,10 +22,11 @@ def run(arguments: argparse.Namespace) -> int:
 
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_config
-    from fringecal.files.observations import check_sizes, write_observation
+    from fringecal.files.observations import write_observation
     from fringecal.files.schedules import read_schedule
     from fringecal.files.solutions import save_truth
-    from fringecal.instrument.measurement import fringes
+    from fringecal.files.variables import check_sizes
+    from fringecal.instrument.detection import fringes
     from fringecal.instrument.observation import PLANES
     from fringecal.simulation.observing import draw_campaign, scheduled_campaign
     from fringecal.unknowns.anchors import Anchors
@@ -43,7 +44,7 @@ def run(arguments: argparse.Namespace) -> int:
     )
     setup, pairs = campaign.true_setup, campaign.pairs
 
-    planes, settings = [arguments.plane] if arguments.plane else PLANES, config.model_dump_json()
+    planes, settings = _planes(arguments.plane, config.instrument.planes), config.model_dump_json()
     dtype = np.float32 if arguments.float32 else np.float64
     blank = campaign.blank()
     write_observation(arguments.out, blank, campaign.fringes(rng), dtype, planes, config=settings)
@@ -51,11 +52,15 @@ def run(arguments: argparse.Namespace) -> int:
         seen = np.broadcast_to(np.isin(PLANES, planes)[:, None, None], campaign.truth.alpha.shape)
         truth = in_gauge(campaign.true_model(), Anchors.of(seen))
         small = np.prod(blank.fringe.shape) <= _MOST_TRUE_FRINGES
-        save_truth(
-            truth, arguments.truth, fringes(setup, truth.parameters, *pairs) if small else None, settings
-        )
+        save_truth(truth, arguments.truth, fringes(*campaign.as_built, *pairs) if small else None, settings)
     print(
         f"Wrote {one_line(arguments.out)}: {point.n_h} horns, {len(planes)} × {point.n_q} detectors, "
         f"{len(setup.pointing_direction)} pointings, {len(campaign.sigma)} channels."
     )
     return 0
+
+
+def _planes(flag: str | None, configured: str) -> list[str]:
+    if flag and configured not in ("both", flag):
+        raise InputError(f"--plane is {flag}, but the config's instrument.planes is {configured}")
+    return [flag] if flag else ["x", "y"] if configured == "both" else [configured]

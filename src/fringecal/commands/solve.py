@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING
 from fringecal.errors import InputError, one_line
 
 if TYPE_CHECKING:
+    from fringecal.instrument.observation import Observation
     from fringecal.solver.solution import Solution
 
 
@@ -21,7 +22,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="PAGE.html",
         help="write a page; by default beside the solution",
     )
-    parser.add_argument("--config", metavar="F", help="a config, of which the section `solver` is used")
+    parser.add_argument("--config", metavar="F", help="a config, of which `solver` and `tolerances` are used")
+    parser.add_argument(
+        "--tolerances", metavar="lab|paper", help="by default `paper` for a file of version 1"
+    )
+    parser.add_argument("--source-distance-m", type=float, metavar="R", help="in place of the file's")
+    parser.add_argument("--detector-width-m", type=float, metavar="W", help="in place of the file's")
+    parser.add_argument("--primary-beam", metavar="TABLE", help="FITS or CSV, in place of the file's beam")
     parser.add_argument("--loss", help="`squares`, or `robust` to leave out glitches")
     parser.add_argument("--pointing-search-deg", metavar="DEG", help="how far off a pointing may be")
     for flag, what in (
@@ -44,13 +51,14 @@ def run(arguments: argparse.Namespace) -> int:
 
     check_outputs([arguments.out])
     page = f"{Path(arguments.out).with_suffix('.html')}" if arguments.report == "" else arguments.report
-    check_outputs([arguments.out, page], [arguments.observation, arguments.config])
+    check_outputs([arguments.out, page], [arguments.observation, arguments.config, arguments.primary_beam])
     flags = {key: value for key, value in vars(arguments).items() if key in _SETTINGS and value is not None}
-    options = load_config(*filter(None, [arguments.config]), overrides={"solver": flags}).solver
-    observation = open_observation(arguments.observation)
+    overrides = {"solver": flags, "tolerances": arguments.tolerances}
+    config = load_config(*filter(None, [arguments.config]), overrides=overrides)
+    observation = _with_optics(open_observation(arguments.observation), arguments)
     with printed(logging.WARNING if arguments.quiet else logging.DEBUG):
         try:
-            solution = solve(observation, options)
+            solution = solve(observation, config.solver, config.tolerances)
         except InputError as error:
             raise InputError(f"{arguments.observation}: {error}") from None
     save_solution(solution, arguments.out)
@@ -66,13 +74,36 @@ def run(arguments: argparse.Namespace) -> int:
 _SETTINGS = ("loss", "pointing_search_deg", "fit_beam_widths", "fit_source_power")
 
 
+def _with_optics(observation: "Observation", arguments: argparse.Namespace) -> "Observation":
+    from dataclasses import replace
+
+    import numpy as np
+
+    from fringecal.files.beam_tables import read_profile
+
+    setup, instrument = observation.setup, observation.setup.instrument
+    if (distance := arguments.source_distance_m) is not None:
+        if not distance > 0:
+            raise InputError(f"--source-distance-m is {distance:g}, but it should be positive, or inf")
+        setup = replace(setup, source_distance=distance)
+    if (width := arguments.detector_width_m) is not None:
+        if not 0 <= width <= 0.1:
+            raise InputError(f"--detector-width-m is {width:g}, outside 0 to 0.1; is it in another unit?")
+        instrument = replace(instrument, detector_width=width)
+    if arguments.primary_beam:
+        profile = read_profile(arguments.primary_beam, instrument.frequency)
+        widths = np.full_like(instrument.primary_fwhm, profile.fwhm)
+        instrument = replace(instrument, primary_profile=profile, primary_fwhm=widths)
+    return replace(observation, setup=replace(setup, instrument=instrument))
+
+
 def _summarise(solution: "Solution") -> None:
     from fringecal.report.solution_summary import class_rows, headline
 
     print(headline(solution))
     for row in class_rows(solution):
-        print("  {:18}{:>13}{:>17}".format(*row))
-    for note in solution.notes:
+        print("  {:26}{:>13}{:>17}".format(*row))
+    for note in filter(None, (*solution.notes, solution.assumptions)):
         print(f"Note: {note}")
     if not solution.converged:
         sys.stdout.flush()

@@ -16,21 +16,29 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    from dataclasses import replace
+
     import numpy as np
 
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_config
     from fringecal.files.observations import read_setup, save_observation
     from fringecal.files.switch_tables import read_switches
-    from fringecal.simulation.systematics import design_setup
+    from fringecal.simulation.systematics import design_setup, pointed
 
     check_outputs([arguments.out], [arguments.table, arguments.config, arguments.setup])
     if arguments.setup:
-        setup = read_setup(arguments.setup)
+        setup, version = read_setup(arguments.setup)
     else:
         config = load_config(arguments.config)
         setup = design_setup(config, config.base)
     observation = read_switches(arguments.table, setup)
+    if arguments.setup:
+        observation = replace(observation, is_from_lab=version > 1)
+    else:
+        setup = pointed(observation.setup, observation.setup.pointing_direction, config.observing)
+        is_from_lab = setup.has_lab_optics or config.tolerances.preset == "lab"
+        observation = replace(observation, setup=setup, is_from_lab=is_from_lab)
     save_observation(observation, arguments.out)
     measured = np.isfinite(observation.fringe[:])
     print(f"Wrote {one_line(arguments.out)}: {measured.sum():,} fringes on {len(measured)} baselines.")

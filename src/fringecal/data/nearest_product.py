@@ -24,9 +24,18 @@ class Survey:
 
 
 def survey(
-    blocks: Callable[[], Iterator[Block]], i: Index, j: Index, shape: tuple[int, ...], sigma: Rows, n_h: int
+    blocks: Callable[[], Iterator[Block]],
+    i: Index,
+    j: Index,
+    shape: tuple[int, ...],
+    sigma: Rows | None,
+    n_h: int,
+    planes: slice,
 ) -> Survey:
-    """The product has the true weights' sums for each baseline and pointing, channel, and detector."""
+    """The product has the true weights' sums for each baseline and pointing, channel, and detector.
+
+    sigma: None if the weights are no product, whatever it is.
+    """
     _, _, n_p, n_c, n_q = shape
     by_visit, by_channel, by_alpha = np.zeros((len(i), n_p)), np.zeros(n_c), np.zeros((2, n_h, n_q))
     power, count, row = np.zeros((2, n_q)), 0, 0
@@ -36,9 +45,9 @@ def survey(
         summed = sum_over(block.weight, weight.shape, (0, 4))
         by_visit[row : row + len(summed)] = summed.sum(axis=2)
         by_channel += summed.sum(axis=(0, 1))
-        add_by_horn(by_alpha, block.i, block.j, sum_over(block.weight, weight.shape, (2, 3)))
+        add_by_horn(by_alpha[planes], block.i, block.j, sum_over(block.weight, weight.shape, (2, 3)))
         with np.errstate(over="ignore", invalid="ignore"):
-            power += np.einsum("ebpcq,ebpcq->eq", weight * block.fringe, block.fringe)
+            power[planes] += np.einsum("ebpcq,ebpcq->eq", weight * block.fringe, block.fringe)
         row += len(summed)
     if not count:
         raise InputError("fringe holds no measured value that has a usable sigma")
@@ -62,6 +71,7 @@ def survey(
         blocks,
         is_product,
         count,
+        planes,
     )
     return Survey(weights, ratio(power, by_detector))
 
@@ -86,7 +96,7 @@ def _only_selects(weights: Real) -> bool:
     return bool(((weights == 0) | (weights > 1 - _ALIKE)).all())
 
 
-def _is_product(sigma: Rows) -> bool:
+def _is_product(sigma: Rows | None) -> bool:
     """Whether σ is a product over visits, channels and detectors. One as large as the data is not tested."""
     if not isinstance(sigma, np.ndarray):
         return False

@@ -8,8 +8,7 @@ import numpy as np
 from fringecal.arrays import Real, ratio
 from fringecal.data.residual_sums import CHI2, COUNT, Tally
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import Factors
-from fringecal.kernels.blocks import predicted
+from fringecal.instrument.measurement import Factors, predicted
 
 GLITCH_SIGMAS = 5.0
 _GEOMETRIC_MEAN = 0.5298  # of |z| for a standard normal z: exp(−(γ + ln 2)/2)
@@ -33,11 +32,13 @@ def robust_scatter(data: StoredData, model: Factors | None) -> Real:
     """
     logarithm, count = np.zeros((2, 2, *data.observation.fringe.shape[3:]))
     for i, j, fringe, weight, _ in data.blocks():
-        apart = fringe if model is None else fringe - predicted(*model.on_baselines(i, j))
+        apart = (
+            fringe if model is None else fringe - predicted(*model.of_planes(data.planes).on_baselines(i, j))
+        )
         square = np.square(apart, dtype=float) * weight
         used = square > 0
-        count += used.sum(axis=(1, 2))
-        logarithm += np.log(square, out=square, where=used).sum(axis=(1, 2)) / 2
+        count[data.planes] += used.sum(axis=(1, 2))
+        logarithm[data.planes] += np.log(square, out=square, where=used).sum(axis=(1, 2)) / 2
     if model is None:  # the signal's channels need not have the same proportions in both planes
         return np.exp(ratio(logarithm, count)) * (count > 0) / _GEOMETRIC_MEAN
     channel = np.zeros((count.shape[1], 1))

@@ -4,10 +4,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fringecal.arrays import Real, add_by_horn, ratio
+from fringecal.arrays import Complex, Real, add_by_horn, ratio
 from fringecal.data.stored import StoredData
-from fringecal.instrument.measurement import Factors
-from fringecal.kernels.blocks import over_detectors, predicted, sum_over
+from fringecal.instrument.measurement import Factors, predicted
+from fringecal.kernels.blocks import over_detectors, sum_over
 
 COUNT, CHI2, FOURTH, SIGNAL, GLITCHES = range(5)
 _SAMPLE = 4000
@@ -23,6 +23,8 @@ class Tally:
     For white noise it is χ² per datum. patterns: how many such numbers there are.
     drift: (pointing,) and widths: (plane, horn), the χ² that the source's power there, or that beam's width,
     would remove if it alone were freed. Noise gives each at most 1 on average.
+    by_power: (2, pointing), the sums of weight × fit × residual and of weight × fit² behind `drift`.
+    scores: likewise for the patterns of `_Patterns`, by name.
     sample: (3, n), the measured value, fitted value and σ of some data picked at random.
     """
 
@@ -33,6 +35,8 @@ class Tally:
     patterns: int
     drift: Real
     widths: Real
+    by_power: Real
+    scores: dict[str, Real]
     sample: Real
 
     @property
@@ -54,24 +58,35 @@ def tally(data: StoredData, model: Factors) -> Tally:
     by_alpha, by_pointing = np.zeros((5, *model.alpha.shape)), np.zeros((5, n_p))
     by_output, patterned, patterns, samples = np.zeros((5, 2, n_c, n_q)), 0.0, 0, []
     along, rng = np.zeros((2, *model.beta.shape)), np.random.default_rng(0)
+    planes, found, position = data.planes, _Patterns(), data.setup.instrument.horn_position
+    centred = position - position.mean(axis=0)
     for i, j, fringe, weight, glitches in data.blocks():
-        u, v, m = model.on_baselines(i, j)
+        u, v, m = model.of_planes(planes).on_baselines(i, j)
         fitted = predicted(u, v, m)
         residual = fringe - fitted
         weighted = residual * weight
         square = np.multiply(residual, weighted, out=residual)
         signal = fitted * fitted * weight
-        add_by_horn(along[0], i, j, np.einsum("ebpcq,ebpcq->ebp", weighted, fitted))
-        add_by_horn(along[1], i, j, signal.sum(axis=(3, 4)))
+        overlap, power = np.einsum("ebpcq,ebpcq->ebp", weighted, fitted), signal.sum(axis=(3, 4))
+        add_by_horn(along[0, planes], i, j, overlap)
+        add_by_horn(along[1, planes], i, j, power)
         for kind, values in enumerate((weight > 0, square, square * square, signal, glitches)):
             if values is not None:
                 summed = sum_over(values, fringe.shape, (2,))
-                add_by_horn(by_alpha[kind], i, j, summed.sum(axis=2))
-                by_output[kind] += summed.sum(axis=1)
+                add_by_horn(by_alpha[kind, planes], i, j, summed.sum(axis=2))
+                by_output[kind, planes] += summed.sum(axis=1)
                 by_pointing[kind] += sum_over(values, fringe.shape, (0, 1, 3, 4))
         weight = np.broadcast_to(weight, fringe.shape)
         norm = over_detectors(weight, abs(u) ** 2).real
-        patterned += ratio(abs(over_detectors(weighted, u)) ** 2, norm).sum()
+        projected = over_detectors(weighted, u)
+        patterned += ratio(abs(projected) ** 2, norm).sum()
+        found.add(
+            projected * v[..., None],
+            norm * abs(v[..., None]) ** 2,
+            overlap,
+            power,
+            (centred[i] * centred[j]).sum(axis=1),
+        )
         patterns += int(np.count_nonzero(norm))
         picked = np.unravel_index(rng.integers(fringe.size, size=-(-_SAMPLE * len(i) // n_b)), fringe.shape)
         samples.append(np.stack([fringe[picked], fitted[picked], weight[picked]]))
@@ -79,7 +94,61 @@ def tally(data: StoredData, model: Factors) -> Tally:
     sample = sample[:, rng.permutation(np.flatnonzero(sample[2]))[:_SAMPLE]]
     sample[2] **= -0.5
     scores = _scores(along[0], along[1], np.log(abs(model.beta) + 1e-300))
-    return Tally(by_alpha, by_pointing, by_output, patterned / patterns, patterns, *scores, sample)
+    return Tally(
+        by_alpha,
+        by_pointing,
+        by_output,
+        patterned / patterns,
+        patterns,
+        *scores,
+        along.sum(axis=(1, 2)) / 2,
+        found.scores(),
+        sample,
+    )
+
+
+class _Patterns:
+    """The residuals' overlap with the fringes' own form, where each of these has its own amplitude:
+
+    channels: each plane and channel. polarisation: each of those at each pointing. baselines: each plane and
+    baseline, for all channels together. jones: each plane, baseline and channel, with a phase as well.
+    face: one number, with the form that a detector's face gives.
+    """
+
+    def __init__(self) -> None:
+        self._overlap: Real | float = 0.0
+        self._norm: Real | float = 0.0
+        self._face = np.zeros(2)
+        self._by_baseline: dict[str, list[Real]] = {"baselines": [], "jones": []}
+
+    def add(self, projected: Complex, norm: Real, overlap: Real, power: Real, lever: Real) -> None:
+        """Weighted: Σ_q of residual × U V and of |U V|², and Σ_qc of fit × residual and of fit².
+
+        lever: x_i·x_j, which is what the horns' gains cannot take up of a baseline's length squared.
+        """
+        self._face += overlap.sum(axis=(0, 2)) @ lever, power.sum(axis=(0, 2)) @ lever**2
+        self._overlap, self._norm = (
+            self._overlap + projected.real.sum(axis=1),
+            self._norm + norm.sum(axis=1) / 2,
+        )
+        self._by_baseline["baselines"].append(_kept(overlap.sum(axis=2) ** 2, power.sum(axis=2)))
+        both = projected.sum(axis=2)
+        self._by_baseline["jones"] += [
+            _kept(part**2, norm.sum(axis=2) / 2) for part in (both.real, both.imag)
+        ]
+
+    def scores(self) -> dict[str, Real]:
+        overlap, norm = np.asarray(self._overlap), np.asarray(self._norm)
+        shared = {
+            "channels": _kept(overlap.sum(axis=1) ** 2, norm.sum(axis=1)),
+            "polarisation": _kept(overlap**2, norm),
+        }
+        shared["face"] = _kept(self._face[:1] ** 2, self._face[1:])
+        return shared | {name: np.concatenate(parts) for name, parts in self._by_baseline.items()}
+
+
+def _kept(square: Real, norm: Real) -> Real:
+    return square[norm > 0] / norm[norm > 0]
 
 
 def _scores(overlap: Real, signal: Real, log_beam: Real) -> tuple[Real, Real]:

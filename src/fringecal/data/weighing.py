@@ -1,32 +1,55 @@
-"""Weights that have to be learnt from the data: the noise where it is not given, and the cut for glitches."""
+"""Weights that have to be learnt from a fit: the noise, the cut for glitches, and the detectors' smearing."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Real
+from fringecal.arrays import Real, blocks
 from fringecal.data.interface import Noise
 from fringecal.data.noise_levels import GLITCH_SIGMAS, noise_factor, robust_scatter
 from fringecal.data.residual_sums import tally
-from fringecal.data.stored import Cut, StoredData
+from fringecal.data.stored import Cut, Smearing, StoredData
 from fringecal.errors import InputError
-from fringecal.instrument.measurement import Factors
-from fringecal.instrument.observation import Observation
+from fringecal.instrument.detection import Detection
+from fringecal.instrument.measurement import Parameters, Setup, factorise
+from fringecal.instrument.observation import Observation, Rows
 
 _GROSS = 6.0  # times the fringes' own scatter: a glitch that shows without a model
 _LEAST_NOISE = 1e-9  # of a detector's fringes, so that noise-free data still get finite weights
 _SETTLED = 0.02  # relative change of the noise, and of the limit for glitches
 
 
-def _untouched(observation: Observation) -> StoredData:
+def _untouched(observation: Observation, planes: slice) -> StoredData:
     ones = np.ones((2, *observation.fringe.shape[3:]))
-    return StoredData(observation, noise=Noise(ones, ones) if observation.sigma is None else None)
+    return StoredData(
+        observation, noise=Noise(ones, ones) if observation.sigma is None else None, planes=planes
+    )
+
+
+def _measured_planes(fringe: Rows) -> slice:
+    seen = np.zeros(2, bool)
+    for rows in blocks(fringe.shape[0], math.prod(fringe.shape[1:]), 2**22):
+        seen |= ~np.isnan(fringe[rows]).all(axis=(0, 2, 3, 4))
+        if seen.all():
+            break
+    return slice(int(seen.argmax()), int(seen.argmax()) + 1) if seen.sum() == 1 else slice(0, 2)
+
+
+def with_nominal_smearing(data: StoredData) -> StoredData:
+    if not data.setup.instrument.is_smeared:
+        return data
+    return replace(data, smearing=Smearing(Detection(data.setup, data.setup.nominal(), data.planes), False))
+
+
+def smeared_as(data: StoredData, setup: Setup, parameters: Parameters) -> StoredData:
+    return replace(data, smearing=Smearing(Detection(setup, parameters, data.planes), True))
 
 
 def first_weighed(observation: Observation, is_robust: bool) -> StoredData:
     """An observation that has passed its `check`, with such weights as can be had without a model."""
-    data = untouched = _untouched(observation)
+    data = untouched = with_nominal_smearing(_untouched(observation, _measured_planes(observation.fringe)))
     if not untouched.survey.mean_square.any():
         raise InputError("fringe is zero wherever it was measured")
     if is_robust:
@@ -38,9 +61,13 @@ def first_weighed(observation: Observation, is_robust: bool) -> StoredData:
     return data
 
 
-def reweighed(data: StoredData, model: Factors, dof: Callable[[StoredData], int]) -> tuple[StoredData, bool]:
-    """The data weighted by their residuals from a fit, and whether the weights stayed as they were."""
-    changes, noise = [], data.noise
+def reweighed(
+    data: StoredData, setup: Setup, parameters: Parameters, dof: Callable[[StoredData], int]
+) -> tuple[StoredData, bool]:
+    """The data weighted by their residuals from a fit, and whether the noise and the cut stayed."""
+    changes, noise, model = [], data.noise, factorise(setup, parameters)
+    if data.smearing is not None:
+        data = smeared_as(data, setup, parameters)
     if (cut := data.cut) is not None:
         least = 1.0 if noise is None else noise.floor / noise.level
         limit = GLITCH_SIGMAS * np.maximum(robust_scatter(data, model), least)
@@ -59,7 +86,7 @@ def has_gross_glitches(data: StoredData) -> bool:
     """Whether it holds glitches that show without a model."""
     if data.cut is not None:
         return False
-    untouched = _untouched(data.observation)
+    untouched = with_nominal_smearing(_untouched(data.observation, data.planes))
     strict = replace(untouched, cut=Cut(None, _GROSS**2 * _gross_scatter(untouched)))
     return any(np.count_nonzero(block.glitches) for block in strict.blocks() if block.glitches is not None)
 

@@ -8,11 +8,13 @@ from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
 
+import numpy as np
 import yaml
 from pydantic import BaseModel, ValidationError
 
 from fringecal.config import Config, Rung
 from fringecal.errors import InputError
+from fringecal.files.beam_tables import read_profile
 from fringecal.files.layout_files import Element, read_layout
 from fringecal.files.text import TYPOGRAPHY, shown, unicode_encoding
 
@@ -52,6 +54,24 @@ def _merge(layers: list[tuple[str, Any]]) -> Config:
         for keys, value in (settings | _layouts(settings, source)).items():
             section = merged.setdefault(keys[0], {}) if len(keys) == 2 else merged
             section[keys[-1]], origin[keys] = value, source
+    beam = merged.get("instrument", {}).pop("primary_beam_file", None)
+    config = _validated(merged, origin)
+    if not beam:
+        return config
+    # It is replaced by its table at the config's frequency, so that a config stands alone.
+    source = origin["instrument", "primary_beam_file"]
+    if not isinstance(beam, str | PathLike):
+        raise InputError(f"{source}: instrument.primary_beam_file should name one file")
+    profile = read_profile(
+        Path(source).parent / os.path.expanduser(beam), config.instrument.frequency_ghz * 1e9
+    )
+    merged["instrument"]["primary_profile"] = np.column_stack(
+        [np.degrees(profile.angle), profile.power]
+    ).tolist()
+    return _validated(merged, origin | {("instrument", "primary_profile"): source})
+
+
+def _validated(merged: dict[str, Any], origin: dict[tuple[str, ...], str]) -> Config:
     try:
         return Config.model_validate(merged)
     except ValidationError as error:
@@ -87,6 +107,8 @@ def _settings(
     """Each setting in one layer, with its keys. Keys may be in any letter case."""
     if layer is None:
         return []
+    if keys == ("tolerances",) and isinstance(layer, str):
+        layer = {"preset": layer}
     if not isinstance(layer, Mapping):
         place = ".".join(keys) or "the file"
         raise InputError(f"{source}: {place} is {shown(layer)}, but it should hold lines of `key: value`")

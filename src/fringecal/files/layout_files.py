@@ -1,7 +1,5 @@
 """Horn and detector positions from QUBIC's FITS files or from a CSV file, in m and in the GRF frame."""
 
-import warnings
-from pathlib import Path
 from typing import Any, Literal
 
 import numpy as np
@@ -9,6 +7,7 @@ import numpy as np
 from fringecal.arrays import Real
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
+from fringecal.files.fits import MOST_BYTES, is_fits, open_fits
 from fringecal.files.table import read_table
 from fringecal.files.text import shown
 from fringecal.files.units import LENGTH, to_si
@@ -16,19 +15,13 @@ from fringecal.instrument.qubic import grf_from_onafp
 
 Element = Literal["horn", "detector"]
 
-MOST_BYTES = 20_000_000
 _WIDEST_UNLABELLED = 2.0  # m; a table without units that is wider than this is hardly in metres
 _REMOVED = {"1": True, "true": True, "yes": True, "0": False, "false": False, "no": False, "": False}
 
 
 def read_layout(path: FilePath, element: Element) -> Real:
     """(count, 2), in the order of the file."""
-    try:
-        with open(path, "rb") as file:
-            is_fits = file.read(9) == b"SIMPLE  ="
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    return _from_fits(path, element) if is_fits else _from_csv(path)
+    return _from_fits(path, element) if is_fits(path) else _from_csv(path)
 
 
 def _from_csv(path: FilePath) -> Real:
@@ -52,23 +45,10 @@ def _from_csv(path: FilePath) -> Real:
 
 
 def _from_fits(path: FilePath, element: Element) -> Real:
-    from astropy.io import fits  # takes a second
-
-    if (size := Path(path).stat().st_size) > MOST_BYTES:
-        raise InputError(f"{path}: has {size:,} bytes, above the limit of {MOST_BYTES:,} for a layout")
-    try:
-        # astropy only warns of a file that is cut off.
-        with warnings.catch_warnings(action="error"), open(path, "rb") as raw, fits.open(raw) as file:
-            position = (_horns if element == "horn" else _detectors)(file, path)
-            frame = str(file[0].header.get("FRAME", "GRF" if element == "horn" else "ONAFP")).strip().upper()
-    except InputError:
-        raise
-    except (OSError, Warning, KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        needs = "a table of row, column, x and y" if element == "horn" else "an image `center`"
-        raise InputError(
-            f"{path}: is cut off, or is not a QUBIC {element} file, which has {needs} and an image `removed` "
-            f"({shown(error)})"
-        ) from None
+    needs = "a table of row, column, x and y" if element == "horn" else "an image `center`"
+    with open_fits(path, f"a QUBIC {element} file, which has {needs} and an image `removed`") as file:
+        position = (_horns if element == "horn" else _detectors)(file, path)
+        frame = str(file[0].header.get("FRAME", "GRF" if element == "horn" else "ONAFP")).strip().upper()
     if frame not in ("GRF", "ONAFP"):
         raise InputError(f"{path}: FRAME is {shown(frame)}, but it should be GRF or ONAFP")
     return position if frame == "GRF" else grf_from_onafp(position)

@@ -10,6 +10,7 @@ from fringecal.files.atomic import FilePath, replacing
 from fringecal.files.provenance import commit, versions
 
 FORMAT_VERSION = 1
+SOLUTION_VERSION = 2
 
 
 def stamp(settings: str) -> dict[str, int | str]:
@@ -44,9 +45,10 @@ def open_result(path: FilePath) -> xr.Dataset:
         raise InputError(f"{path}: cannot be read as netCDF: {error.strerror or error}") from None
     if not {"format_version", "config"} <= result.attrs.keys():
         raise InputError(f"{path}: not the result of a study, for it lacks format_version or config")
-    if result.attrs["format_version"] > FORMAT_VERSION:
+    latest = SOLUTION_VERSION if "gauge" in result.attrs else FORMAT_VERSION
+    if result.attrs["format_version"] > latest:
         raise InputError(
             f"{path}: format_version is {result.attrs['format_version']}, but this fringecal reads up to "
-            f"{FORMAT_VERSION}; upgrade it"
+            f"{latest}; upgrade it"
         )
     return result

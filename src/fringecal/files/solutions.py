@@ -6,19 +6,26 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fringecal.arrays import Real
+from fringecal.analysis.beam import Calibration
+from fringecal.arrays import Array, Real
 from fringecal.data.residual_sums import CHI2, COUNT
+from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
-from fringecal.files.netcdf import writing
+from fringecal.files.netcdf import open_netcdf, writing
 from fringecal.files.provenance import commit, versions
+from fringecal.files.results import SOLUTION_VERSION
+from fringecal.files.setups import setup_dataset, setup_of
+from fringecal.files.text import shown
+from fringecal.files.variables import Variables
 from fringecal.instrument.observation import DIMENSIONS, PLANES
 from fringecal.solver.solution import Solution
+from fringecal.solver.uncertainty.draws import ErrorDraws
+from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.gauge import conventions
 from fringecal.unknowns.kind import Kind, Values
 from fringecal.unknowns.model import Model
 
-FORMAT_VERSION = 1
-
+_GIVEN, _DRAW = "nominal_", "draw_"
 _GROUPS = {"horn": ("horn",), "detector": ("plane", "detector"), "pointing": ("pointing",)}
 
 
@@ -34,15 +41,87 @@ def _variables(kinds: Iterable[Kind], values: Values, ending: str = "") -> dict[
 
 
 def _write(variables: dict[str, Any], path: FilePath, **attributes: Any) -> None:
-    stamp = {"format_version": FORMAT_VERSION, "commit": commit(), "versions": versions()}
-    dataset = xr.Dataset(variables, {"plane": list(PLANES), "axis": ["x", "y"]}, stamp | attributes)
+    stamp = {"format_version": SOLUTION_VERSION, "commit": commit(), "versions": versions()}
+    dataset = xr.Dataset({"plane": list(PLANES), "axis": ["x", "y"]} | variables, attrs=stamp | attributes)
     with writing(path) as temporary:
         dataset.to_netcdf(temporary, engine="netcdf4")
 
 
+def _draws(solution: Solution) -> dict[str, Any]:
+    if (draws := solution.error_draws) is None:
+        return {}
+    variables: dict[str, Any] = {
+        "draw_weight": ("draw", draws.weight),
+        "draw_size": ("draw", draws.size),
+        "draw_gain": (("draw", "plane", "detector"), draws.gain[:, :, 0].astype("f4")),
+        "alpha_scatter": (("plane", "horn", "detector"), draws.scatter.astype("f4")),
+    }
+    steps = draws.steps | {"alpha": draws.steps["alpha"][..., 0]}
+    for name, (dims, numbers, _) in _variables(
+        map(solution.model.unknowns.by_name.__getitem__, steps), steps
+    ).items():
+        variables[_DRAW + name] = (("draw", *dims[: numbers.ndim - 1]), numbers)
+    return variables
+
+
+def open_calibration(path: FilePath) -> Calibration:
+    """What the beam needs, from a solution file. Raises InputError."""
+    with open_netcdf(path) as file:
+        try:
+            return _calibration(file)
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from None
+        except (KeyError, ValueError) as error:
+            raise InputError(
+                f"{path}: has been changed since it was written ({shown(error)}); solve again"
+            ) from None
+
+
+def _calibration(file: xr.Dataset) -> Calibration:
+    if "chi2" not in file.attrs or "alpha_re" not in file:
+        raise InputError("is not a solution; make one with `fringecal solve`")
+    if "alpha_measured" not in file:
+        raise InputError(
+            "a solution of version 1 does not describe its instrument; solve the observation again"
+        )
+    given = [str(name) for name in file.data_vars if str(name).startswith(_GIVEN)]
+    unknowns = configured_unknowns(
+        setup_of(
+            Variables(
+                file[given]
+                .rename({name: name.removeprefix(_GIVEN) for name in given})
+                .assign_coords(plane=file.plane)
+            )
+        )
+    )
+
+    def read(name: str, *dims: str) -> Array | None:
+        if f"{name}_re" in file:
+            return (
+                file[f"{name}_re"].transpose(*dims).values + 1j * file[f"{name}_im"].transpose(*dims).values
+            )
+        return file[name].transpose(*dims).values if name in file else None
+
+    values = {kind.name: x for kind in unknowns.kinds if (x := read(kind.name, *kind.dims)) is not None}
+    ports, draws = ("plane", "horn"), None
+    if "draw_weight" in file:
+        dims = {kind.name: kind.dims for kind in unknowns.kinds} | {"alpha": ports}
+        steps = {name: x for name, own in dims.items() if (x := read(_DRAW + name, "draw", *own)) is not None}
+        gain = file["draw_gain"].transpose("draw", "plane", "detector").values[:, :, None].astype(float)
+        scatter = file["alpha_scatter"].transpose(*ports, "detector").values.astype(float)
+        steps["alpha"] = steps["alpha"][..., None]
+        draws = ErrorDraws(steps, gain, scatter, file["draw_weight"].values, file["draw_size"].values)
+    seen = file["alpha_measured"].transpose(*ports, "detector").values > 0
+    return Calibration(
+        Model(unknowns, values), seen, draws, bool(file.attrs["converged"]), str(file.attrs["assumptions"])
+    )
+
+
 def save_solution(solution: Solution, path: FilePath) -> None:
     kinds = solution.model.unknowns.reported
-    variables = _variables(kinds, solution.model.all_values) | _variables(kinds, solution.sigmas, "_sigma")
+    variables = _variables(kinds, solution.model.all_values | vars(solution.parameters)) | _variables(
+        kinds, solution.sigmas, "_sigma"
+    )
     variables |= solution.names
     if solution.tally is not None:
         for group, dims in _GROUPS.items():
@@ -54,9 +133,18 @@ def save_solution(solution: Solution, path: FilePath) -> None:
         if solution.noise is not None:
             noise = np.where(solution.tally.by_output[COUNT] > 0, solution.noise, np.nan)
             variables["estimated_noise"] = (("plane", "channel", "detector"), noise)
+    given = setup_dataset(solution.model.unknowns.given)
+    variables |= {
+        ("" if name in given.coords else _GIVEN) + str(name): x for name, x in given.variables.items()
+    }
+    variables |= {"alpha_measured": (kinds[0].dims, solution.seen.alpha.astype("i1"))} | _draws(solution)
+    settings = {"solver": solution.options, "tolerances": solution.tolerances}
     _write(
         variables,
         path,
+        **given.attrs,
+        tolerances=solution.tolerances.preset,
+        assumptions=solution.assumptions,
         gauge=solution.gauge,
         chi2=solution.chi2,
         dof=solution.dof,
@@ -66,12 +154,14 @@ def save_solution(solution: Solution, path: FilePath) -> None:
         notes="\n".join(solution.notes),
         sigma_estimated=int(solution.noise is not None),
         iterations=solution.iterations,
-        config=f'{{"solver":{solution.options.model_dump_json()}}}',
+        config="{"
+        + ",".join(f'"{key}":{section.model_dump_json()}' for key, section in settings.items())
+        + "}",
     )
 
 
 def save_truth(truth: Model, path: FilePath, fringe: Real | None, settings: str) -> None:
     """Every kind of unknown. truth: in the gauge. fringe: the noise-free data, if they are to be kept."""
-    variables = _variables(truth.unknowns.kinds, truth.all_values)
+    variables = _variables(truth.unknowns.kinds, truth.all_values | vars(truth.parameters))
     variables |= {} if fringe is None else {"fringe": (DIMENSIONS, fringe)}
     _write(variables, path, gauge=conventions(truth.unknowns.symmetries), config=settings)

@@ -11,9 +11,9 @@ from fringecal.arrays import Index, Real
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.netcdf import MAGIC, numbers, open_netcdf
-from fringecal.files.observations import check_sizes
 from fringecal.files.table import Table, read_table, word
 from fringecal.files.units import ANGLE, to_si
+from fringecal.files.variables import check_sizes
 from fringecal.instrument.layouts import direction_cosines
 from fringecal.instrument.measurement import Setup
 from fringecal.instrument.modulation import stepped
@@ -78,7 +78,7 @@ def read_switches(path: FilePath, setup: Setup) -> Observation:
     if np.isnan(fringe).all():
         raise InputError(f"{path}: no fringe has a power in all four states, {', '.join(STATES)}")
     horn_i, horn_j = np.divmod(pairs, n_h)
-    observation = Observation(setup, horn_i, horn_j, fringe, noise)
+    observation = Observation(setup, horn_i, horn_j, fringe, noise, is_from_lab=setup.has_lab_optics)
     observation.check()
     return observation
 
@@ -162,6 +162,11 @@ def _pointings(table: Table, setup: Setup) -> tuple[Setup, Index]:
             return setup, _indices(table, "pointing", len(setup.pointing_direction))
         raise InputError(
             f"{table.path}: needs the columns pointing_x and pointing_y, or pointing and a setup file"
+        )
+    if setup.source_angle is not None:
+        raise InputError(
+            f"{table.path}: the setup has a source_angle for each of its own pointings, so give "
+            "pointing in place of pointing_x and pointing_y"
         )
     if "pointing" in table.columns:  # two visits to one direction have different errors
         values, codes = _distinct(table, "pointing", *axes)

@@ -61,7 +61,7 @@ def column_name(heading: str) -> tuple[str, str]:
         return re.sub(r"[\s_-]+", "_", bracketed[1]), (bracketed[2] or bracketed[3] or "").strip()
     name = re.sub(r"[\s_-]+", "_", text)
     stem, _, last = name.rpartition("_")
-    return (stem, last) if stem and unit_name(last) in LENGTH | ANGLE else (name, "")
+    return (stem, last) if stem and unit_name(last) in {*LENGTH, *ANGLE, "db"} else (name, "")
 
 
 def read_table(

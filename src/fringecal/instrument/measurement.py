@@ -1,12 +1,15 @@
-"""The measurement equation: from an instrument's parameters to its fringes."""
+"""The measurement equation: from an instrument's parameters to the factors of its fringes."""
 
+import math
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, as_real
 from fringecal.instrument.modulation import Modulation
-from fringecal.instrument.optics import Instrument, horn_response
+from fringecal.instrument.optics import Instrument
+from fringecal.instrument.reception import Reception
 from fringecal.polarimetry.jones import horn_jones, hwp_jones
 
 
@@ -31,12 +34,33 @@ class Setup:
     """All that a fit may know beside the data. pointing_direction: (pointing, 2), nominal.
 
     source_power: (pointing,), relative to the modulation's Stokes I; None for a steady source.
+    source_distance: in m. source_angle: (pointing,), the ψ in rad by which the mount turns its polarisation.
     """
 
     instrument: Instrument
     modulation: Modulation
     pointing_direction: Real
     source_power: Real | None = None
+    source_distance: float = math.inf
+    source_angle: Real | None = None
+
+    @property
+    def has_lab_optics(self) -> bool:
+        """Whether it has any that a file of version 1 cannot hold."""
+        is_near, has_table = math.isfinite(self.source_distance), self.instrument.primary_profile is not None
+        return is_near or has_table or self.source_angle is not None
+
+    @cached_property
+    def terms(self) -> Modulation:
+        """The channels, or with a `source_angle` their three terms, which `roll` weighs at each pointing."""
+        return self.modulation if self.source_angle is None else self.modulation.in_roll_terms()
+
+    @property
+    def roll(self) -> Real | None:
+        """1, cos 2ψ and sin 2ψ: (term, pointing)."""
+        if (angle := self.source_angle) is None:
+            return None
+        return np.stack([np.ones_like(angle), np.cos(2 * angle), np.sin(2 * angle)])
 
     def nominal(self) -> Parameters:
         """The instrument with no systematic error."""
@@ -55,12 +79,14 @@ class Factors:
     """The fringes in factorised form: 2 Re(U_q V_p m_c), U = α_iq α*_jq and V = β_ip β*_jp.
 
     alpha: (plane, horn, detector). beta: (plane, horn, pointing).
-    m: (plane, channel, horn, horn), with m_c[i, j] = row_i W_c row_j†.
+    m: (plane, term × channel, horn, horn), with m_c[i, j] = row_i W_c row_j†.
+    roll: (term, pointing), the weight of each term of m; None if there is only one.
     """
 
     alpha: Complex
     beta: Complex
     m: Complex
+    roll: Real | None = None
 
     @property
     def fields(self) -> tuple[Complex, Complex]:
@@ -69,11 +95,33 @@ class Factors:
     def zeros(self) -> "Factors":
         return Factors(*(np.zeros(x.shape, complex) for x in (self.alpha, self.beta, self.m)))
 
+    def of_planes(self, planes: slice) -> "Factors":
+        return Factors(self.alpha[planes], self.beta[planes], self.m[planes], self.roll)
+
     def on_baselines(self, i: Index, j: Index) -> tuple[Complex, Complex, Complex]:
-        """U, V and m, each (plane, baseline, ·)."""
+        """U and V, each (plane, baseline, ·), and m, (plane, baseline, pointing or 1, channel)."""
         u = self.alpha[:, i] * self.alpha[:, j].conj()
         v = self.beta[:, i] * self.beta[:, j].conj()
-        return u, v, self.m[:, :, i, j].mT
+        return u, v, self.at_pointings(self.m[:, :, i, j].mT)
+
+    def at_pointings(self, terms: Complex) -> Complex:
+        """From (..., term × channel) to (..., pointing or 1, channel)."""
+        if self.roll is None:
+            return terms[..., None, :]
+        return self.roll.T @ terms.reshape(
+            *terms.shape[:-1], len(self.roll), terms.shape[-1] // len(self.roll)
+        )
+
+    @property
+    def term_pairs(self) -> list[tuple[slice, slice, Real | None]]:
+        """Each ordered pair of terms, as their parts of m's channels and their joint weight at each
+        pointing.
+        """
+        if self.roll is None:
+            return [(slice(None), slice(None), None)]
+        count = self.m.shape[1] // len(self.roll)
+        terms = [(slice(t * count, (t + 1) * count), weight) for t, weight in enumerate(self.roll)]
+        return [(first, other, one * two) for first, one in terms for other, two in terms]
 
 
 def jones_rows(parameters: Parameters) -> Complex:
@@ -81,15 +129,15 @@ def jones_rows(parameters: Parameters) -> Complex:
     return parameters.horn_jones.swapaxes(0, 1)
 
 
+def reception(setup: Setup, parameters: Parameters) -> Reception:
+    return Reception(
+        setup.instrument, parameters.horn_position, parameters.pointing_direction, setup.source_distance
+    )
+
+
 def source_response(setup: Setup, parameters: Parameters) -> Complex:
     """β, with the source's power: (plane, horn, pointing)."""
-    instrument = setup.instrument
-    beta = horn_response(
-        parameters.horn_position,
-        parameters.pointing_direction,
-        instrument.primary_fwhm,
-        instrument.wavenumber,
-    )
+    beta = reception(setup, parameters).beta
     if setup.source_power is not None:
         beta *= np.sqrt(setup.source_power)
     return beta
@@ -97,18 +145,17 @@ def source_response(setup: Setup, parameters: Parameters) -> Complex:
 
 def factorise(setup: Setup, parameters: Parameters) -> Factors:
     rows = jones_rows(parameters)[:, None]
-    m = rows @ setup.modulation.coherence(parameters.hwp_jones) @ rows.conj().mT
-    return Factors(parameters.alpha, source_response(setup, parameters), m)
+    m = rows @ setup.terms.coherence(parameters.hwp_jones) @ rows.conj().mT
+    return Factors(parameters.alpha, source_response(setup, parameters), m, setup.roll)
 
 
 def rank_two_factors(u: Complex, v: Complex, m: Complex) -> tuple[Real, Real]:
     """Real matrices, (..., pointing × channel, 2) and (..., detector, 2), with fringes = left @ rightᵀ."""
-    left = (v[..., :, None] * m[..., None, :]).reshape(*v.shape[:-1], -1, 1)
+    left = (v[..., :, None] * m).reshape(*v.shape[:-1], -1, 1)
     return as_real(2 * left), as_real(u.conj()[..., None])
 
 
-def fringes(setup: Setup, parameters: Parameters, horn_i: Index, horn_j: Index) -> Real:
-    """Noise-free data, as a share of the source's power: (baseline, plane, pointing, channel, detector)."""
-    u, v, m = factorise(setup, parameters).on_baselines(horn_i, horn_j)
+def predicted(u: Complex, v: Complex, m: Complex) -> Real:
+    """The fringes of `Factors.on_baselines`: (plane, baseline, pointing, channel, detector)."""
     left, right = rank_two_factors(u, v, m)
-    return (left @ right.mT).reshape(*v.shape, m.shape[-1], u.shape[-1]).swapaxes(0, 1)
+    return (left @ right.mT).reshape(*v.shape, m.shape[-1], -1)

@@ -33,6 +33,7 @@ class Observation:
     fringe: on `DIMENSIONS`, in any one unit; NaN where nothing was measured.
     sigma: its noise, on (channel,) or on all five dimensions, any of length 1; None if it is not known.
     names: the labels that a file gives along `horn`, `detector`, `pointing` or `channel`.
+    is_from_lab: whether its file has version 2, so that a fit takes the tolerances of the `lab` by default.
     """
 
     setup: Setup
@@ -41,6 +42,7 @@ class Observation:
     fringe: Rows
     sigma: Rows | None
     names: dict[str, list[str]] = field(default_factory=dict, repr=False)
+    is_from_lab: bool = False
 
     def check(self) -> None:
         """All that can be checked without reading the fringes. Raises InputError."""
@@ -82,6 +84,14 @@ def _check_geometry(setup: Setup) -> None:
         raise InputError("pointing_direction should hold direction cosines, but one is longer than 1")
     if beam_curvature(instrument.primary_fwhm).max() * farthest / 2 > -np.log(_FAINTEST):
         raise InputError("a pointing lies far outside primary_fwhm; check the units of both")
+    if (profile := instrument.primary_profile) and farthest > profile.reach**2:
+        raise InputError("a pointing lies beyond the last angle of primary_profile; check the units of both")
+    if setup.source_angle is not None and setup.source_angle.shape != (len(setup.pointing_direction),):
+        raise InputError("source_angle needs one value for each pointing")
+    if setup.source_distance < 2 * np.linalg.norm(instrument.horn_position, axis=1).max():
+        raise InputError(
+            f"source_distance_m is {setup.source_distance:g}, which is less than the array is wide"
+        )
     if abs(instrument.nominal_alpha).min() < _FAINTEST:
         raise InputError("a detector lies far outside secondary_fwhm_rad; check detector_position's unit")
     intensity, polarised = modulation.stokes[:, 0], np.linalg.norm(modulation.stokes[:, 1:], axis=1)

@@ -5,8 +5,6 @@ from typing import NamedTuple
 import numpy as np
 
 from fringecal.arrays import Index, Real
-from fringecal.instrument.measurement import Parameters, Setup
-from fringecal.instrument.synthesis import combined_field, detected_power
 
 STATES = ("all_open", "i_closed", "j_closed", "both_closed")
 CYCLE = (0, 1, 3, 0, 2, 0)  # QUBIC's six steps, as indices of STATES
@@ -23,19 +21,6 @@ class SwitchPowers(NamedTuple):
     def fringe(self) -> Real:
         """2 Re(p_i p_j*) = S_all − C_−i − C_−j + S_−ij. This replaces Eq. 38, which does not hold."""
         return self.all_open - self.i_closed - self.j_closed + self.both_closed
-
-
-def switch_powers(setup: Setup, parameters: Parameters, i: int, j: int) -> SwitchPowers:
-    """The noise-free powers in the four switch states of baseline (i, j)."""
-    coherence = setup.modulation.coherence(parameters.hwp_jones)
-    horns = np.arange(len(parameters.horn_position))
-
-    def power(*closed: int) -> Real:
-        is_open = ~np.isin(horns, closed)
-        field = combined_field(setup.instrument, parameters, parameters.pointing_direction, is_open)
-        return detected_power(field, coherence).transpose(0, 3, 1, 2)
-
-    return SwitchPowers(power(), power(i), power(j), power(i, j))
 
 
 def combine_readings(

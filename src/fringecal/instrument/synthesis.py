@@ -1,11 +1,16 @@
 """What the detectors see with many horns open: the synthesised beam and images (Eq. 33 to 35)."""
 
+from dataclasses import replace
+
 import numpy as np
 
-from fringecal.arrays import Complex, Mask, Real
+from fringecal.arrays import Complex, Real
 from fringecal.instrument.measurement import Parameters, jones_rows
 from fringecal.instrument.modulation import Modulation, demodulation
-from fringecal.instrument.optics import Instrument, horn_response
+from fringecal.instrument.optics import Instrument
+from fringecal.instrument.reception import Reception
+from fringecal.instrument.smearing import ACCURACY, across_face, alpha_path, band_samples, face_samples
+from fringecal.polarimetry.jones import diagonal
 
 _TERMS = demodulation((0, 4), np.zeros(4))
 
@@ -18,33 +23,58 @@ def stokes_channels(terms: list[int], sources: list[int]) -> Modulation:
 _IMAGES = stokes_channels([0, 1, 2], [0, 1, 2])
 
 
-def combined_field(
-    instrument: Instrument, parameters: Parameters, directions: Real, is_open: Mask | None = None
-) -> Complex:
-    """Σ_i α_iq β_i(n) row_i over the open horns (all by default): (plane, 2, detector, direction).
+def combined_field(alpha: Complex, beta: Complex, rows: Complex) -> Complex:
+    """F = Σ_i α_iq β_i(n) row_i: (plane, 2, detector, direction).
 
     Axis 1 is the polarisation of the field that leaves the plate.
     """
-    beta = horn_response(parameters.horn_position, directions, instrument.primary_fwhm, instrument.wavenumber)
-    rows = jones_rows(parameters).mT
-    if is_open is not None:
-        rows = rows * is_open
-    return parameters.alpha.mT[:, None] @ (rows[..., None] * beta[:, None])
+    return (alpha.mT[:, None] * rows.mT[:, :, None]) @ beta[:, None]
 
 
-def detected_power(field: Complex, coherence: Complex) -> Real:
-    """F W_c F† for a combined field F and W_c (channel, 2, 2): (plane, channel, detector, direction)."""
+def field_products(field: Complex) -> Real:
+    """The four real products of F's two polarisations: (plane, 4, detector, direction)."""
     x, y = field[:, 0], field[:, 1]
     cross = x * y.conj()
-    products = np.stack([abs(x) ** 2, abs(y) ** 2, 2 * cross.real, -2 * cross.imag], axis=1)
+    return np.stack([x.real**2 + x.imag**2, y.real**2 + y.imag**2, 2 * cross.real, -2 * cross.imag], axis=1)
+
+
+def detected_power(products: Real, coherence: Complex) -> Real:
+    """F W_c F† for W_c (channel, 2, 2): (plane, channel, detector, direction)."""
     xx, yy, xy = coherence[:, 0, 0], coherence[:, 1, 1], coherence[:, 0, 1]
     mix = np.stack([xx.real, yy.real, xy.real, xy.imag], axis=1)
-    return (mix @ products.reshape(len(field), 4, -1)).reshape(len(field), len(mix), *x.shape[1:])
+    return (mix @ products.reshape(len(products), 4, -1)).reshape(
+        len(products), len(mix), *products.shape[2:]
+    )
 
 
-def synthesised_beam(instrument: Instrument, parameters: Parameters, directions: Real) -> Real:
-    """|Σ_i field_i|², n_h² at its ideal peak: (plane, detector, direction)."""
-    return (abs(combined_field(instrument, parameters, directions)) ** 2).sum(axis=1)
+def synthesised_beam(
+    instrument: Instrument,
+    parameters: Parameters,
+    directions: Real,
+    channels: Modulation,
+    planes: slice = slice(None),
+    accuracy: float = ACCURACY,
+) -> Real:
+    """The power from a source in the far field, added over each detector's face and band.
+
+    A horn whose α is zero counts as closed. Returns (plane, channel, detector, direction).
+    """
+    position, rows = parameters.horn_position, jones_rows(parameters)[planes]
+    beams = replace(instrument, primary_fwhm=instrument.primary_fwhm[planes])
+    wave, face = Reception(beams, position, directions), face_samples(instrument, accuracy)
+    alpha, beta = parameters.alpha[planes], wave.beta
+    products = np.zeros((len(alpha), 4, alpha.shape[-1], len(directions)))
+    for tone, share in zip(*band_samples(instrument, directions, accuracy), strict=True):
+        at_tone = alpha, beta
+        if tone:
+            path = alpha_path(
+                instrument, position, alpha * diagonal(parameters.horn_jones).T[planes, :, None]
+            )
+            at_tone = alpha * np.exp(1j * tone * path), beta * np.exp(1j * tone * wave.phase)
+        spots = across_face(instrument, position, face, tone) * np.sqrt(share * face.weights)
+        for spot in np.moveaxis(spots, -1, 0):
+            products += field_products(combined_field(at_tone[0] * spot, at_tone[1], rows))
+    return detected_power(products, channels.coherence(parameters.hwp_jones))
 
 
 def synthesised_images(instrument: Instrument, parameters: Parameters) -> Real:
@@ -52,7 +82,6 @@ def synthesised_images(instrument: Instrument, parameters: Parameters) -> Real:
 
     Returns (plane, stokes, detector, pointing). The images of an extended sky are sums of these.
     """
-    field = combined_field(instrument, parameters, parameters.pointing_direction)
-    images = detected_power(field, _IMAGES.coherence(parameters.hwp_jones))
+    images = synthesised_beam(instrument, parameters, parameters.pointing_direction, _IMAGES)
     images[1, 1:] *= -1  # ε^y of Eq. 35
     return images

@@ -5,14 +5,15 @@ from typing import NamedTuple
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Mask, Real, as_complex
-from fringecal.instrument.measurement import rank_two_factors
 
 
 class Block(NamedTuple):
     """The data of a few baselines (i, j), i < j.
 
-    fringe: (plane, baseline, pointing, channel, detector), always finite. weight: 1/σ², or zero for a datum
-    that is not used; it broadcasts to the same shape. glitches: what a robust loss left out, if any.
+    fringe: (plane, baseline, pointing, channel, detector), always finite, with the planes of
+    `Weights.planes`.
+    weight: 1/σ², or zero for a datum that is not used; it broadcasts to the same shape.
+    glitches: what a robust loss left out, if any.
     """
 
     i: Index
@@ -20,12 +21,6 @@ class Block(NamedTuple):
     fringe: Real
     weight: Real
     glitches: Mask | None = None
-
-
-def predicted(u: Complex, v: Complex, m: Complex) -> Real:
-    """A model's fringes, in the shape of a block's."""
-    left, right = rank_two_factors(u, v, m)
-    return (left @ right.mT).reshape(*v.shape, m.shape[-1], -1)
 
 
 def over_detectors(values: Real, factor: Complex | Real) -> Complex:

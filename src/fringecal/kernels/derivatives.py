@@ -1,6 +1,6 @@
 """How the factors depend on the unknowns, in the form that the Fisher matrix needs."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -14,7 +14,7 @@ class Derivatives:
 
     rows: (plane, horn, 2) and coherence: (channel, 2, 2) are the values in m_c[i, j] = row_i W_c row_j†.
     own_beta, shared_beta, pointing: δ ln β, each (plane, horn, k, pointing).
-    own_rows: δrow, (plane, horn, k, 2). shared_coherence: δW, (k, channel, 2, 2).
+    own_rows: δrow, (plane, horn, k, 2). shared_coherence: δW, (k, channel, 2, 2). Channels are those of m.
     """
 
     rows: Complex
@@ -24,6 +24,10 @@ class Derivatives:
     own_rows: Complex
     shared_coherence: Complex
     pointing: Complex
+
+    def of_planes(self, planes: slice) -> "Derivatives":
+        by_plane = ("rows", "own_beta", "shared_beta", "own_rows", "pointing")
+        return replace(self, **{name: getattr(self, name)[planes] for name in by_plane})
 
     @cached_property
     def halves(self) -> Complex:

@@ -33,11 +33,16 @@ def plane_fisher(
     alpha, rest = np.empty((n_q, n_h, 2, 2 * n_h + size + each * n_p)), np.zeros((size, size + each * n_p))
     pointing = np.zeros((n_p, each, each))
     for horns in blocks(n_h, (n_q + sum(numbers) + 1) * (8 * n_h + (1 + each) * n_p), budget=2**20):
-        sums = _PairSums(fields, horns)
-        alpha[:, horns] = sums.alpha_rows()
-        _add_rows(rest[:of_beta], sums.beta_rows(), horns, fields.own_beta)
-        _add_rows(rest[of_beta:, of_beta:], sums.m_rows(), horns, fields.own_rows)
-        pointing += sums.pointing_blocks()
+        uu = fields.uu(horns)
+        for_alpha: list[Complex] = []
+        for pair in model.term_pairs:
+            sums = _PairSums(fields, horns, uu, *pair)
+            _add_rows(rest[:of_beta], sums.beta_rows(), horns, fields.own_beta)
+            _add_rows(rest[of_beta:, of_beta:], sums.m_rows(), horns, fields.own_rows)
+            pointing += sums.pointing_blocks()
+            more = sums.for_alpha()
+            for_alpha = [a + b for a, b in zip(for_alpha, more, strict=True)] if for_alpha else more
+        alpha[:, horns] = sums.alpha_rows(*for_alpha)
     rest[of_beta:, :of_beta] = rest[:of_beta, of_beta:size].T
     alpha = alpha.reshape(n_q, 2 * n_h, -1)
     return PlaneFisher(alpha[..., : 2 * n_h], alpha[..., 2 * n_h :], rest, pointing)
@@ -45,7 +50,7 @@ def plane_fisher(
 
 def _add_rows(matrix: Real, rows: Real, horns: slice, own: int) -> None:
     """rows: (i, k, column). The first `own` of k are each horn's, and the others add up over the horns."""
-    matrix[own * horns.start : own * horns.stop] = rows[:, :own].reshape(own * len(rows), rows.shape[-1])
+    matrix[own * horns.start : own * horns.stop] += rows[:, :own].reshape(own * len(rows), rows.shape[-1])
     matrix[len(matrix) + own - rows.shape[1] :] += rows[:, own:].sum(axis=0)
 
 
@@ -117,10 +122,13 @@ class _Fields:
 class _PairSums:
     """The sums over q, p and c for the baselines that start at some horns, and the rows that they give."""
 
-    def __init__(self, fields: _Fields, horns: slice) -> None:
+    def __init__(
+        self, fields: _Fields, horns: slice, uu: Complex, row: slice, column: slice, roll: Real | None
+    ) -> None:
+        """row, column, roll: one of `Factors.term_pairs`."""
         self.fields, self.horns = fields, horns
-        self.pairs = pointing_pairs(fields.weights, horns)
-        self.uu = fields.uu(horns)
+        self.pairs = pointing_pairs(fields.weights, horns, roll)
+        self.uu = uu
         self.su = self.uu.sum(axis=1, keepdims=True)
 
         # Σ_p with horn i's β changed by number a, and horn j's by b; 0 is no change: (i, a, b, s, j).
@@ -135,26 +143,30 @@ class _PairSums:
 
         # δm with the change at horn i, and at horn j: (i, k, channel, j).
         rows, halves = fields.rows, fields.halves
-        self.dm = (
-            halves[horns] @ rows.conj().T,
-            np.tensordot(rows[horns], halves.conj().transpose(3, 1, 2, 0), 1),
+        self.row_dm = halves[horns, :, row] @ rows.conj().T
+        self.column_dm = (
+            self.row_dm if row == column else halves[horns, :, column] @ rows.conj().T,
+            np.tensordot(rows[horns], halves[:, :, column].conj().transpose(3, 1, 2, 0), 1),
         )
         self.channel_weight = fields.weights.channel[:, None]
-        m = fields.m[:, horns].swapaxes(0, 1)
-        weighted = m * self.channel_weight
-        weighted[np.arange(count), :, np.arange(horns.start, horns.stop)] = 0  # a horn is not its own partner
-        conjugate = weighted.conj()
-        self.sm, own, partner = (
-            _terms(*(np.einsum("icj,ilcj->ilj", left, dm) for left in (conjugate, weighted)))
-            for dm in (m[:, None], *self.dm)
+        self.sm, own, partner = self._over_channels(
+            row, fields.m[column, horns].swapaxes(0, 1)[:, None], *self.column_dm
         )
         self.m_sides: Sides = own, partner
+        changed = _second(own if row == column else self._over_channels(column, self.row_dm)[0])
 
-        over_q_and_c = np.concatenate([self.su * self.sm, self.su * _second(own), self.uu * self.sm], axis=1)
+        over_q_and_c = np.concatenate([self.su * self.sm, self.su * changed, self.uu * self.sm], axis=1)
         self.pull, by_pointing = self._pointing_columns(over_q_and_c)
         end = 1 + own.shape[1]
         self.beta_pointing, self.m_pointing = by_pointing[:, :1], by_pointing[:, 1:end]
         self.alpha_pointing = by_pointing[:, end:]
+
+    def _over_channels(self, term: slice, *others: Complex) -> list[Complex]:
+        """Σ_c of one term of m with each of some arrays (i, l, channel, j): (i, l, s, j)."""
+        weighted, horns = self.fields.m[term, self.horns].swapaxes(0, 1) * self.channel_weight, self.horns
+        weighted[np.arange(len(weighted)), :, np.arange(horns.start, horns.stop)] = 0  # not its own partner
+        lefts = weighted.conj(), weighted
+        return [_terms(*(np.einsum("icj,ilcj->ilj", left, other) for left in lefts)) for other in others]
 
     def _pointing_columns(self, over_q_and_c: Complex) -> tuple[list[Complex], Complex]:
         """For each s, Σ_j of the first row with V unchanged: (i, 1, p). And twice Σ_sj of every row, with V
@@ -186,17 +198,22 @@ class _PairSums:
         summed = _contract(left, np.concatenate([at_i[:, :own], at_i[:, own:] + at_j[:, own:]], axis=1))
         return self._arranged(summed, _contract_pairs(left, at_j[:, :own]))
 
-    def alpha_rows(self) -> Real:
+    def for_alpha(self) -> list[Complex]:
+        """What `alpha_rows` takes, once it is added up over the terms."""
+        by_beta, by_m = [side * self.sm for side in self.v_sides], [side * self.sv for side in self.m_sides]
+        return [self.sv * self.sm, self.alpha_pointing, *by_beta, *by_m]
+
+    def alpha_rows(self, plain: Complex, by_pointing: Complex, *sides: Complex) -> Real:
         """(detector, i, 2, column), the columns being that detector's α and then all others."""
-        (count, n_q, _, n_h), fields, plain = self.uu.shape, self.fields, self.sv * self.sm
+        (count, n_q, _, n_h), fields = self.uu.shape, self.fields
         left = (self.uu[:, :, None] * _PARTS).reshape(count, -1, 2, n_h)
         parts = _both(_PARTS[:, 0])
         columns = [
             self._columns(left, (plain * parts, plain * parts.conj()), 2),
-            self._columns(left, _times(self.v_sides, self.sm), fields.own_beta),
-            self._columns(left, _times(self.m_sides, self.sv), fields.own_rows),
+            self._columns(left, (sides[0], sides[1]), fields.own_beta),
+            self._columns(left, (sides[2], sides[3]), fields.own_rows),
         ]
-        by_pointing = _flat(self.alpha_pointing)
+        by_pointing = _flat(by_pointing)
         columns.append(np.concatenate([by_pointing.real, -by_pointing.imag], 2).reshape(count, 2 * n_q, -1))
         return np.concatenate(columns, axis=-1).reshape(count, n_q, 2, -1).swapaxes(0, 1)
 
@@ -216,13 +233,9 @@ class _PairSums:
     def m_rows(self) -> Real:
         """(i, k, column), for the numbers that change m, from their own columns on."""
         scale = (self.su * self.sv)[:, :, :, None] * self.channel_weight
-        at_i, at_j = (scale[:, :, 0] * dm.conj() + scale[:, :, 1] * dm for dm in self.dm)
-        columns = self._columns(self.dm[0], (at_i, at_j), self.fields.own_rows)
+        at_i, at_j = (scale[:, :, 0] * dm.conj() + scale[:, :, 1] * dm for dm in self.column_dm)
+        columns = self._columns(self.row_dm, (at_i, at_j), self.fields.own_rows)
         return np.concatenate([columns, _flat(self.m_pointing.real)], axis=-1)
 
     def pointing_blocks(self) -> Real:
         return np.einsum("iap,ipb->pab", self.fields.pointing[self.horns], self.beta_pointing[:, 0]).real
-
-
-def _times(sides: Sides, factor: Complex) -> Sides:
-    return sides[0] * factor, sides[1] * factor

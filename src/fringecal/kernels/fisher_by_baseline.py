@@ -9,8 +9,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, as_complex, as_real
-from fringecal.instrument.measurement import Factors
-from fringecal.kernels.blocks import Block, over_detectors, predicted
+from fringecal.instrument.measurement import Factors, predicted
+from fringecal.kernels.blocks import Block, over_detectors
 from fringecal.kernels.derivatives import Derivatives, PlaneFisher
 
 _MIRROR = np.array([1.0, -1.0])  # horn j's α enters U conjugated
@@ -19,12 +19,15 @@ _MIRROR = np.array([1.0, -1.0])  # horn j's α enters U conjugated
 def fisher_by_baseline(
     model: Factors, derivatives: Derivatives, blocks: Iterable[Block]
 ) -> Iterator[PlaneFisher]:
-    """What `plane_fisher` gives for each plane in turn."""
-    (_, n_h, n_q), (*_, each, n_p) = model.alpha.shape, derivatives.pointing.shape
+    """What `plane_fisher` gives for each plane in turn. All three arguments have the same planes."""
+    (count, n_h, n_q), (*_, each, n_p) = model.alpha.shape, derivatives.pointing.shape
     size, (at_i, at_j, shared) = _columns(derivatives)
     # Detectors run last, as they do in the data.
-    alpha, coupling = np.zeros((2, n_h, n_h, 2, 2, n_q)), np.zeros((2, n_h, 2, size + each * n_p, n_q))
-    rest, pointing = np.zeros((2, size, size + each * n_p)), np.zeros((2, n_p, each, each))
+    alpha, coupling = (
+        np.zeros((count, n_h, n_h, 2, 2, n_q)),
+        np.zeros((count, n_h, 2, size + each * n_p, n_q)),
+    )
+    rest, pointing = np.zeros((count, size, size + each * n_p)), np.zeros((count, n_p, each, each))
     for block in blocks:
         sums = _BaselineSums(model, derivatives, block)
         pointing += sums.pointing.sum(axis=1)
@@ -39,7 +42,7 @@ def fisher_by_baseline(
                 add(rows[:, size:], sums.alpha_pointing[:, b, part], out=rows[:, size:])
             rest[:, columns[:, None], columns] += sums.shared[:, b]
             rest[:, columns, size:] += sums.shared_pointing[:, b]
-    for plane in range(2):
+    for plane in range(count):
         yield PlaneFisher(
             alpha[plane].transpose(4, 0, 2, 1, 3).reshape(n_q, 2 * n_h, 2 * n_h),
             np.moveaxis(coupling[plane].reshape(2 * n_h, -1, n_q), -1, 0),
@@ -64,7 +67,9 @@ def _columns(by: Derivatives) -> tuple[int, Index]:
     return start, np.array(columns, int).reshape(-1, 3).T
 
 
-def _changes(by: Derivatives, i: Index, j: Index, v: Complex, m: Complex) -> tuple[Complex, Complex]:
+def _changes(
+    model: Factors, by: Derivatives, i: Index, j: Index, v: Complex, m: Complex
+) -> tuple[Complex, Complex]:
     """δL, (plane, baseline, k, p, c), and δ ln V by a pointing's numbers, (plane, baseline, p, k)."""
     dv = [by.own_beta[:, i], by.own_beta[:, j].conj(), by.shared_beta[:, i] + by.shared_beta[:, j].conj()]
     at_i, at_j = (
@@ -73,8 +78,8 @@ def _changes(by: Derivatives, i: Index, j: Index, v: Complex, m: Complex) -> tup
     own = by.own_rows.shape[2]
     dm = [at_i[:, :, :own], at_j[:, :, :own].conj(), at_i[:, :, own:] + at_j[:, :, own:].conj()]
     changes = [
-        (np.concatenate(dv, axis=2) * v[:, :, None])[..., None] * m[:, :, None, None],
-        v[:, :, None, :, None] * np.concatenate(dm, axis=2)[:, :, :, None],
+        (np.concatenate(dv, axis=2) * v[:, :, None])[..., None] * m[:, :, None],
+        v[:, :, None, :, None] * model.at_pointings(np.concatenate(dm, axis=2)),
     ]
     return np.concatenate(changes, axis=2), (by.pointing[:, i] + by.pointing[:, j].conj()).mT
 
@@ -84,7 +89,7 @@ class _BaselineSums:
 
     def __init__(self, model: Factors, derivatives: Derivatives, block: Block) -> None:
         u, v, m = model.on_baselines(block.i, block.j)
-        shared, turned = _changes(derivatives, block.i, block.j, v, m)
+        shared, turned = _changes(model, derivatives, block.i, block.j, v, m)
         weight = np.broadcast_to(block.weight, block.fringe.shape)
         lead, count, (n_p, n_c, n_q) = u.shape[:2], shared.shape[2], weight.shape[2:]
 
@@ -102,7 +107,7 @@ class _BaselineSums:
         self.alpha_shared: Real = 2 * (u[:, :, None, :, None] * projected).real.mT
 
         plain, twice = (over_detectors(weight, factor)[:, :, None] for factor in (abs(u) ** 2, u**2))
-        pointing = turned.mT[..., None] * (v[..., None] * m[:, :, None])[:, :, None]
+        pointing = turned.mT[..., None] * (v[..., None] * m)[:, :, None]
         shared_image, pointing_image = (2 * (plain * x.conj() + twice * x) for x in (shared, pointing))
         self.shared: Real = (
             shared.reshape(*lead, count, n_p * n_c) @ shared_image.reshape(*lead, count, n_p * n_c).mT

@@ -115,5 +115,30 @@ class ScheduledPairs(Pairs):
         return result.reshape(*matrix.shape[:-1], -1)
 
 
-def pointing_pairs(weights: Weights, horns: slice = slice(0, None)) -> Pairs:
-    return Pairs(horns) if weights.is_uniform else ScheduledPairs(weights.measured[horns])
+class ScaledPairs(Pairs):
+    """Other pairs' weights, times one for each pair (i, j) and one for each n."""
+
+    def __init__(self, pairs: Pairs, by_pair: Schedule, by_n: Array) -> None:
+        self._pairs, self._by_pair, self._by_n = pairs, by_pair, by_n
+
+    def _scaled(self, matrix: Array) -> Array:
+        return matrix * (self._by_pair if matrix.ndim == 2 else self._by_pair[:, None])
+
+    def gram(self, first: Array, other: Array) -> Array:
+        return self._scaled(self._pairs.gram(first * self._by_n, other))
+
+    def hermitian_gram(self, field: Array) -> Array:
+        return self.gram(field, field)
+
+    def spread(self, matrix: Array, field: Array) -> Array:
+        return self._pairs.spread(self._scaled(matrix), field) * self._by_n
+
+
+def pointing_pairs(
+    weights: Weights, horns: slice = slice(0, None), by_pointing: Array | None = None
+) -> Pairs:
+    measured, scale = weights.measured[horns], np.ones(1) if by_pointing is None else by_pointing
+    if not weights.is_uniform and not measured.strides[-1]:  # all pointings share one schedule
+        return ScaledPairs(Pairs(horns), measured[..., 0], scale)
+    pairs = Pairs(horns) if weights.is_uniform else ScheduledPairs(measured)
+    return pairs if by_pointing is None else ScaledPairs(pairs, np.ones((1, 1)), scale)

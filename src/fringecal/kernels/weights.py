@@ -1,7 +1,7 @@
 """The weights of the data, in the form that keeps the sums over them apart."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
@@ -22,7 +22,7 @@ class Weights:
     measured: (horn, horn, pointing), symmetric and zero where i = j.
     detector: (plane, horn, detector), zero for an α that no datum sees; None stands for ones.
     blocks: for stored data, a pass over their true weights. is_exact: whether the product gives those.
-    count: the number of data, where the product does not give it.
+    count: the number of data, where the product does not give it. planes: those that have any data.
     """
 
     measured: Schedule
@@ -31,6 +31,7 @@ class Weights:
     blocks: Callable[[], Iterator[Block]] | None = None
     is_exact: bool = True
     count: int | None = None
+    planes: slice = field(default_factory=lambda: slice(0, 2))
 
     @cached_property
     def visits(self) -> int:
@@ -61,7 +62,7 @@ class Weights:
         """Factors whose α carries the detectors' weights. A relative change of α is the same for both."""
         if self.detector is None:
             return model
-        return Factors(model.alpha * self.detector**0.25, model.beta, model.m)
+        return Factors(model.alpha * self.detector**0.25, model.beta, model.m, model.roll)
 
 
 def on_pairs(n_h: int, i: Index, j: Index, measured: Schedule) -> Schedule:

@@ -16,12 +16,11 @@ from fringecal.analysis.residuals import class_rms
 from fringecal.arrays import Index, Real, shares
 from fringecal.config import Config, ErrorsConfig
 from fringecal.instrument.layouts import centre_outwards
-from fringecal.instrument.measurement import Setup
 from fringecal.instrument.optics import Instrument, ideal_alpha
 from fringecal.instrument.schedule import Schedule
 from fringecal.kernels.misfit import misfit
-from fringecal.kernels.weights import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
+from fringecal.simulation.observing import scheduled_weights
 from fringecal.simulation.systematics import (
     RANDOM_ERRORS,
     configured_modulation,
@@ -106,15 +105,17 @@ class Forecast:
         self._forecaster, self._schedule, config = forecaster, schedule, forecaster.config
         self._model = self._scheduled(forecaster.few)
         sigma = channel_sigma(config.observing, self._model.setup.modulation, config.base.n_h, schedule.t_b)
-        n_h = len(forecaster.horns)
-        measured = on_pairs(n_h, *np.triu_indices(n_h, 1), schedule.measured)
-        self._weights = Weights(measured, forecaster.weight / sigma**2)
+        self._weights = scheduled_weights(
+            self._model.setup, schedule.measured, sigma / math.sqrt(forecaster.weight)
+        )
         self._covariance = ExactCovariance(self._model, self._weights)
 
     def _scheduled(self, model: Model) -> Model:
         observing = self._forecaster.config.observing.model_copy(update={"scheme": self._schedule.scheme})
-        given = Setup(
-            model.setup.instrument, configured_modulation(observing), self._schedule.pointing_direction
+        given = replace(
+            model.unknowns.given,
+            modulation=configured_modulation(observing),
+            pointing_direction=self._schedule.pointing_direction,
         )
         return Model(replace(model.unknowns, given=given), model.values)
 

@@ -114,6 +114,7 @@ def plan_for_target(config: Config, objective: Literal["rho", "r"], target: floa
 def _search(config: Config) -> Search:
     if config.base.n_h > MOST_HORNS:
         raise InputError(f"base.n_h is {config.base.n_h}, above the limit of {MOST_HORNS} horns for a plan")
+    config.check_for("a plan")
     return Search(config)
 
 

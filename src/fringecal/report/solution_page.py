@@ -2,22 +2,29 @@
 
 import numpy as np
 
+from fringecal.analysis.beam import Calibration
+from fringecal.analysis.budget import Budget, error_budget
 from fringecal.arrays import ratio
 from fringecal.data.residual_sums import CHI2, COUNT, Tally
 from fringecal.files.provenance import commit, versions
 from fringecal.instrument.observation import PLANES, Observation
 from fringecal.report.figures import solution as figures
+from fringecal.report.figures.beam import beam_maps, central_detector
 from fringecal.report.figures.style import embedded
 from fringecal.report.solution_summary import class_rows, headline
 from fringecal.report.templates import template
 from fringecal.solver.solution import Solution
+from fringecal.unknowns.catalogue import KEYS, in_si
 
 _WORST = 3
+_IMPROVED = 1.2
 
 
 def solution_page(observation: Observation, solution: Solution, name: str) -> str:
     instrument, tally = observation.setup.instrument, solution.tally
     assert tally is not None
+    calibration, budget = Calibration.of(solution), error_budget(solution)
+    beam = {"beam": embedded(lambda: beam_maps(calibration))} if budget else {}
     return template("solution.html").render(
         name=name.encode(errors="replace").decode(),
         solution=solution,
@@ -28,13 +35,40 @@ def solution_page(observation: Observation, solution: Solution, name: str) -> st
         sampled=tally.sample.shape[1],
         commit=commit(),
         versions=versions(),
-        figures={
+        budget=budget,
+        tolerances=_tolerance_rows(budget) if budget and budget.shares else None,
+        detector=(central_detector(calibration), PLANES[calibration.planes][0]),
+        figures=beam
+        | {
             "chi2": embedded(lambda: figures.chi2_by_member(tally)),
             "horns": embedded(lambda: figures.horn_offsets(instrument, solution)),
             "gains": embedded(lambda: figures.focal_plane_gains(instrument, solution)),
             "fringes": embedded(lambda: figures.measured_against_fitted(tally)),
         },
     )
+
+
+def _tolerance_rows(budget: Budget) -> list[tuple[str, ...]]:
+    rows: list[tuple[str, ...]] = [
+        (
+            "Tolerance",
+            "Stated",
+            "σ after the fit",
+            "The data",
+            "Beam error it causes",
+            "Share of the variance",
+        )
+    ]
+    whole = max(budget.after**2, sum(share.error**2 for share in budget.shares))
+    for share in budget.shares:
+        key, gain = KEYS.get(share.name, share.name), share.width / share.sigma
+        verdict = (
+            f"improve on it {gain:.{1 if gain < 10 else 0}f} times" if gain > _IMPROVED else "add little"
+        )
+        sizes = (f"{value / in_si(key):.2g}" for value in (share.width, share.sigma))
+        caused = f"{100 * share.error:.2g}%", f"{share.error**2 / whole:.0%}"
+        rows.append((key, *sizes, "contradict it" if share.is_contradicted else verdict, *caused))
+    return rows
 
 
 def _worst_rows(tally: Tally, names: dict[str, list[str]]) -> list[tuple[str, ...]]:

@@ -2,21 +2,31 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, blocks
 from fringecal.config import GridPoint, Physics, SolverConfig
+from fringecal.config_tolerances import TolerancesConfig
 from fringecal.instrument.counts import baseline_count, data_count
-from fringecal.instrument.measurement import Parameters, Setup, factorise, fringes
-from fringecal.instrument.observation import Observation
+from fringecal.instrument.detection import Detection, mean_square_envelope
+from fringecal.instrument.measurement import Parameters, Setup, factorise
+from fringecal.instrument.observation import PLANES, Observation
 from fringecal.instrument.schedule import Schedule
 from fringecal.kernels.weights import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
 from fringecal.simulation.projected_noise import draw_projected_noise
-from fringecal.simulation.systematics import configured_modulation, draw_hidden, draw_setup, draw_truth
+from fringecal.simulation.systematics import (
+    configured_modulation,
+    draw_hidden,
+    draw_setup,
+    draw_tolerated,
+    draw_truth,
+    pointed,
+    within_tolerances,
+)
 from fringecal.simulation.unstored import UnstoredData
 from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.kind import Values
@@ -39,12 +49,20 @@ def draw_schedule(point: GridPoint, rng: np.random.Generator) -> Mask:
     return (schedule if chosen.all() else rng.permuted(schedule, axis=1)).T
 
 
+def scheduled_weights(setup: Setup, schedule: Mask, sigma: Real) -> Weights:
+    """Of data that are not stored. A face or a band acts on them as its mean weight over the detectors."""
+    n_h = len(setup.instrument.horn_position)
+    i, j = np.triu_indices(n_h, 1)
+    measured = schedule * mean_square_envelope(setup, i, j) if setup.instrument.is_smeared else schedule
+    return Weights(on_pairs(n_h, i, j, measured), sigma**-2)
+
+
 @dataclass(frozen=True)
 class Campaign:
     """All but the noise of a simulated observation. The fit is told `setup`.
 
     hidden: the true values of other kinds of unknown than those of `truth`, where they are not nominal.
-    schedule: (baseline, pointing), over all pairs i < j. sigma: (channel,).
+    schedule: (baseline, pointing), over all pairs i < j. sigma: (channel,). planes: those that are read.
     """
 
     setup: Setup
@@ -52,6 +70,8 @@ class Campaign:
     truth: Parameters
     schedule: Mask
     sigma: Real
+    planes: str = "both"
+    tolerances: TolerancesConfig = field(default_factory=TolerancesConfig)
 
     @cached_property
     def pairs(self) -> tuple[Index, Index]:
@@ -60,24 +80,40 @@ class Campaign:
 
     def true_model(self, options: SolverConfig | None = None) -> Model:
         """The truth, among the unknowns of a fit with these options."""
-        return Model(configured_unknowns(self.setup, options), {**vars(self.truth), **self.hidden})
+        return Model(
+            configured_unknowns(self.setup, options, self.tolerances), {**vars(self.truth), **self.hidden}
+        )
 
     @cached_property
+    def as_built(self) -> tuple[Setup, Parameters]:
+        """What the measurement equation is given."""
+        model = self.true_model()
+        return model.setup, model.parameters
+
+    @property
     def true_setup(self) -> Setup:
-        return self.true_model().setup if self.hidden else self.setup
+        return self.as_built[0]
 
     def blank(self) -> Observation:
         """The observation, with fringes of NaN that take no memory."""
         shape = (len(self.schedule), 2, self.schedule.shape[1], len(self.sigma), self.truth.alpha.shape[-1])
-        return Observation(self.setup, *self.pairs, np.broadcast_to(np.nan, shape), self.sigma)
+        return Observation(
+            self.setup,
+            *self.pairs,
+            np.broadcast_to(np.nan, shape),
+            self.sigma,
+            is_from_lab=self.tolerances.preset == "lab" or self.setup.has_lab_optics,
+        )
 
     def fringes(self, rng: np.random.Generator) -> Iterator[Real]:
         """A few baselines at a time."""
+        detection = Detection(*self.as_built)
         for rows in blocks(len(self.schedule), math.prod(self.blank().fringe.shape[1:]), budget=2**22):
-            fringe = fringes(self.true_setup, self.truth, *(horns[rows] for horns in self.pairs))
+            fringe = detection.fringes(*(horns[rows] for horns in self.pairs)).swapaxes(0, 1)
             fringe += self.sigma[:, None] * rng.standard_normal(fringe.shape)
             baselines, pointings = np.nonzero(~self.schedule[rows])
             fringe[baselines, :, pointings] = np.nan
+            fringe[:, [self.planes not in ("both", plane) for plane in PLANES]] = np.nan
             yield fringe
 
     def observe(self, rng: np.random.Generator) -> Observation:
@@ -85,21 +121,28 @@ class Campaign:
 
     def observe_unstored(self, rng: np.random.Generator) -> UnstoredData:
         """The same observation, in memory that does not grow with the number of data."""
-        weights = Weights(on_pairs(len(self.truth.horn_position), *self.pairs, self.schedule), self.sigma**-2)
-        signal = factorise(self.true_setup, self.truth)
+        weights = scheduled_weights(self.setup, self.schedule, self.sigma)
+        signal = factorise(*self.as_built)
         return UnstoredData(self.setup, weights, signal, draw_projected_noise(signal, weights, rng))
+
+
+def _hidden(physics: Physics, setup: Setup, rng: np.random.Generator) -> Values:
+    return draw_tolerated(within_tolerances(physics, setup)[0], draw_hidden(setup, physics.errors, rng), rng)
 
 
 def campaign_of(
     physics: Physics, point: GridPoint, setup: Setup, truth: Parameters, rng: np.random.Generator
 ) -> Campaign:
     sigma = channel_sigma(physics.observing, setup.modulation, point.n_h, point.t_b)
-    return Campaign(setup, draw_hidden(setup, physics.errors, rng), truth, draw_schedule(point, rng), sigma)
+    hidden, planes = _hidden(physics, setup, rng), physics.instrument.planes
+    return Campaign(setup, hidden, truth, draw_schedule(point, rng), sigma, planes, physics.tolerances)
 
 
 def draw_campaign(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Campaign:
     setup = draw_setup(physics, point, rng)
-    return campaign_of(physics, point, setup, draw_truth(setup, physics.errors, rng), rng)
+    return campaign_of(
+        physics, point, setup, draw_truth(setup, within_tolerances(physics, setup)[1], rng), rng
+    )
 
 
 def scheduled_campaign(
@@ -108,13 +151,14 @@ def scheduled_campaign(
     """A drawn instrument with the horns and detectors of `point`, which follows a schedule."""
     observing = physics.observing.model_copy(update={"scheme": schedule.scheme})
     setup = draw_setup(physics.model_copy(update={"observing": observing}), point, rng)
-    setup = replace(setup, pointing_direction=schedule.pointing_direction)
-    truth = draw_truth(setup, physics.errors, rng)
+    setup = pointed(setup, schedule.pointing_direction, observing)
+    truth = draw_truth(setup, within_tolerances(physics, setup)[1], rng)
     sigma = channel_sigma(observing, setup.modulation, point.n_h, schedule.t_b)
-    return Campaign(setup, draw_hidden(setup, physics.errors, rng), truth, schedule.measured, sigma)
+    hidden, planes = _hidden(physics, setup, rng), physics.instrument.planes
+    return Campaign(setup, hidden, truth, schedule.measured, sigma, planes, physics.tolerances)
 
 
 def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:
-    """Draw an instrument with the errors of Table 1 and observe with it. Returns the data and the truth."""
+    """Draw an instrument from Table 1 or the tolerances, and observe. Returns the data and the truth."""
     campaign = draw_campaign(physics, point, rng)
-    return campaign.observe(rng), campaign.truth
+    return campaign.observe(rng), campaign.as_built[1]

@@ -63,10 +63,11 @@ def draw_projected_noise(truth: Factors, weights: Weights, rng: np.random.Genera
     for i in range(n_h - 1):
         for block in blocks(n_h - 1 - i, 2 * (n_q + beta.shape[-1]), budget=2**16):
             j = slice(i + 1 + block.start, i + 1 + block.stop)
-            measured = weights.measured[i, j] if weights.fraction < 1 else None
+            measured = weights.measured[i, j] if not weights.is_uniform else None
             u, v = truth.alpha[:, i, None] * alpha[:, j], truth.beta[:, i, None] * beta[:, j]
             if measured is not None:
-                v *= measured
+                v *= measured if measured.dtype == bool else np.sqrt(measured)
+                measured = measured > 0
             (by_u, by_v, by_m), power, used = _draw_baselines(
                 [u, v, truth.m[:, :, i, j].mT * root_weight], [None, measured, None], rng
             )

@@ -18,9 +18,12 @@ from fringecal.instrument.layouts import (
 )
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.modulation import SCHEMES, Modulation, scheme_modulation, stepped
+from fringecal.instrument.mount import roll_at
 from fringecal.instrument.optics import Instrument, ideal_alpha
 from fringecal.polarimetry.jones import horn_jones, hwp_jones
-from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.catalogue import configured_unknowns, in_si
+from fringecal.unknowns.kind import Parameter, Values
+from fringecal.unknowns.layout import Unknowns
 
 # For each error that the fit does not know: its kind of unknown, and the step for a level unless it is drawn.
 _HIDDEN: dict[str, tuple[str, Callable[[float], float] | None]] = {
@@ -29,13 +32,32 @@ _HIDDEN: dict[str, tuple[str, Callable[[float], float] | None]] = {
     "source_angle_deg": ("source_angle_error", math.radians),
     "source_degree": ("source_degree", lambda share: math.log1p(-share)),
 }
+_TABLE_1 = {"pointing_deg": "pointing_direction", "horn_position_m": "horn_position", "e": "horn_jones"}
+_TABLE_1 |= {"h": "hwp_jones", "xi": "hwp_jones"}
 RANDOM_ERRORS = tuple(key for key, (_, step) in _HIDDEN.items() if step is None)
 
 
 def configured_modulation(observing: ObservingConfig) -> Modulation:
+    modulation = scheme_modulation(observing.scheme)
     if observing.plate_steps_deg:
-        return stepped(np.radians(observing.plate_steps_deg), SCHEMES[observing.scheme][0])
-    return scheme_modulation(observing.scheme)
+        modulation = stepped(np.radians(observing.plate_steps_deg), SCHEMES[observing.scheme][0])
+    angles = observing.source_angles_deg
+    return modulation.with_sources(np.radians(angles)) if angles else modulation
+
+
+def pointed(setup: Setup, directions: Real, observing: ObservingConfig) -> Setup:
+    """With these pointings, and the angles by which the config's mount turns the source at each."""
+    roll = None
+    if observing.source_elevation_deg is not None:
+        roll = roll_at(
+            directions, math.radians(observing.source_elevation_deg), math.radians(observing.pitch_deg)
+        )
+        if np.isnan(roll).any():
+            raise InputError(
+                "the mount cannot put the source at every pointing; lower "
+                "observing.source_elevation_deg or use narrower pointings"
+            )
+    return replace(setup, pointing_direction=directions, source_angle=roll)
 
 
 def configured_layouts(design: InstrumentConfig, point: GridPoint) -> tuple[Real, Real]:
@@ -55,7 +77,7 @@ def configured_layouts(design: InstrumentConfig, point: GridPoint) -> tuple[Real
 def design_setup(physics: Physics, point: GridPoint) -> Setup:
     """The instrument as the config describes it, with no pointings yet."""
     design = physics.instrument
-    frequency = design.frequency_ghz * 1e9
+    frequency, profile = design.frequency_ghz * 1e9, design.profile()
     horns, detectors = configured_layouts(design, point)
     instrument = Instrument(
         frequency=frequency,
@@ -63,11 +85,17 @@ def design_setup(physics: Physics, point: GridPoint) -> Setup:
         secondary_fwhm=math.radians(design.secondary_fwhm_deg),
         horn_position=horns,
         detector_position=detectors,
-        primary_fwhm=np.full((2, point.n_h), math.radians(design.primary_fwhm_deg)),
+        primary_fwhm=np.full(
+            (2, point.n_h), profile.fwhm if profile else math.radians(design.primary_fwhm_deg)
+        ),
+        primary_profile=profile,
         detector_width=design.detector_width_m if design.integrate_detector_area else 0.0,
         bandwidth=design.relative_bandwidth * frequency if design.integrate_bandwidth else 0.0,
     )
-    return Setup(instrument, configured_modulation(physics.observing), np.zeros((0, 2)))
+    distance = physics.observing.source_distance_m or math.inf
+    return Setup(
+        instrument, configured_modulation(physics.observing), np.zeros((0, 2)), source_distance=distance
+    )
 
 
 def draw_setup(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Setup:
@@ -77,7 +105,9 @@ def draw_setup(physics: Physics, point: GridPoint, rng: np.random.Generator) -> 
     stratified = physics.observing.pointing_pattern == "stratified"
     draw = stratified_directions if stratified else independent_directions
     pointings = draw(point.n_p, math.radians(physics.observing.pointing_radius_deg), rng)
-    return Setup(replace(design.instrument, primary_fwhm=widths), design.modulation, pointings)
+    if design.instrument.primary_profile is None:  # a table is one for all horns
+        design = replace(design, instrument=replace(design.instrument, primary_fwhm=widths))
+    return pointed(design, pointings, physics.observing)
 
 
 def draw_truth(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) -> Parameters:
@@ -111,4 +141,29 @@ def draw_hidden(setup: Setup, errors: ErrorsConfig, rng: np.random.Generator) ->
             nominal = unknowns.nominal[name]
             change = np.array(step(level)) if step else rng.normal(0, level, nominal.shape)
             values[name] = unknowns.by_name[name].moved(nominal, change)
+    return values
+
+
+def within_tolerances(physics: Physics, setup: Setup) -> tuple[Unknowns, ErrorsConfig]:
+    """The unknowns of the config's fit, and its errors with each finite tolerance in place of a default."""
+    unknowns = configured_unknowns(setup, tolerances=physics.tolerances)
+    widths = {
+        key: unknowns.priors[name] / in_si(key)
+        for key, name in _TABLE_1.items()
+        if key not in physics.errors.model_fields_set
+    }
+    return unknowns, physics.errors.model_copy(
+        update={key: w for key, w in widths.items() if math.isfinite(w)}
+    )
+
+
+def draw_tolerated(unknowns: Unknowns, hidden: Values, rng: np.random.Generator) -> dict[str, Array]:
+    """`hidden`, with a draw from each finite prior of a kind that Table 1 does not have."""
+    values = dict(hidden)
+    for kind in unknowns.fitted:
+        if not (isinstance(kind, Parameter) or unknowns.is_free(kind.name)):
+            start = values.get(kind.name, unknowns.nominal[kind.name])
+            values[kind.name] = kind.moved(
+                start, np.array(rng.normal(0, unknowns.priors[kind.name], start.shape))
+            )
     return values

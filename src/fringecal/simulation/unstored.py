@@ -28,10 +28,15 @@ class UnstoredData:
         overlap = np.sum(noise.alpha * np.log(alpha)) + np.sum(noise.beta * np.log(model.beta / signal.beta))
         overlap += np.sum(by_m * (model.m - signal.m))
         # The alignment follows the model. Its share keeps the slopes the exact gradient of this χ².
-        by_gain = 2 * (by_m * model.m).sum(axis=(1, 3)) - noise.alpha.sum(axis=2)
-        share = model.alpha * signal.alpha.conj()
-        by_alpha = noise.alpha + share * (by_gain / share.sum(axis=2))[..., None]
-        total = Factors(slopes.alpha + by_alpha, slopes.beta + noise.beta, slopes.m + by_m)
+        by_gain, totals = 2 * (by_m * model.m).sum(axis=(1, 3)), []
+        for slope, of_noise, own, true in zip(
+            slopes.fields, noise.fields, model.fields, signal.fields, strict=True
+        ):
+            share = own * true.conj()
+            totals.append(
+                slope + of_noise + share * ((by_gain - of_noise.sum(axis=2)) / share.sum(axis=2))[..., None]
+            )
+        total = Factors(totals[0], totals[1], slopes.m + by_m)
         return self._noise.chi2 + (chi2 - 2 * float(overlap.real)), total
 
     def correlate(self, model: Factors, i: Index, j: Index) -> Match:
@@ -40,7 +45,7 @@ class UnstoredData:
         true_u, true_v, true_m = self._signal.on_baselines(i, j)
 
         def overlap(other_u: Complex, other_m: Complex) -> Complex:
-            summed = (u * other_u).sum(axis=-1) * ((m * other_m) @ self.weights.channel)
+            summed = (u * other_u).sum(axis=-1) * ((m * other_m)[:, :, 0] @ self.weights.channel)
             return summed[..., None] * self.weights.measured[i, j]
 
         y = overlap(true_u, true_m) * true_v + overlap(true_u.conj(), true_m.conj()) * true_v.conj()
@@ -54,14 +59,18 @@ def _unit(values: Complex) -> Complex:
 def _aligned(signal: Factors, model: Factors) -> tuple[Factors, Complex]:
     """Factors of the same signal that are as near as can be to the model's, and what m was divided by.
 
-    A phase for each detector and for each pointing is free, and so is a factor between a horn's α and m.
+    A phase for each detector and for each pointing is free, and so is a factor between a horn's α or β and m.
+    The noise acts to first order in what is left, and that has to be far smaller than the weak directions.
     """
-    overlap = model.alpha * signal.alpha.conj()
-    brightest = overlap[..., abs(overlap).min(axis=(0, 1)).argmax(), None]
-    phase = _unit((overlap * brightest.conj()).sum(axis=1, keepdims=True))
-    gain = (overlap * phase.conj()).sum(axis=2, keepdims=True) / (abs(signal.alpha) ** 2).sum(
-        axis=2, keepdims=True
-    )
+    fields, gains = [], []
+    for own, true in zip(model.fields, signal.fields, strict=True):
+        overlap = own * true.conj()
+        brightest = overlap[..., abs(overlap).min(axis=(0, 1)).argmax(), None]
+        phase = _unit((overlap * brightest.conj()).sum(axis=1, keepdims=True))
+        gains.append(
+            (overlap * phase.conj()).sum(axis=2, keepdims=True) / (abs(true) ** 2).sum(axis=2, keepdims=True)
+        )
+        fields.append(true * phase * gains[-1])
+    gain = gains[0] * gains[1]
     pair_gain = (gain * gain.conj().mT)[:, None]
-    beta = signal.beta * _unit((model.beta * signal.beta.conj()).sum(axis=1, keepdims=True))
-    return Factors(signal.alpha * phase * gain, beta, signal.m / pair_gain), pair_gain
+    return Factors(fields[0], fields[1], signal.m / pair_gain), pair_gain

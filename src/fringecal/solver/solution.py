@@ -1,15 +1,25 @@
 """The result of a self-calibration."""
 
 from dataclasses import dataclass, field
+from functools import cached_property
+
+import numpy as np
 
 from fringecal.arrays import Array, Real
 from fringecal.config import SolverConfig
+from fringecal.config_tolerances import TolerancesConfig
 from fringecal.data.residual_sums import Tally
 from fringecal.instrument.measurement import Parameters, Setup
+from fringecal.kernels.weights import Weights
 from fringecal.solver.uncertainty.covariance import Covariance
+from fringecal.solver.uncertainty.draws import ErrorDraws
+from fringecal.solver.uncertainty.pooled import PooledCovariance
+from fringecal.solver.verdict.assumptions import held_line, lab_line
 from fringecal.solver.verdict.findings import Status
 from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.gauge import conventions
+from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model, parameters_of
 
 
@@ -21,6 +31,7 @@ class Solution:
     entry holds the σ of the real part in its real part, and likewise the imaginary.
     advice: what the status means, or its likely cause. notes: what else a user should know.
     noise: (plane, channel, detector), the σ of a datum, where it had to be estimated.
+    seen: all that has data. stated: the unknowns before any prior was widened. weights: as a product.
     """
 
     status: Status
@@ -36,6 +47,11 @@ class Solution:
     noise: Real | None = field(repr=False)
     tally: Tally | None = field(repr=False)
     options: SolverConfig = field(repr=False)
+    seen: Anchors = field(repr=False)
+    stated: Unknowns = field(repr=False)
+    weights: Weights = field(repr=False)
+    rivals: tuple[tuple[float, Model], ...] = field(repr=False)
+    tolerances: TolerancesConfig = field(default_factory=lambda: TolerancesConfig(preset="paper"), repr=False)
     names: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
     @property
@@ -67,3 +83,23 @@ class Solution:
     @property
     def gauge(self) -> str:
         return conventions(self.model.unknowns.symmetries)
+
+    @cached_property
+    def error_draws(self) -> ErrorDraws | None:
+        if self.covariance is None:
+            return None
+        return ErrorDraws.of(self.model, self.seen.alpha, self.covariance, self.rivals)
+
+    @cached_property
+    def assumptions(self) -> str:
+        """One line on what was taken as exact, and for the preset `paper` on what `lab` would give."""
+        line, names = held_line(self.model.unknowns), ("horn_position", "pointing_direction")
+        if self.tolerances.preset == "lab" or not self.converged:
+            return line
+        lab = configured_unknowns(self.model.unknowns.given, tolerances=TolerancesConfig(preset="lab"))
+        try:
+            covariance = PooledCovariance(Model(lab, self.model.values), self.weights, self.anchors)
+        except np.linalg.LinAlgError:
+            return line
+        now = [float(np.median(self.sigmas[name])) for name in names]
+        return f"{line} {lab_line(now, covariance.median_sigmas(*names))}"

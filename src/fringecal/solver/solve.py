@@ -3,6 +3,7 @@
 from dataclasses import dataclass, replace
 
 from fringecal.config import SolverConfig
+from fringecal.config_tolerances import TolerancesConfig
 from fringecal.data.interface import Data
 from fringecal.data.weighing import first_weighed
 from fringecal.instrument.observation import Observation
@@ -64,12 +65,25 @@ def solve_data(
         noise=None if fit.data.noise is None else fit.data.noise.level,
         tally=fit.residuals,
         options=options,
+        seen=estimate.seen,
+        stated=fit.stated,
+        weights=replace(fit.data.weights, blocks=None),
+        rivals=estimate.rivals,
     )
 
 
-def solve(observation: Observation, options: SolverConfig | None = None) -> Solution:
-    """Fit all the unknowns of Eq. 36 to an observation as it really comes. Raises InputError."""
+def solve(
+    observation: Observation,
+    options: SolverConfig | None = None,
+    tolerances: TolerancesConfig | str | None = None,
+) -> Solution:
+    """Self-calibrate an observation as it really comes. Raises InputError.
+
+    tolerances: a config's, or `lab` or `paper`. By default the observation's format decides.
+    """
     options = options or SolverConfig()
     observation.check()
+    tolerances = TolerancesConfig.of(tolerances).settled("lab" if observation.is_from_lab else "paper")
     data = first_weighed(observation, is_robust=options.loss == "robust")
-    return replace(solve_data(data, options, MEASURED), names=observation.names)
+    solution = solve_data(data, options, MEASURED, configured_unknowns(data.setup, options, tolerances))
+    return replace(solution, names=observation.names, tolerances=tolerances)

@@ -1,5 +1,6 @@
 """Which parts of the instrument the gauge's conventions average over."""
 
+import math
 from dataclasses import dataclass
 from typing import Self
 
@@ -15,12 +16,16 @@ class Anchors:
     """alpha: (plane, horn, detector). port: (plane, horn). horn: (horn,). pointing: (pointing,), or (1,).
 
     One free number among them would spread its infinite uncertainty to all the others.
+    conventions: those that a solution keeps, where they are not all of the paper's fit.
+    source_distance: in m, for the convention on the horns' shift.
     """
 
     alpha: Mask
     port: Mask
     horn: Mask
     pointing: Mask
+    conventions: tuple[str, ...] | None = None
+    source_distance: float = math.inf
 
     @classmethod
     def of(cls, alpha: Mask, pointing: Mask | None = None) -> Self:

@@ -1,19 +1,27 @@
-"""Every kind of unknown, and which of them a config frees."""
+"""Every kind of unknown, and the prior that a config gives each."""
 
 import math
 
 from fringecal.config import SolverConfig
+from fringecal.config_tolerances import TolerancesConfig
+from fringecal.errors import InputError
 from fringecal.instrument.measurement import Setup
 from fringecal.unknowns.kind import Kind, Parameter
 from fringecal.unknowns.kinds.alpha import Alpha
-from fringecal.unknowns.kinds.beam_width import BeamWidth
+from fringecal.unknowns.kinds.beam_ellipticity import BeamEllipticity, CommonBeamEllipticity
+from fringecal.unknowns.kinds.beam_skirt import BeamSkirt
+from fringecal.unknowns.kinds.beam_tilt import BeamTilt, CommonBeamTilt
+from fringecal.unknowns.kinds.beam_width import BeamWidth, CommonBeamWidth
 from fringecal.unknowns.kinds.horn_jones import HornJones
 from fringecal.unknowns.kinds.horn_position import HornPosition
+from fringecal.unknowns.kinds.mount import PointingScale, PointingZero
 from fringecal.unknowns.kinds.plate import Plate
+from fringecal.unknowns.kinds.plate_steps import PlateSteps
 from fringecal.unknowns.kinds.pointing import Pointing
 from fringecal.unknowns.kinds.source_angle import SourceAngle
 from fringecal.unknowns.kinds.source_degree import SourceDegree
-from fringecal.unknowns.kinds.source_power import SourcePower
+from fringecal.unknowns.kinds.source_distance import SourceDistance
+from fringecal.unknowns.kinds.source_power import SourcePower, Taper
 from fringecal.unknowns.layout import Unknowns
 
 # They are applied, and their conventions fixed, in this order.
@@ -23,16 +31,81 @@ KINDS: tuple[Kind, ...] = (
     SourceAngle(),
     SourceDegree(),
     Plate(),
+    PlateSteps(),
     HornJones(),
     Pointing(),
+    PointingZero(),
+    PointingScale(),
     BeamWidth(),
+    CommonBeamWidth(),
+    BeamEllipticity(),
+    CommonBeamEllipticity(),
+    BeamTilt(),
+    CommonBeamTilt(),
+    BeamSkirt(),
+    SourceDistance(),
     SourcePower(),
 )
 PAPER = {kind.name: math.inf for kind in KINDS if isinstance(kind, Parameter)}
+
+# For each key of the config's `tolerances`: its kind, and its value in the preset `lab`.
+TOLERANCES = {
+    "horn_position_m": ("horn_position", 1e-4),
+    "pointing_deg": ("pointing_direction", 0.03),
+    "pointing_zero_deg": ("pointing_zero", 0.0),
+    "pointing_scale": ("pointing_scale", 0.0),
+    "beam_width": ("primary_fwhm", 0.01),
+    "common_beam_width": ("common_beam_width", 0.02),
+    "beam_ellipticity": ("beam_ellipticity", 0.005),
+    "common_beam_ellipticity": ("common_beam_ellipticity", 0.02),
+    "beam_tilt_deg": ("beam_tilt", 0.1),
+    "common_beam_tilt_deg": ("common_beam_tilt", 0.3),
+    "beam_skirt": ("beam_skirt", 0.03),
+    "source_distance": ("source_distance_ratio", 0.005),
+    "source_power": ("source_power", 0.01),
+    "source_angle_deg": ("source_angle_error", 0.1),
+    "source_degree": ("source_degree", 0.001),
+    "plate": ("hwp_jones", 0.02),
+    "plate_step_deg": ("hwp_angle", 0.1),
+    "horn_e": ("horn_jones", 0.001),
+}
+KEYS = {name: key for key, (name, _) in TOLERANCES.items()}
+MOST_STEPS = 64  # more are the samples of a spinning plate, whose angles are held
 _FREED_BY = {"fit_beam_widths": "primary_fwhm", "fit_source_power": "source_power"}
 
 
-def configured_unknowns(given: Setup, options: SolverConfig | None = None) -> Unknowns:
-    """The unknowns of Eq. 36 are free, and so is what the options ask for. All else is held."""
-    freed = {name: math.inf for key, name in _FREED_BY.items() if options and getattr(options, key)}
-    return Unknowns(given, KINDS, PAPER | freed)
+def in_si(key: str) -> float:
+    """The factor from a tolerance's own unit."""
+    return math.pi / 180 if key.endswith("_deg") else 1.0
+
+
+def configured_unknowns(
+    given: Setup, options: SolverConfig | None = None, tolerances: TolerancesConfig | None = None
+) -> Unknowns:
+    """With the preset `paper` or `auto`, those of Eq. 36 are free and all else is held.
+
+    Raises InputError.
+    """
+    priors = dict(PAPER)
+    for key, (name, in_lab) in TOLERANCES.items() if tolerances else ():
+        assert tolerances is not None
+        width = getattr(tolerances, key)
+        if width is not None or tolerances.preset == "lab":
+            priors[name] = (in_lab if width is None else width) * in_si(key)
+    if math.isinf(given.source_distance):
+        priors.pop("source_distance_ratio", None)
+    if len(given.modulation.angle) > MOST_STEPS:
+        priors.pop("hwp_angle", None)
+    priors |= {name: math.inf for key, name in _FREED_BY.items() if options and getattr(options, key)}
+    if math.isinf(priors["pointing_direction"]):  # which then take up the mount's errors
+        priors |= {"pointing_zero": 0.0, "pointing_scale": 0.0}
+    unknowns = Unknowns(given, KINDS, priors)
+    if all(map(unknowns.is_free, Taper.moves)) and not any(
+        isinstance(one, Taper) for one in unknowns.symmetries
+    ):
+        raise InputError(
+            "with these optics and tolerances, beam widths and source power cannot both be free: wider beams "
+            "look like a source that is dimmer off the axis. Give tolerances.beam_width or "
+            "tolerances.source_power a finite value in place of one of them"
+        )
+    return unknowns

@@ -48,7 +48,7 @@ class GainSplit:
     """The derivative of `split_gains`, at values that keep its convention already."""
 
     def __init__(self, values: Values, design: Instrument, anchors: Anchors) -> None:
-        self._slope = ideal_alpha_slope(design, values["horn_position"])
+        self._slope = ideal_alpha_slope(design)
         self._jones, self._gain = values["horn_jones"], diagonal(values["horn_jones"]).T
         self._over_horns, self._over_detectors, self._over_ports = _shares(design, anchors)
 

@@ -5,6 +5,7 @@ They fix the directions that no datum and no prior sees, and nothing else: 2 n_q
 
 import copy
 from collections.abc import Iterable
+from dataclasses import replace
 
 import numpy as np
 
@@ -25,24 +26,29 @@ def conventions(symmetries: Iterable[Symmetry] = _OF_EQUATION_36) -> str:
     return "; ".join([*texts, CONVENTION, "every mean and sum runs over what the data constrain"])
 
 
-def _fixed(
-    values: Values, symmetries: Iterable[Symmetry], design: Instrument, anchors: Anchors | None
-) -> Values:
-    anchors = anchors or Anchors.of(np.ones(values["alpha"].shape, bool))
+def _fixed(values: Values, symmetries: Iterable[Symmetry], design: Instrument, anchors: Anchors) -> Values:
     for fix in (*(symmetry.fix for symmetry in symmetries), split_gains):
         values = {**values, **fix(values, design, anchors)}
     return values
 
 
 def fix_gauge(instrument: Instrument, parameters: Parameters, anchors: Anchors | None = None) -> Parameters:
-    """The parameters that give the same fringes and keep the conventions of the paper's fit."""
-    return parameters_of(_fixed(vars(parameters), _OF_EQUATION_36, instrument, anchors))
+    """The parameters that give the same fringes and keep the conventions of the paper's fit.
+
+    A solution's anchors leave out those conventions that its tolerances have replaced.
+    """
+    anchors = anchors or Anchors.of(np.ones(parameters.alpha.shape, bool))
+    kept = anchors.conventions
+    symmetries = [one for one in _OF_EQUATION_36 if kept is None or one.convention in kept]
+    return parameters_of(_fixed(vars(parameters), symmetries, instrument, anchors))
 
 
 def in_gauge(model: Model, anchors: Anchors | None = None) -> Model:
     """The model with the same fringes that keeps the conventions of its unknowns. By default all anchor."""
     unknowns = model.unknowns
     values = {**{kind.name: model.value(kind.name) for kind in unknowns.reported}, **model.values}
+    anchors = anchors or Anchors.of(np.ones(values["alpha"].shape, bool))
+    anchors = replace(anchors, source_distance=unknowns.given.source_distance)
     return Model(unknowns, _fixed(values, unknowns.symmetries, unknowns.given.instrument, anchors))
 
 

@@ -7,12 +7,13 @@ from typing import TYPE_CHECKING, Any, Literal
 
 import numpy as np
 
-from fringecal.arrays import Array, Mask
+from fringecal.arrays import Array, Mask, Real
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.optics import Instrument
 from fringecal.unknowns.anchors import Anchors
 
 if TYPE_CHECKING:
+    from fringecal.unknowns.layout import Unknowns
     from fringecal.unknowns.model import Model
 
 Values = Mapping[str, Array]  # by the names of kinds
@@ -25,12 +26,16 @@ class Symmetry(ABC):
     """Null directions: changes that no datum sees, and the convention that picks one point along them.
 
     moves: the kinds that change. A prior on any of them breaks the symmetry, and it is then left alone.
-    count: how many real directions it has.
+    broken_by: kinds that break it by being fitted. count: how many real directions it has.
     """
 
     convention: str
     moves: tuple[str, ...]
+    broken_by: tuple[str, ...] = ()
     count = 1
+
+    def holds(self, unknowns: "Unknowns") -> bool:
+        return True
 
     @abstractmethod
     def directions(self, model: "Model") -> list[Parts]:
@@ -85,6 +90,10 @@ class Kind(ABC):
         rows: of each horn's row of J_horn, (plane, horn, k, 2). Owned by horns.
         coherence: of W_c, (k, channel, 2, 2). With no owner.
         """
+
+    def bend(self, model: "Model", by_coherence: Array) -> Real | None:
+        """The second derivative of Re Σ by_coherence × W by its numbers, if that can outweigh its prior."""
+        return None
 
     def fitted(self, nominal: Array) -> Mask:
         """The entries that a fit changes, which are the same number for each owner."""

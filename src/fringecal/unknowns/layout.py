@@ -100,7 +100,13 @@ class Unknowns:
     def symmetries(self) -> tuple[Symmetry, ...]:
         """Those that no prior breaks."""
         every = (symmetry for kind in self.kinds for symmetry in kind.symmetries)
-        return tuple(symmetry for symmetry in every if all(map(self.is_free, symmetry.moves)))
+        return tuple(
+            one
+            for one in every
+            if all(map(self.is_free, one.moves))
+            and not any(map(self.is_fitted, one.broken_by))
+            and one.holds(self)
+        )
 
     @cached_property
     def spans(self) -> dict[str, slice]:

@@ -5,13 +5,16 @@ from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Array, Complex, Real, as_real, real_parts
-from fringecal.instrument.measurement import Factors, Parameters, Setup, factorise, jones_rows
+from fringecal.arrays import Array, Complex, Index, Real, as_real, real_parts
+from fringecal.instrument.measurement import Factors, Parameters, Setup, factorise, jones_rows, reception
 from fringecal.instrument.modulation import Modulation
+from fringecal.instrument.reception import Reception
 from fringecal.kernels.derivatives import Derivatives
 from fringecal.unknowns.kind import Values
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.step import Step
+
+Bends = tuple[tuple[Index, Real], ...]  # places in `Step.rest`, and a matrix over them
 
 
 def parameters_of(values: Values) -> Parameters:
@@ -56,6 +59,10 @@ class Model:
     def factors(self) -> Factors:
         return factorise(*self._applied)
 
+    @cached_property
+    def reception(self) -> Reception:
+        return reception(*self._applied)
+
     def on_sky(self, directions: Real, channels: Modulation) -> "Model":
         """The same instrument, looking at exact unit sources in these directions."""
         kept = {kind.name for kind in self.unknowns.kinds if kind.is_on_sky}
@@ -65,6 +72,13 @@ class Model:
             priors={name: width for name, width in self.unknowns.priors.items() if name in kept},
         )
         return Model(unknowns, {name: value for name, value in self.values.items() if name in kept})
+
+    def of_detectors(self, detectors: Index) -> "Model":
+        given = self.unknowns.given
+        unknowns = replace(
+            self.unknowns, given=replace(given, instrument=given.instrument.of_detectors(detectors))
+        )
+        return Model(unknowns, {**self.values, "alpha": self.value("alpha")[..., detectors]})
 
     def moved(self, step: Step) -> "Model":
         unknowns = self.unknowns
@@ -91,17 +105,24 @@ class Model:
     @cached_property
     def prior(self) -> tuple[float, Real]:
         """The priors' share of χ², and the gradient of −½ of that over `Step.rest`."""
+        precision = self.unknowns.precision
+        offset = self.offsets if precision.any() else precision
+        return float(precision @ offset**2), -precision * offset
+
+    @cached_property
+    def offsets(self) -> Real:
+        """The step from the nominal values of what is fitted, as a `Step.rest`."""
         unknowns, offset = self.unknowns, np.zeros(self.unknowns.size)
-        for kind in unknowns.fitted if unknowns.precision.any() else ():
+        for kind in unknowns.fitted:
             name = kind.name
             offset[unknowns.spans[name]] = real_parts(kind.offset(self.value(name), unknowns.nominal[name]))
-        return float(unknowns.precision @ offset**2), -unknowns.precision * offset
+        return offset
 
     @cached_property
     def derivatives(self) -> Derivatives:
         rows, coherence = (
             jones_rows(self.parameters),
-            self.setup.modulation.coherence(self.parameters.hwp_jones),
+            self.setup.terms.coherence(self.parameters.hwp_jones),
         )
         beta = rows.shape[:2], (len(self.parameters.pointing_direction),)
         shapes = {"rows": (rows.shape[:2], (2,)), "coherence": ((), coherence.shape)}
@@ -140,6 +161,19 @@ class Model:
         gathered = slopes.m @ by.rows.conj()[:, None]
         by_rows = 2 * (gathered @ by.coherence.mT).sum(axis=1)
         return self.gradient(slopes.alpha, slopes.beta, by_rows, (by.rows.mT[:, None] @ gathered).sum(axis=0))
+
+    def bends(self, slopes: Factors) -> Bends:
+        """The curvature of χ²/2 that the residuals add to the Fisher matrix, where it adds and a prior is all
+        that it adds to. Without it, steps along such a direction overshoot again and again.
+        """
+        bends, unknowns, rows = [], self.unknowns, self.derivatives.rows
+        for kind, places in unknowns.groups["coherence"]:
+            if unknowns.precision[places].any():
+                bend = kind.bend(self, (rows.mT[:, None] @ slopes.m @ rows.conj()[:, None]).sum(axis=0))
+                if bend is not None:
+                    values, vectors = np.linalg.eigh(-bend)
+                    bends.append((places, (vectors * values.clip(0)) @ vectors.T))
+        return tuple(bends)
 
     def gradient(self, alpha: Complex, beta: Complex, rows: Complex, coherence: Complex) -> Step:
         """Of what changes by Re Σ (alpha δα/α + beta δβ/β + rows δrows + coherence δW)."""

@@ -42,6 +42,7 @@ def render(draw: Callable[[], Figure], paths: Iterable[FilePath], origin: str = 
         for path in paths:
             with replacing(path) as temporary:
                 figure.savefig(temporary, metadata=metadata.get(temporary.suffix))
+            figure.set_layout_engine("none")  # it is laid out now, which is most of the work
 
 
 def embedded(draw: Callable[[], Figure]) -> str:

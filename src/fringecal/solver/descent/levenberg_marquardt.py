@@ -1,12 +1,15 @@
 """Levenberg–Marquardt, independent of how the data are held and how the linear systems are solved."""
 
-from dataclasses import dataclass
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from fringecal.data.interface import Data
 from fringecal.instrument.measurement import Factors
-from fringecal.progress import Progress
 from fringecal.solver.linear.choice import LinearSolver
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
@@ -17,63 +20,123 @@ _TOLERANCE = 1e-3
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-12
 _MOST_DAMPING = 1e12
+_SAME_STEP = 0.99  # of what a refused step promised; one that promises more is not worth a pass over the data
 
 
 @dataclass(frozen=True)
 class Descent:
+    """gained: how much lower χ² is than at the start. slopes: of the data at the end; see `Data.compare`."""
+
     model: Model
     chi2: float
     iterations: int
     at_minimum: bool
+    gained: float = 0.0
+    slopes: Factors | None = field(default=None, repr=False)
 
 
-def _compare(data: Data, model: Model) -> tuple[float, Factors]:
-    chi2, slopes = data.compare(model.factors)
-    return chi2 + model.prior[0], slopes
+class _Point(NamedTuple):
+    """chi2: with the priors. slopes: of the data alone."""
+
+    model: Model
+    chi2: float
+    slopes: Factors
+
+    @classmethod
+    def at(cls, data: Data, model: Model) -> "_Point":
+        with np.errstate(over="ignore", invalid="ignore"):
+            chi2, slopes = data.compare(model.factors)
+        return cls(model, chi2 + model.prior[0], slopes)
+
+    def gradient(self, model: Model) -> Step:
+        """With the derivatives of this model, or of one near it."""
+        gradient = model.pull_back(self.slopes)
+        return Step(gradient.alpha, gradient.rest + self.model.prior[1])
 
 
 def descend(
-    data: Data, start: Model, linear_solver: LinearSolver, dof: int, limit: int, progress: Progress
+    data: Data,
+    start: Model,
+    linear_solver: LinearSolver,
+    dof: int,
+    limit: int,
+    progress: Callable[[str], None],
+    enough: float = 0.0,
 ) -> Descent:
-    """Go down χ², priors included, from `start` to the nearest minimum, in at most `limit` accepted steps."""
-    model = start
-    chi2, slopes = _compare(data, model)
-    damping = _FIRST_DAMPING
+    """Go down χ², priors included, from `start` to the nearest minimum, in at most `limit` accepted steps.
+
+    enough: stop short, before the first step that promises less χ² than this.
+    """
+    here = _Point.at(data, start)
+    damping, first = _FIRST_DAMPING, here.chi2
+    least = _LEAST_DAMPING / (100 if start.unknowns.precision.any() else 1)  # a prior may be weaker still
+
+    def ended(iterations: int, at_minimum: bool) -> Descent:
+        return Descent(here.model, here.chi2, iterations, at_minimum, first - here.chi2, here.slopes)
+
     for iteration in range(1, limit + 1):
-        gradient = model.pull_back(slopes)
-        gradient = Step(gradient.alpha, gradient.rest + model.prior[1])
-        equations = linear_solver(model, data.weights)
+        model = here.model
+        gradient, equations = (
+            here.gradient(model),
+            linear_solver(model, data.weights, model.bends(here.slopes)),
+        )
         # Where the model does not fit, the misfit takes the place of the noise.
-        tolerance = _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4) * max(1.0, chi2 / max(dof, 1))
-        refused = False
+        tolerance = (
+            _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4) * max(1.0, here.chi2 / max(dof, 1))
+        )
+        refused, too_much = False, math.inf
         while True:
             if damping > _MOST_DAMPING:
-                return Descent(model, chi2, iteration, at_minimum=False)
+                return ended(iteration, at_minimum=False)
             try:
                 step = equations.solve(gradient, damping)
             except np.linalg.LinAlgError:
                 damping, refused = damping * 10, True
                 continue
             promised = step.dot(gradient)
+            if 0 <= promised < enough:
+                return ended(iteration - 1, at_minimum=True)
             last = abs(promised) < tolerance
-            if last and damping > _LEAST_DAMPING and not refused:
-                damping = _LEAST_DAMPING  # the damping alone may have kept the step short
+            if last and damping > least and not refused:
+                damping = least  # the damping alone may have kept the step short
                 continue
-            trial = model.moved(step)
-            with np.errstate(over="ignore", invalid="ignore"):
-                trial_chi2, trial_slopes = _compare(data, trial)
-            gained = chi2 - trial_chi2
-            progress(f"step {iteration}: chi2/dof = {trial_chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
+            if promised > _SAME_STEP * too_much and not last:
+                damping *= 10
+                continue
+            trial = _Point.at(data, model.moved(step))
+            if not last:
+                goal = here.chi2 - 0.25 * promised
+                trial = _around_the_bend(data, model, trial, partial(equations.solve, damping=damping), goal)
+            gained = here.chi2 - trial.chi2
+            progress(f"step {iteration}: chi2/dof = {trial.chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
             # What the last step gains can be less than the rounding of χ².
             if gained > (-tolerance if last else 0):
-                model, chi2, slopes = trial, trial_chi2, trial_slopes
+                here = trial
             if last:
-                return Descent(model, chi2, iteration, at_minimum=True)
+                return ended(iteration, at_minimum=True)
             if gained > 0:
                 break
-            damping, refused = damping * 10, True
+            damping, refused, too_much = damping * 10, True, promised
         if gained < 0.25 * promised:
             damping *= 4
         elif gained > 0.75 * promised:
-            damping = max(damping / (3 if refused else 100), _LEAST_DAMPING)
-    return Descent(model, chi2, limit, at_minimum=False)
+            damping = max(damping / (3 if refused else 100), least)
+    return ended(limit, at_minimum=False)
+
+
+def _around_the_bend(
+    data: Data, origin: Model, trial: _Point, solve: Callable[[Step], Step], goal: float
+) -> _Point:
+    """A straight step climbs the wall of a bent valley. More, by the same equations, come back down.
+
+    They go on until χ² reaches the goal, for as long as each takes most of the way that is left.
+    """
+    while goal < trial.chi2 < math.inf:
+        try:
+            nearer = _Point.at(data, trial.model.moved(solve(trial.gradient(origin))))
+        except np.linalg.LinAlgError:
+            break
+        if not nearer.chi2 - goal < (trial.chi2 - goal) / 4:
+            return nearer if nearer.chi2 < trial.chi2 else trial
+        trial = nearer
+    return trial

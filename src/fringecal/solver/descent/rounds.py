@@ -1,6 +1,7 @@
-"""Descending again whenever the residuals change the weights: noise, glitches and dark pointings."""
+"""Descending again whenever a fit changes the weights or the priors."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 
@@ -9,26 +10,34 @@ from fringecal.config import SolverConfig
 from fringecal.data.interface import Data
 from fringecal.data.residual_sums import CHI2, COUNT, SIGNAL, Tally, tally
 from fringecal.data.stored import StoredData
-from fringecal.data.weighing import reweighed
+from fringecal.data.weighing import reweighed, smeared_as
 from fringecal.progress import Progress
+from fringecal.solver.descent.contradictions import widened_priors
 from fringecal.solver.descent.levenberg_marquardt import Descent
 from fringecal.solver.descent.search import Search, degrees_of_freedom
 from fringecal.solver.start.gains import Gains
 from fringecal.solver.start.nominal import Start, rescanned
+from fringecal.solver.start.plate_minima import has_several_minima
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.layout import Unknowns
+from fringecal.unknowns.model import Model
 
-_MOST_ROUNDS = 12
+_MOST_ROUNDS = 24
+_UNMOVED = 1.0  # χ² that a descent gains, below which the smearing is as good as that of its end
 _DETECTED = 50.0  # (signal/noise)² that the scan does not find in noise
 
 
 @dataclass(frozen=True)
 class Fit:
     """data: as they were weighted in the end. minima: the deepest first.
+    stated: the unknowns as they were before any prior was widened.
 
     gains and residuals, the sums at the deepest minimum, are there for raw data.
     """
 
     data: Data
     minima: list[Descent]
+    stated: Unknowns
     gains: Gains | None = None
     residuals: Tally | None = None
 
@@ -37,12 +46,12 @@ def find_minima(start: Start, options: SolverConfig, progress: Progress) -> Fit:
     while True:
         data, minima = _with_settled_weights(start, options, progress)
         if start.gains is None:
-            return Fit(data, minima)
+            return Fit(data, minima, start.model.unknowns)
         assert isinstance(data, StoredData)
         progress("looking at the residuals")
         residuals = tally(data, minima[0].model.factors)
         if not (dark := _dark_pointings(residuals)).any():
-            return Fit(data, minima, start.gains, residuals)
+            return Fit(data, minima, start.model.unknowns, start.gains, residuals)
         data = replace(data, dark=dark if data.dark is None else data.dark | dark)
         start = rescanned(replace(start, data=data), options)
 
@@ -50,20 +59,37 @@ def find_minima(start: Start, options: SolverConfig, progress: Progress) -> Fit:
 def _with_settled_weights(
     start: Start, options: SolverConfig, progress: Progress
 ) -> tuple[Data, list[Descent]]:
-    """Fit, weigh the data anew by their residuals and fit again, until that changes nothing."""
+    """Fit, adapt the priors and the weights to that, and fit again, until that changes nothing."""
     data, model, iterations, settled = start.data, start.model, 0, False
+    if has_several_minima(model):
+        search = Search(data, model.unknowns, options, progress)
+        model, iterations = search.roughly(model), search.iterations
+        if isinstance(data, StoredData) and data.smearing is not None:
+            data = smeared_as(data, model.setup, model.parameters)
     for number in range(_MOST_ROUNDS + 1):
         search = Search(data, model.unknowns, options, progress, iterations)
         best = search.over_pointings(model)
-        if settled or number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
-            break
-        if not (isinstance(data, StoredData) and data.is_provisional):
-            break
         model, iterations = best.model, search.iterations
-        progress("weighing the data by their residuals")
-        data, settled = reweighed(
-            data, model.factors, lambda new: degrees_of_freedom(new, start.model.unknowns)
-        )
+        if number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
+            break
+        stored = data if isinstance(data, StoredData) and data.is_provisional else None
+        is_done = stored is None or (settled and (stored.smearing is None or best.gained < _UNMOVED))
+        # The first weights may be far too tight, and then the priors count for nothing.
+        is_trusted = best.at_minimum and not (stored and number == 0)
+        seen = Anchors.seen(data.weights, model.parameters.alpha.shape[-1])
+        wider = widened_priors(model, seen) if is_trusted else None
+        if wider is not None and (deepest := search.over_plates(best)[0]).chi2 < best.chi2 - _UNMOVED:
+            model, iterations = deepest.model, search.iterations  # a wrong minimum contradicts priors too
+            continue
+        if is_done and wider is None:
+            break
+        if wider is not None:
+            progress("widening a prior that the data contradict")
+            model = Model(wider, model.values)
+        if stored is not None:
+            progress("weighing the data anew")
+            dof = partial(degrees_of_freedom, unknowns=model.unknowns)
+            data, settled = reweighed(stored, model.setup, model.parameters, dof)
     return data, search.over_plates(best)
 
 

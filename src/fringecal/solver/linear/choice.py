@@ -7,7 +7,7 @@ from fringecal.instrument.counts import direct_size
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.direct import DirectEquations
 from fringecal.solver.linear.iterative import IterativeSolver
-from fringecal.unknowns.model import Model
+from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
 # In numbers that the direct solver holds. The first two are where the two solvers take the same time.
@@ -24,7 +24,7 @@ class NormalEquations(Protocol):
         """Solve (F + damping × diagonal) step = gradient. May raise LinAlgError if damping is too small."""
 
 
-LinearSolver = Callable[[Model, Weights], NormalEquations]
+LinearSolver = Callable[[Model, Weights, Bends], NormalEquations]
 
 
 def matrix_size(weights: Weights, n_q: int) -> int:

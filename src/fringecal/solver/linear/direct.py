@@ -7,7 +7,7 @@ import numpy as np
 from fringecal.arrays import Real, as_complex, as_real
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.system import System
-from fringecal.unknowns.model import Model
+from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
 _DOUBTFUL_PIVOT, _FREE = 1e-6, 1e-11  # relative to the diagonal
@@ -30,7 +30,11 @@ class Elimination:
             self.whitener = np.linalg.inv(np.linalg.cholesky(alpha))
         else:
             self.whitener = self._undamped_whitener()
-        self._coupling = self.whitener @ system.coupling
+        self._planes, self._columns = (
+            system.planes,
+            system.columns[system.planes],
+        )  # the other has no coupling
+        self._coupling = self.whitener[self._planes] @ system.coupling[self._planes]
 
         self.schur = np.zeros((len(system.free),) * 2)
         self.schur[: system.horn_size], self.schur[:, : system.horn_size] = (
@@ -40,7 +44,7 @@ class Elimination:
         pointing = system.by_pointing(np.arange(len(system.free)))
         self.schur[pointing[:, :, None], pointing[:, None]] = system.pointing
         np.einsum("kk->k", self.schur)[...] += damping
-        for columns, block in zip(system.columns, self._coupling, strict=True):
+        for columns, block in zip(self._columns, self._coupling, strict=True):
             flat = block.reshape(block.shape[0] * block.shape[1], len(columns))
             self.schur[np.ix_(columns, columns)] -= flat.T @ flat
 
@@ -59,22 +63,27 @@ class Elimination:
         """L⁻¹ g_α, and the right-hand side that goes with the Schur complement."""
         local = (self.whitener @ as_real(gradient.alpha.mT)[..., None])[..., 0]
         reduced = self._system.free_gradient(gradient.rest)
-        for columns, block, values in zip(self._system.columns, self._coupling, local, strict=True):
+        for columns, block, values in zip(self._columns, self._coupling, local[self._planes], strict=True):
             reduced[columns] -= values.ravel() @ block.reshape(block.shape[0] * block.shape[1], len(columns))
         return local, reduced
 
     def expand(self, local: Real | float, reduced: Real) -> Step:
-        """Back-substitute a batch of solutions (batch, free) of the reduced system."""
-        pushed = self._coupling @ reduced.T[self._system.columns][:, None]
-        solved = self.whitener.mT @ (np.asarray(local)[..., None] - pushed)
+        """Back-substitute a batch of solutions (batch, free) of the reduced system.
+
+        local: with the batch last.
+        """
+        white = np.zeros((*self.whitener.shape[:-1], len(reduced))) + local
+        white[self._planes] -= self._coupling @ reduced.T[self._columns][:, None]
+        solved = self.whitener.mT @ white
         return Step(as_complex(np.moveaxis(solved, -1, 0)).mT, self._system.full_step(reduced))
 
 
 class DirectEquations:
-    def __init__(self, model: Model, weights: Weights) -> None:
+    def __init__(self, model: Model, weights: Weights, bends: Bends = ()) -> None:
         self._system = System(model, weights)
+        self._system.bend(bends)
 
     def solve(self, gradient: Step, damping: float) -> Step:
         elimination = Elimination(self._system, damping)
         local, reduced = elimination.reduce(gradient)
-        return elimination.expand(local, np.linalg.solve(elimination.schur, reduced)[None])[0]
+        return elimination.expand(local[..., None], np.linalg.solve(elimination.schur, reduced)[None])[0]

@@ -13,13 +13,14 @@ from fringecal.kernels.product import FisherProduct
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.system import System, positive
-from fringecal.unknowns.model import Model
+from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
 _MOST_PRODUCTS = 200
 _STALE_AFTER = 15  # products in one solve, beyond which the coarse problem is built anew
 # A step need not be better than Gauss–Newton's own contraction, nor than a small part of σ.
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-5
+_LEAST_RIDGE = 1e-13
 _SMALL_DAMPING = 1e-6  # no more than this hardly changes the coarse problem
 
 
@@ -42,6 +43,8 @@ class Operator:
         free = system.free_step(step.rest)
         rest = system.free_gradient(image.rest) + (damping + system.diagonal) * free
         rest += system.null @ (free @ system.null)
+        for places, matrix in system.bends:
+            rest[places] += matrix @ free[places]
         alpha = image.alpha + self.diagonal * (damping * step.alpha + 1j * phase)
         return Step(alpha * self.seen, system.full_gradient(rest))
 
@@ -89,10 +92,13 @@ class IterativeSolver:
     def __init__(self) -> None:
         self._coarse: _CoarseProblem | None = None
 
-    def __call__(self, model: Model, weights: Weights) -> "_Equations":
+    def __call__(self, model: Model, weights: Weights, bends: Bends = ()) -> "_Equations":
         if self._coarse is None or self._coarse.is_stale:
             self._coarse = None  # frees the old one first
             self._coarse = _CoarseProblem(System(model, weights, pooled=True))
+        if bends:
+            self._coarse.system.bend(bends)
+            self._coarse = _CoarseProblem(self._coarse.system)
         return _Equations(Operator(model, weights, self._coarse.system), self._coarse)
 
 
@@ -102,7 +108,9 @@ class _CoarseProblem:
 
     @cached_property
     def _lightly_damped(self) -> CoarseFactor:
-        return CoarseFactor(self.system, _SMALL_DAMPING / 100)
+        return CoarseFactor(
+            self.system, max(min(_SMALL_DAMPING, self.system.weakest_prior) / 100, _LEAST_RIDGE)
+        )
 
     def factor(self, damping: float) -> CoarseFactor:
         return self._lightly_damped if damping <= _SMALL_DAMPING else CoarseFactor(self.system, damping)

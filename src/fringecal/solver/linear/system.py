@@ -11,7 +11,7 @@ from fringecal.kernels.fisher_by_baseline import fisher_by_baseline
 from fringecal.kernels.weights import Weights
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import null_directions
-from fringecal.unknowns.model import Model
+from fringecal.unknowns.model import Bends, Model
 
 
 class System:
@@ -23,13 +23,13 @@ class System:
     alpha: (plane, detector, 2 n_h, 2 n_h). coupling: (plane, detector, 2 n_h, columns).
     horn_rows: (horn_size, free). pointing: (pointing, k, k).
     Those hold the data's part, plus `null` nullᵀ with null: (free, ·), plus `diagonal`: (free,), which has
-    the priors and stiffens what nothing depends on. Such an α is stiffened too.
+    the `prior` and stiffens what nothing depends on. Such an α is stiffened too.
     With `pooled`, all detectors change α alike and count as one, and the weights are taken as a product.
     """
 
     def __init__(self, model: Model, weights: Weights, pooled: bool = False) -> None:
         self.unknowns = unknowns = model.unknowns
-        places = unknowns.places
+        places, self.planes = unknowns.places, weights.planes
         by_plane = [
             np.concatenate([own.ravel(), places.shared_beta, rows.ravel(), places.coherence])
             for own, rows in zip(places.own_beta, places.rows, strict=True)
@@ -42,24 +42,28 @@ class System:
 
         seen = Anchors.seen(weights, model.parameters.alpha.shape[-1])
         seen_alpha = seen.alpha.max(axis=2, keepdims=True) if pooled else seen.alpha
+        measured = range(2)[weights.planes]
         if weights.blocks and not (pooled or weights.is_exact):
-            planes = fisher_by_baseline(model.factors, model.derivatives, weights.blocks())
+            own = model.factors.of_planes(weights.planes), model.derivatives.of_planes(weights.planes)
+            planes = fisher_by_baseline(*own, weights.blocks())
         else:
-            planes = (plane_fisher(model.factors, model.derivatives, weights, k, pooled) for k in range(2))
-        self._gather(planes, *seen_alpha.shape[1:])
+            planes = (plane_fisher(model.factors, model.derivatives, weights, k, pooled) for k in measured)
+        self._gather(zip(measured, planes, strict=True), *seen_alpha.shape[1:])
+        self.bends: Bends = ()
         self._scale()
         self._stiffen(model, seen)
         self._stiffen_alpha(seen_alpha)
 
-    def _gather(self, planes: Iterable[PlaneFisher], n_h: int, n_q: int) -> None:
+    def _gather(self, planes: Iterable[tuple[int, PlaneFisher]], n_h: int, n_q: int) -> None:
         n_p, each = self.unknowns.places.pointing.shape
         self.horn_rows, self.pointing = (
             np.zeros((self.horn_size, len(self.free))),
             np.zeros((n_p, each, each)),
         )
-        self.alpha = np.empty((2, n_q, 2 * n_h, 2 * n_h))
-        self.coupling = np.empty((2, n_q, 2 * n_h, self.columns.shape[1]))
-        for plane, (columns, fisher) in enumerate(zip(self.columns, planes, strict=True)):
+        self.alpha = np.zeros((2, n_q, 2 * n_h, 2 * n_h))
+        self.coupling = np.zeros((2, n_q, 2 * n_h, self.columns.shape[1]))
+        for plane, fisher in planes:
+            columns = self.columns[plane]
             self.horn_rows[np.ix_(columns[: len(fisher.rest)], columns)] += fisher.rest
             self.pointing += fisher.pointing
             self.alpha[plane], self.coupling[plane] = fisher.alpha, fisher.coupling
@@ -76,13 +80,13 @@ class System:
         by_pointing = self.by_pointing(self.unit)
         self.horn_rows *= np.outer(self.unit[: self.horn_size], self.unit)
         self.pointing *= by_pointing[:, :, None] * by_pointing[:, None]
-        self.coupling *= self.unit[self.columns][:, None, None]
+        self.coupling[self.planes] *= self.unit[self.columns[self.planes]][:, None, None]
 
     def _stiffen(self, model: Model, seen: Anchors) -> None:
         """A null direction is held at the horns, or if it moves none, at one pointing."""
         unknowns, size, first = self.unknowns, self.horn_size, int(seen.pointing.argmax())
-        is_seen, prior = unknowns.anchored(seen)[self.free], unknowns.precision[self.free] * self.unit**2
-        self.diagonal = np.where(is_seen | (prior > 0), prior, 1)
+        is_seen, self.prior = unknowns.anchored(seen)[self.free], unknowns.precision[self.free] * self.unit**2
+        self.diagonal = np.where(is_seen | (self.prior > 0), self.prior, 1)
         null = self.free_step(null_directions(model).rest) * is_seen
         moves_horns, at_first = null[:, :size].any(axis=1), self.by_pointing(np.arange(len(self.free)))[first]
         self.null = np.zeros(null.T.shape)
@@ -104,6 +108,22 @@ class System:
         phase = self.alpha_scale * seen * np.tile([0, 1], n_h)
         self.alpha += phase[..., :, None] * shares(phase, -1)[..., None, :]
         np.einsum("eqkk->eqk", self.alpha)[...] += self.alpha_scale * ~seen
+
+    def bend(self, bends: Bends) -> None:
+        """Add `Model.bends`, in place of any earlier ones."""
+        scaled = ((self.place[places], matrix) for places, matrix in bends)
+        old, self.bends = (
+            self.bends,
+            tuple((at, x * np.outer(self.unit[at], self.unit[at])) for at, x in scaled),
+        )
+        for sign, some in ((-1, old), (1, self.bends)):
+            for at, matrix in some:
+                self.horn_rows[np.ix_(at, at)] += sign * matrix
+
+    @property
+    def weakest_prior(self) -> float:
+        """Its stiffness, which may be all that holds a direction; 1 if there is none."""
+        return float(self.prior.min(initial=1, where=self.prior > 0))
 
     def by_pointing(self, free: Array) -> Array:
         """The pointings' part of (..., free), as (..., pointing, k)."""

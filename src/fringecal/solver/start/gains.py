@@ -78,7 +78,8 @@ def _gain_from_power(data: StoredData, model: Factors) -> Real:
     weights = data.weights
     by_pointing = weights.measured.sum(axis=(0, 1))
     beam = np.average((abs(model.beta) ** 4).mean(axis=1), axis=1, weights=by_pointing)
-    channels = np.average((abs(model.m) ** 2).mean(axis=(2, 3)), axis=1, weights=weights.channel)
+    typical = model.at_pointings(np.einsum("ecii->eic", model.m))
+    channels = np.average((abs(typical) ** 2).mean(axis=(1, 2)), axis=1, weights=weights.channel)
     expected = 2 * (abs(model.alpha) ** 4).mean(axis=1) * (beam * channels)[:, None]
     squared = ratio(data.survey.mean_square, expected)
     return np.where(squared > 0, squared, 1)[:, None] ** 0.25
@@ -93,7 +94,7 @@ def _matched_filter(data: StoredData, model: Factors) -> tuple[Real, Complex, Re
     sums, overlap = np.zeros((6, *model.alpha.shape)), np.zeros_like(model.alpha)
     means = np.zeros((2, 2, *data.observation.fringe.shape[3:]))
     for i, j, fringe, weight, _ in data.blocks():
-        u, v, m = model.on_baselines(i, j)
+        u, v, m = model.of_planes(data.planes).on_baselines(i, j)
         left = rank_two_factors(u, v, m)[0]
         flat, weighted = (*left.shape[:-1], -1), weight * fringe
         y = as_complex(weighted.reshape(flat).mT @ left)[..., 0] / 2
@@ -115,9 +116,9 @@ def _matched_filter(data: StoredData, model: Factors) -> tuple[Real, Complex, Re
             2 * (u * y).real,
         )
         for total, values in zip(sums, fields, strict=True):
-            add_by_horn(total, i, j, values)
-        add_by_horn(overlap, i, j, u * y)
-        means += [sum_over(values, fringe.shape, (1, 2)) for values in (weighted, weight)]
+            add_by_horn(total[data.planes], i, j, values)
+        add_by_horn(overlap[data.planes], i, j, u * y)
+        means[:, data.planes] += [sum_over(values, fringe.shape, (1, 2)) for values in (weighted, weight)]
     return sums, overlap, ratio(means[0] ** 2, means[1]).sum(axis=1)
 
 

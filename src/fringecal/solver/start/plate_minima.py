@@ -5,7 +5,7 @@ ideal plate is a saddle of χ². Each focal plane sees |f(θ)|², where the fiel
 polynomial in z = exp(2iθ) with two roots. Reflecting a root in the unit circle leaves |f|² as it is, and for
 a linear source the roots lie so near the circle that the result is as good a plate as the true one. Two
 roots in each of two planes give 16 minima, among them the complex conjugate. Only the small differences
-between horns set their depths apart.
+between horns set their depths apart. Several source angles leave fewer minima, and less alike.
 """
 
 import itertools
@@ -13,10 +13,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Complex
+from fringecal.arrays import Complex, Real
 from fringecal.instrument.measurement import Parameters
 from fringecal.instrument.modulation import Modulation
-from fringecal.polarimetry.jones import hwp_jones
 from fringecal.polarimetry.mueller import coherence
 from fringecal.unknowns.model import Model
 
@@ -24,15 +23,13 @@ _NUDGE = 0.005 * np.array([[1 + 1j, 1 + 2j], [-1 + 0j, 1 + 1j]])
 _CIRCULAR = np.array([[1, 1], [1j, -1j]]) / np.sqrt(2)  # its columns are the eigenvectors of a rotation
 
 
-def _numbers_seen(modulation: Modulation) -> int:
+def numbers_seen(modulation: Modulation) -> int:
     """How many of the ideal plate's seven numbers (its phase is never seen) act at first order."""
-    slope = modulation.coherence_slope(hwp_jones([0, 0], [0, 0]))
-    seen = np.einsum("kcaa->kca", slope).real.reshape(8, -1)  # ideal horns see the diagonal of W
-    return int(np.linalg.matrix_rank(seen, tol=1e-9 * abs(seen).max()))
+    return 8 - len(modulation.unseen_by_ideal_horns)
 
 
 def is_ambiguous(modulation: Modulation) -> bool:
-    return _numbers_seen(modulation) < 7
+    return numbers_seen(modulation) < 7
 
 
 def has_several_minima(model: Model) -> bool:
@@ -46,16 +43,10 @@ def off_saddle(model: Model) -> Model:
     )
 
 
-def other_minima(modulation: Modulation, parameters: Parameters) -> list[Parameters]:
-    """Starts near the other minima, for parameters in the gauge."""
-    stokes = modulation.stokes / modulation.stokes[:, :1]
-    one_linear_source = np.allclose(stokes, stokes[0]) and np.hypot(*stokes[0, 1:3]) > 0.5
-    if _numbers_seen(modulation) < 4 or not one_linear_source:
-        # Without the 2θ terms the minima merge into a valley, and only its mirror image is apart from it.
-        return [replace(parameters, hwp_jones=parameters.hwp_jones.conj())]
-
+def reflected_plates(stokes: Real, parameters: Parameters) -> list[Parameters]:
+    """The other 15 for one linear source, from parameters in the gauge."""
     # In the circular basis, turning the plate multiplies its off-diagonal entries by z and 1/z.
-    source = _CIRCULAR.conj().T @ np.linalg.eigh(coherence(modulation.stokes[0]))[1][:, -1]
+    source = _CIRCULAR.conj().T @ np.linalg.eigh(coherence(stokes))[1][:, -1]
     plate = _CIRCULAR.conj().T @ parameters.hwp_jones @ _CIRCULAR
     horn = parameters.horn_jones.mean(axis=0) @ _CIRCULAR
     swapped = np.array([plate[0, 1] * source[1], plate[1, 0] * source[0]])

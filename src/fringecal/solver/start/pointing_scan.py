@@ -14,7 +14,7 @@ from fringecal.config import SolverConfig
 from fringecal.data.interface import Data
 from fringecal.instrument.counts import baseline_count
 from fringecal.instrument.layouts import centre_outwards, disc_grid
-from fringecal.instrument.optics import horn_response
+from fringecal.instrument.reception import Reception
 from fringecal.unknowns.model import Model
 
 _HORNS = 16  # enough to place a pointing well within one fringe of the whole array
@@ -48,7 +48,8 @@ def scan_pointings(data: Data, model: Model, options: SolverConfig, gain_error: 
         remoteness = ((candidates - nominal[block, None]) ** 2).sum(axis=-1) / (radius / 5) ** 2
         best = (chi2 + gain_error**2 * best_signal * remoteness).argmin(axis=1)
         found[block], power[block] = (values[np.arange(len(best)), best] for values in (candidates, factor))
-    found = np.where(data.weights.seen_pointings[:, None], found, model.value("pointing_direction"))
+    found = np.where(data.weights.seen_pointings[:, None], found, model.parameters.pointing_direction)
+    found -= model.parameters.pointing_direction - model.value("pointing_direction")  # the mount's part
     return model.with_values(pointing_direction=found, **({"source_power": power} if power_is_free else {}))
 
 
@@ -76,8 +77,9 @@ class _PointingFit:
     def __init__(self, data: Data, model: Model) -> None:
         self.model, self.instrument = model, model.setup.instrument
         self.i, self.j = _compact_baselines(data)
-        self._horns, self._pairs = np.unique([self.i, self.j], return_inverse=True)
+        horns, self._pairs = np.unique([self.i, self.j], return_inverse=True)
         position = model.parameters.horn_position
+        self._few, self._position = self.instrument.of_horns(horns), position[horns]
         self.wave = self.instrument.wavenumber * (position[self.i] - position[self.j])
         lengths = np.linalg.norm(self.wave, axis=1)
         self.finest_fringe, self.widest_fringe = 2 * np.pi / lengths.max(), 2 * np.pi / lengths.min()
@@ -90,7 +92,11 @@ class _PointingFit:
 
     def peaks(self, block: slice, offsets: Real, radius: float) -> Real:
         """The separate offsets at which the phases agree best, as many as there can be aliases and more."""
-        nominal = np.exp(1j * self.wave @ self.model.setup.pointing_direction[block].T)
+        setup = self.model.setup
+        phase = Reception(
+            self._few, self._position, setup.pointing_direction[block], setup.source_distance
+        ).phase
+        nominal = np.exp(1j * (phase[self._pairs[0]] - phase[self._pairs[1]]))
         match = (self.y[..., block].sum(axis=0) * nominal).T
         twice = (self.n_twice[..., block].sum(axis=0) * nominal**2).T
         plain = self.n_plain[..., block].sum(axis=(0, 1))[:, None]
@@ -108,14 +114,11 @@ class _PointingFit:
 
     def _v(self, candidates: Real) -> Complex:
         """(plane, baseline, pointing, candidate)."""
-        horns, pairs = self._horns, self._pairs
-        beta = horn_response(
-            self.model.parameters.horn_position[horns],
-            candidates.reshape(-1, 2),
-            self.instrument.primary_fwhm[:, horns],
-            self.instrument.wavenumber,
-        ).reshape(2, len(horns), *candidates.shape[:2])
-        return beta[:, pairs[0]] * beta[:, pairs[1]].conj()
+        beta = Reception(
+            self._few, self._position, candidates.reshape(-1, 2), self.model.setup.source_distance
+        ).beta
+        beta = beta.reshape(2, len(self._position), *candidates.shape[:2])
+        return beta[:, self._pairs[0]] * beta[:, self._pairs[1]].conj()
 
     def _terms(self, block: slice, candidates: Real) -> tuple[Complex, Real, Complex]:
         """Y V, N |V|² and N' V², summed over the planes: (baseline, pointing, candidate)."""

@@ -6,6 +6,7 @@ import numpy as np
 
 from fringecal.arrays import Array, Mask
 from fringecal.unknowns.kind import Parts
+from fringecal.unknowns.step import Step
 
 
 class Covariance(Protocol):
@@ -27,5 +28,7 @@ class Covariance(Protocol):
     def deviation(self, gradient: Parts) -> float:
         """σ of a function of the unknowns that feels none of α's own null directions."""
 
-    def draw(self, rng: np.random.Generator) -> dict[str, Array]:
-        """An error of each kind's values, in the gauge, such as other noise could have left."""
+    def draws(self, rng: np.random.Generator, count: int, free: bool = False) -> Step:
+        """Errors in the gauge, such as other noise could have left; or with `free`, steps that nothing
+        constrains.
+        """

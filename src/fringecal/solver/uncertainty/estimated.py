@@ -59,11 +59,14 @@ class EstimatedCovariance:
     def deviation(self, gradient: Parts) -> float:
         return self._deviation(self._tangent.adjoint(self._unknowns.step(gradient)))
 
-    def draw(self, rng: np.random.Generator) -> dict[str, Array]:
-        """It has the covariance P⁻¹, without the probes' small correction."""
-        white, local = self._draw(rng)
-        coarse = self._coarse.colour(white)
-        return self._model.changes(self._tangent.project(Step(coarse.alpha + local, coarse.rest)))
+    def draws(self, rng: np.random.Generator, count: int, free: bool = False) -> Step:
+        """They have the covariance P⁻¹, without the probes' small correction."""
+        alpha, rest = np.empty((count, *self._alpha.shape), complex), np.empty((count, self._unknowns.size))
+        for number in range(count):
+            white, local = self._draw(rng)
+            coarse = self._coarse.colour(white * (self._is_free == free))
+            alpha[number], rest[number] = coarse.alpha + local * (not free), coarse.rest
+        return self._tangent.project(Step(alpha, rest))
 
     def _solve(self, gradient: Step) -> Step:
         return self._operator.solve(self._coarse, gradient, _RIDGE, _ACCURACY, 0.0)
@@ -105,6 +108,7 @@ class EstimatedCovariance:
         places = system.by_pointing(system.free)
         self._rest_variance[(own > _FREE).astype(int), places.ravel()] += own * unit.ravel() ** 2
         self.extra_degeneracies = int(is_free.sum() + (own > _FREE).sum())
+        self._is_free = np.concatenate([(whitener**2).sum(axis=2).ravel() > _FREE, is_free])
         own_modes = whitener * unit[:, None] * (own <= _FREE).reshape(places.shape)[:, None]
         amounts = np.einsum("pmk,apk->pma", own_modes, tangent.dual[:, places])
         crossed = np.einsum("pmk,pma,apk->pk", own_modes, amounts, tangent.null.rest[:, places])

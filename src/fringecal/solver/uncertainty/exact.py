@@ -40,6 +40,13 @@ class ExactCovariance:
         )
         values, vectors = np.linalg.eigh(self._elimination.schur)
         self.is_free = values < _NULL
+        if (weak := self.is_free.copy()).any() and system.prior.any():
+            # Rounding has hidden whatever holds these directions. The priors' part of it is known.
+            values[weak], turn = np.linalg.eigh((vectors[:, weak].T * system.prior) @ vectors[:, weak])
+            vectors[:, weak], self.is_free[weak] = (
+                vectors[:, weak] @ turn,
+                values[weak] < system.weakest_prior / 1e3,
+            )
         self._reduced_modes = (vectors / np.sqrt(np.where(self.is_free, _PROBE, values))).T
         self.extra_degeneracies = int(self.is_free.sum() + self._elimination.free_alpha.sum())
         self.sigma_samples: list[dict[str, Array]] = []
@@ -66,16 +73,18 @@ class ExactCovariance:
         """F⁻¹ gradient, with the free directions left out: how far a small misfit moves the solution."""
         local, reduced = self._elimination.reduce(gradient)
         modes = self._reduced_modes[~self.is_free]
-        return self._elimination.expand(local, (modes.T @ (modes @ reduced))[None])[0]
+        return self._elimination.expand(local[..., None], (modes.T @ (modes @ reduced))[None])[0]
 
     def own_alpha_variance(self) -> Real:
         """The part of α's variance that no other detector can lessen, as (plane, horn, 2 × detector)."""
         return self._alpha_variance(self._scatter())
 
-    def draw(self, rng: np.random.Generator) -> dict[str, Array]:
-        reduced = rng.standard_normal((1, len(self.is_free))) @ self._reduced_modes
-        local = rng.standard_normal(self._elimination.whitener.shape[:-1])
-        return self._model.changes(self._tangent.project(self._elimination.expand(local, reduced)[0]))
+    def draws(self, rng: np.random.Generator, count: int, free: bool = False) -> Step:
+        reduced = (
+            rng.standard_normal((count, len(self.is_free))) * (self.is_free == free)
+        ) @ self._reduced_modes
+        local = 0.0 if free else rng.standard_normal((*self._elimination.whitener.shape[:-1], count))
+        return self._tangent.project(self._elimination.expand(local, reduced))
 
     def sigma(self) -> dict[str, Array]:
         return self._sigma

@@ -27,7 +27,8 @@ RIVAL = 12.0  # a minimum within this χ² of the deepest cannot be ruled out
 class Estimate:
     """model: in the gauge, whose means run over `anchors`. seen: all that has data.
 
-    sigmas: by name. covariance: None if it could not be had. rivals: how many minima the σ cover.
+    sigmas: by name. covariance: None if it could not be had.
+    rivals: the other minima that the σ cover, each with its share of the likelihood.
     """
 
     model: Model
@@ -36,7 +37,7 @@ class Estimate:
     covariance: Covariance | None
     anchors: Anchors
     seen: Anchors
-    rivals: int = 1
+    rivals: tuple[tuple[float, Model], ...] = ()
 
     def unconstrained(self) -> "Estimate":
         """For a fit to noise, of which nothing is to be kept."""
@@ -52,7 +53,10 @@ def find_uncertainties(fit: Fit, options: SolverConfig, exact_up_to: int, widen:
         matrix_size(weights, n_q) > exact_up_to if options.method == "auto" else options.method == "iterative"
     )
     kind = EstimatedCovariance if is_large else ExactCovariance
-    anchors = seen = Anchors.seen(weights, n_q)
+    kept = tuple(symmetry.convention for symmetry in unknowns.symmetries)
+    anchors = seen = replace(
+        Anchors.seen(weights, n_q), conventions=kept, source_distance=unknowns.given.source_distance
+    )
     model, dof = as_reported(fitted, seen, anchors), degrees_of_freedom(fit.data, unknowns)
     covariance: Covariance | None
     try:
@@ -85,7 +89,9 @@ def _widened(estimate: Estimate, minima: Sequence[Descent]) -> Estimate:
         apart = np.array([real_parts(other.value(name) - estimate.model.value(name)) for other in others])
         variance = real_parts(sigma) ** 2 + np.average(apart**2, axis=0, weights=likelihood)
         sigmas[name] = np.sqrt(variance).view(sigma.dtype).reshape(sigma.shape)
-    return replace(estimate, sigmas=sigmas, rivals=len(rivals))
+    return replace(
+        estimate, sigmas=sigmas, rivals=tuple(zip(likelihood / likelihood.sum(), others, strict=True))[1:]
+    )
 
 
 def _infinite(unknowns: Unknowns) -> dict[str, Array]:
@@ -102,9 +108,8 @@ def _without_loose(seen: Anchors, covariance: Covariance) -> Anchors:
     alpha = seen.alpha & port[..., None] & ~covariance.loose_detectors[:, None]
     if np.array_equal(alpha, seen.alpha):
         return seen
-    return Anchors(
-        alpha, port if port.any() else seen.port, horn if horn.sum() > 1 else seen.horn, seen.pointing
-    )
+    port, horn = port if port.any() else seen.port, horn if horn.sum() > 1 else seen.horn
+    return replace(seen, alpha=alpha, port=port, horn=horn)
 
 
 def _where(unknowns: Unknowns, kept: Anchors, chosen: Values, otherwise: Values) -> dict[str, Array]:

@@ -1,22 +1,33 @@
 """Whether the residuals are worse than noise, and which fault they point to."""
 
 import math
+from collections.abc import Iterator
 
 import numpy as np
 
 from fringecal.arrays import Real, ratio
+from fringecal.data.chance import fits
 from fringecal.data.residual_sums import CHI2, COUNT, FOURTH, GLITCHES, SIGNAL, Tally
-from fringecal.solver.descent.search import fits
 from fringecal.solver.verdict.findings import Cause, Fault, Suspects
 
 _TOLERATED = 1.1  # χ²/dof; nobody knows a real σ to better than 5%
 _APART = 2.0  # a member's χ² over the upper quartile of its group
 _GLITCHY = 12.0  # kurtosis, which is 3 for noise
+_MOST = 0.65  # of the misfit, which a pattern must explain to be named as its cause
+_SMOOTH = 15.0  # the variance of each smooth term over that of the others
+_UNEVEN = 1.3  # how much noisier than the mean a part of the data may be
+_CORRELATED = 3.0  # and a sum over many baselines or channels, whose noise may be partly shared
+_SHARED = {
+    "face": Fault.FACE,
+    "channels": Fault.CHANNELS,
+    "polarisation": Fault.POLARISATION,
+    "baselines": Fault.UNKNOWN,
+}
 _MOSTLY = 0.3  # of a member's data left out as glitches
 
 
-def likely_cause(tally: Tally, dof: int, noise_is_known: bool) -> Cause | None:
-    """Why the fit is poor, or nothing if it is not."""
+def likely_cause(tally: Tally, dof: int, noise_is_known: bool, pointings: Real) -> Cause | None:
+    """Why the fit is poor, or nothing if it is not. pointings: their directions."""
     groups, chi2 = tally.groups(), tally.total[CHI2]
     for group in ("pointing", "horn", "detector", "channel"):
         sums = groups[group]
@@ -24,34 +35,69 @@ def likely_cause(tally: Tally, dof: int, noise_is_known: bool) -> Cause | None:
             return Cause(Fault.LOST_TO_GLITCHES, (Suspects(group, lost),))
     if dof < 1:
         return None
-    explained, faint = _drift_or_widths(tally)
-    if chi2 < 0.5 * dof or (faint and noise_is_known and explained > (chi2 - dof) / 2):
-        return faint
-    return _cause_of_excess(tally, dof, noise_is_known, faint)
+    if chi2 < 0.5 * dof:  # the noise is overstated, so only what is plain against that counts
+        return next((cause for _, cause in _patterns(tally, pointings, False)), None)
+    is_high = not (noise_is_known and fits(chi2, dof))
+    patterns, misfit = list(_patterns(tally, pointings, is_high)), _misfit(tally, dof, noise_is_known)
+    named = next((cause for explained, cause in patterns if explained > _MOST * misfit), None)
+    if named and named.fault is not Fault.UNKNOWN:
+        return named
+    return _cause_of_excess(tally, dof, noise_is_known, bool(patterns))
 
 
-def _drift_or_widths(tally: Tally) -> tuple[float, Cause | None]:
-    """The χ² that the likelier of the two explains, and that cause if noise cannot.
+def _misfit(tally: Tally, dof: int, noise_is_known: bool) -> float:
+    """The least χ² that is surely not noise's. What has no fringe's pattern gives the noise's level."""
+    count, chi2 = tally.total[[COUNT, CHI2]]
+    excess, within = chi2 - dof - 3 * math.sqrt(2 * dof) if noise_is_known else math.inf, 2 * tally.patterns
+    if count > 1.2 * within:
+        level = max((chi2 - within * tally.patterned) / (count - within), 0)
+        chance = 3 * level * math.sqrt(2 * within * count / (count - within))
+        excess = min(excess, within * (tally.patterned - level) - chance)
+    return excess if math.isfinite(excess) else 0.0
 
-    Either can move the weak directions by tens of σ while χ²/dof is still near 1.
+
+def _patterns(tally: Tally, pointings: Real, is_high: bool) -> Iterator[tuple[float, Cause]]:
+    """The patterns in the residuals that noise cannot explain, the simplest first, each with its χ².
+
+    A drift or a width can move the weak directions by tens of σ while χ²/dof is still near 1.
     """
-    noise = 1.3 * max(1, tally.total[CHI2] / tally.total[COUNT], tally.patterned)
-    drift, widths = (scores.sum() / noise - scores.size for scores in (tally.drift, tally.widths))
-    scores = tally.drift if drift > widths else tally.widths
-    if fits(scores.sum() / noise, scores.size):
-        return 0.0, None
-    fault, group = (Fault.DRIFT, "pointing") if drift > widths else (Fault.BEAM_WIDTHS, "horn")
-    each = np.atleast_2d(scores).sum(axis=0)
-    return scores.sum(), Cause(fault, (Suspects(group, np.arange(len(each)) == each.argmax()),))
+    noise = _UNEVEN * max(1, tally.total[CHI2] / tally.total[COUNT], tally.patterned)
+    likelier = [(Fault.DRIFT, "pointing", tally.drift), (Fault.BEAM_WIDTHS, "horn", tally.widths)]
+    for fault, group, scores in sorted(likelier, key=lambda one: one[2].size - one[2].sum() / noise):
+        if not fits(scores.sum() / noise, scores.size):
+            fault = (
+                Fault.BEAM_FORM if fault is Fault.DRIFT and _is_smooth(tally.by_power, pointings) else fault
+            )
+            each = np.atleast_2d(scores).sum(axis=0)
+            yield scores.sum(), Cause(fault, (Suspects(group, np.arange(len(each)) == each.argmax()),))
+    for name, fault in _SHARED.items():
+        if not fits(tally.scores[name].sum() / (_CORRELATED * noise), tally.scores[name].size):
+            yield tally.scores[name].sum(), Cause(fault)
+    if is_high and not fits(tally.scores["jones"].sum() / noise, tally.scores["jones"].size):
+        yield tally.scores["jones"].sum(), Cause(Fault.UNKNOWN)
 
 
-def _cause_of_excess(tally: Tally, dof: int, noise_is_known: bool, otherwise: Cause | None) -> Cause | None:
+def _is_smooth(by_power: Real, pointings: Real) -> bool:
+    """Whether a few low terms over the sky give the pointings' factors, and far better than by chance."""
+    overlap, signal = by_power[:, by_power[1] > 0]
+    x, y = pointings[by_power[1] > 0].T / abs(pointings).max()
+    squared = x * x + y * y
+    terms = np.column_stack([x**0, x, y, x * x - y * y, x * y, squared, squared**2, squared**3])
+    pulls = overlap / np.sqrt(signal)
+    smooth = np.sum((np.linalg.qr(terms * np.sqrt(signal)[:, None])[0].T @ pulls) ** 2)
+    spare = len(pulls) - terms.shape[1]
+    # The fit itself takes up the first six terms of any factors, so two are what is left to tell by.
+    return bool(spare >= 4 and smooth / 2 > _SMOOTH * (pulls @ pulls - smooth) / spare)
+
+
+def _cause_of_excess(tally: Tally, dof: int, noise_is_known: bool, has_pattern: bool) -> Cause | None:
+    """The allowance for σ holds only for residuals that do not follow the fringes."""
     groups, (count, chi2) = tally.groups(), tally.total[[COUNT, CHI2]]
     mean, level = chi2 / count, chi2 / dof if noise_is_known else math.nan
     too_high = not fits(chi2 / _TOLERATED, dof)
-    patterned = not fits(tally.patterned / mean * tally.patterns / 1.3, tally.patterns)
-    if noise_is_known and not too_high:
-        return otherwise
+    patterned = not fits(tally.patterned / mean * tally.patterns / _UNEVEN, tally.patterns)
+    if noise_is_known and not (too_high or has_pattern or (patterned and not fits(chi2, dof))):
+        return None
     if not patterned and min(_kurtosis_of_worst(sums) for sums in groups.values()) > _GLITCHY:
         return Cause(Fault.GLITCHES, level=level)
     excess = {group: _excess(sums, patterned) for group, sums in groups.items()}
@@ -62,9 +108,9 @@ def _cause_of_excess(tally: Tally, dof: int, noise_is_known: bool, otherwise: Ca
     apart = (Suspects(group, excess[group] > max(_APART, most / 4)) for group in ranked)
     if suspects := tuple(one for one in apart if one.members.any()):
         return Cause(Fault.LOCAL, suspects[:2], level)
-    if patterned or mean > 0.01 * np.mean((tally.sample[0] / tally.sample[2]) ** 2) > 10:
-        return Cause(Fault.MODEL, level=level)
-    return Cause(Fault.SIGMA, level=level) if too_high and not otherwise else otherwise
+    if patterned or has_pattern or mean > 0.01 * np.mean((tally.sample[0] / tally.sample[2]) ** 2) > 10:
+        return Cause(Fault.UNKNOWN, level=level)
+    return Cause(Fault.SIGMA, level=level) if too_high else None
 
 
 def _excess(sums: Real, patterned: bool) -> Real:

@@ -4,7 +4,7 @@ from dataclasses import dataclass, field
 from enum import Enum, StrEnum, auto
 from typing import NamedTuple
 
-from fringecal.arrays import Mask
+from fringecal.arrays import Mask, Real
 
 
 class Status(StrEnum):
@@ -19,9 +19,17 @@ class Fault(Enum):
     LOST_TO_GLITCHES = auto()  # much of the suspects' data
     GLITCHES = auto()
     DRIFT = auto()
+    BEAM_FORM = auto()  # a factor for each pointing that is smooth over the sky
     BEAM_WIDTHS = auto()
+    CHANNELS = auto()  # the misfit is the same for all baselines and pointings
+    POLARISATION = auto()  # it goes with the channel and the pointing
+    FACE = auto()  # it is a factor that goes with the baseline's length
+    DETECTORS_REVERSED = auto()
+    DETECTORS_MISPLACED = auto()
+    CONTRADICTIONS = auto()  # of several priors, and by far
+    MOUNT = auto()  # all pointings are off against all horns or beams
     LOCAL = auto()  # most of the excess comes from the suspects
-    MODEL = auto()
+    UNKNOWN = auto()  # the residuals follow the fringes
     SIGMA = auto()
     EQUAL_BEAMS = auto()  # which leave a fitted power and the pointings free together
 
@@ -47,6 +55,7 @@ class Verdict:
 
     free: by name, how many numbers have data and an infinite σ nevertheless, and how many have data.
     scatter: the residuals over σ, if that is tolerated but beyond chance.
+    contradicted: by name, the factor by which the prior of each entry had to be widened.
     """
 
     status: Status
@@ -54,6 +63,7 @@ class Verdict:
     far: dict[str, Mask] = field(default_factory=dict)
     free: dict[str, tuple[int, int]] = field(default_factory=dict)
     scatter: float | None = None
+    contradicted: dict[str, Real] = field(default_factory=dict)
 
     @property
     def is_noise(self) -> bool:

@@ -4,16 +4,18 @@ import math
 
 import numpy as np
 
-from fringecal.arrays import Mask, real_parts
+from fringecal.arrays import Mask, Real, real_parts
 from fringecal.config import SolverConfig
+from fringecal.data.chance import fits
 from fringecal.data.stored import StoredData
 from fringecal.data.weighing import has_gross_glitches
 from fringecal.instrument.layouts import neighbour_distances
 from fringecal.solver.descent.rounds import Fit
-from fringecal.solver.descent.search import fits
 from fringecal.solver.uncertainty.sigmas import Estimate
 from fringecal.solver.verdict.causes import is_noise, likely_cause
+from fringecal.solver.verdict.detector_order import misplaced_detectors
 from fringecal.solver.verdict.findings import Cause, Fault, Status, Verdict
+from fringecal.solver.verdict.priors import contradicted_priors, doubt
 from fringecal.unknowns.model import Model
 
 # Jones matrices are left out: some schemes cannot measure all of the plate, and sigma says so.
@@ -34,10 +36,14 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
     if is_noise(fit.residuals, dof):
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.NO_FRINGE))
     free, noise_is_known = _free(estimate), fit.data.noise is None
-    if cause := likely_cause(fit.residuals, dof, noise_is_known):
+    contradicted = contradicted_priors(fit.stated, best.model.unknowns)
+    if cause := _cause(
+        fit.data,
+        likely_cause(fit.residuals, dof, noise_is_known, best.model.parameters.pointing_direction),
+        estimate,
+        contradicted,
+    ):
         status = Status.POOR_FIT if best.at_minimum else status
-        if has_gross_glitches(fit.data):  # they pull the fit so far that its residuals hide them
-            cause = Cause(Fault.GLITCHES)
     elif _is_underdetermined(estimate, free):
         status, widths = Status.UNDERDETERMINED, estimate.model.setup.instrument.primary_fwhm
         if estimate.model.unknowns.is_free("source_power") and widths.std() < 1e-3 * widths.mean():
@@ -45,7 +51,33 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
     scatter = None
     if noise_is_known and not cause and dof > 0 and not (fits(best.chi2, dof) and fits(dof, best.chi2)):
         scatter = math.sqrt(best.chi2 / dof)
-    return Verdict(status, cause, _far(estimate.model, options), free, scatter)
+    return Verdict(status, cause, _far(estimate.model, options), free, scatter, contradicted)
+
+
+def _cause(
+    data: StoredData, from_residuals: Cause | None, estimate: Estimate, contradicted: dict[str, Real]
+) -> Cause | None:
+    """Some faults pull a fit so far that its residuals hide them, or look like noise."""
+    if from_residuals and has_gross_glitches(data):
+        return Cause(Fault.GLITCHES)
+    is_plain = from_residuals and from_residuals.fault in (Fault.GLITCHES, Fault.SIGMA)
+    if (
+        not is_plain
+        and (from_residuals or _is_far_from_ideal(estimate))
+        and (fault := misplaced_detectors(data))
+    ):
+        return Cause(fault)
+    if not from_residuals and (fault := doubt(estimate.model, estimate.seen, contradicted)):
+        return Cause(fault)
+    return from_residuals
+
+
+def _is_far_from_ideal(estimate: Estimate) -> bool:
+    """Whether α's phases are far from the design's."""
+    relative = (
+        estimate.model.value("alpha") * estimate.model.unknowns.nominal["alpha"].conj() * estimate.seen.alpha
+    )
+    return bool(relative.real.sum() < 0.9 * abs(relative).sum())
 
 
 def _free(estimate: Estimate) -> dict[str, tuple[int, int]]:
@@ -69,6 +101,7 @@ def _far(model: Model, options: SolverConfig) -> dict[str, Mask]:
     """What a fit can reproduce the data with, but no instrument is likely to be."""
     nominal = model.unknowns.nominal
     off = {name: model.value(name) - nominal[name] for name in (*_GEOMETRY, "horn_jones", "hwp_jones")}
+    off["horn_jones"] = abs(model.value("horn_jones")) - np.eye(2)  # aberrations give 1 − g any phase
     spacing, search = (
         neighbour_distances(nominal["horn_position"]).min(),
         math.radians(options.pointing_search_deg),

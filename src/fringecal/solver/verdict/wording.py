@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 
 import numpy as np
 
-from fringecal.arrays import Mask
+from fringecal.arrays import Mask, Real
 from fringecal.data.residual_sums import GLITCHES
 from fringecal.data.stored import StoredData
 from fringecal.instrument.observation import PLANES
@@ -14,6 +14,8 @@ from fringecal.solver.start.gains import Gains
 from fringecal.solver.uncertainty.estimated import EstimatedCovariance
 from fringecal.solver.uncertainty.sigmas import RIVAL, Estimate
 from fringecal.solver.verdict.findings import Cause, Fault, Status, Suspects, Verdict
+from fringecal.unknowns.catalogue import KEYS, in_si
+from fringecal.unknowns.model import Model
 
 ADVICE = {
     Status.CONVERGED: "χ² is at a minimum and agrees with the noise.",
@@ -24,11 +26,11 @@ ADVICE = {
     "Measure more baselines or more pointings.",
 }
 _MENDS = {
-    "pointing": "The source may lie beyond solver.pointing_search_deg from the nominal direction, or its "
-    "power may have changed: try `--fit-source-power`. Horns and detectors in different frames look alike.",
-    "horn": "Its switch or nominal position may be faulty, or its primary_fwhm: try `--fit-beam-widths`.",
-    "detector": "It may be noisier than its sigma, nonlinear, inverted, or listed at the wrong position.",
-    "channel": "Its sigma, hwp_weight or source_stokes may be wrong.",
+    "pointing": "The cause is not known. The source may lie beyond solver.pointing_search_deg from "
+    "the nominal direction, or something may have happened during that pointing.",
+    "horn": "The cause is not known. Its switch, its nominal position or its beam may be faulty.",
+    "detector": "The cause is not known. It may be noisier than its sigma, nonlinear or inverted.",
+    "channel": "The cause is not known. Its sigma, hwp_weight or source_stokes may be wrong.",
 }
 _BIAS = "That can move the pointings and the horns far beyond their sigma"
 _CAUSES = {
@@ -37,14 +39,35 @@ _CAUSES = {
     Fault.LOST_TO_GLITCHES: "Much of {suspect} was left out as glitches. {mend}",
     Fault.GLITCHES: "A few data lie far from the rest, like glitches. Try `--loss robust`.",
     Fault.DRIFT: f"The source's power seems to vary, most at {{suspect}}. {_BIAS}: try `--fit-source-power`. "
-    "A pointing beyond solver.pointing_search_deg can look the same.",
+    "With few pointings, a wrong form of the primary beam can look the same, and so can a pointing "
+    "beyond solver.pointing_search_deg.",
+    Fault.BEAM_FORM: "The fringes are off by a factor that is smooth over the sky, so the primary beam seems "
+    "to have another form than the one given. Give its table, and try `--tolerances lab`.",
     Fault.BEAM_WIDTHS: f"The beams seem to differ from primary_fwhm, most for {{suspect}}. {_BIAS}: try "
     "`--fit-beam-widths`.",
+    Fault.CONTRADICTIONS: "The fit matches the data only by taking several kinds of unknown more than ten "
+    "tolerances from nominal, so it may be a false one. The cause is not known. If the instrument is really "
+    "that far off, state wider tolerances.",
+    Fault.MOUNT: "The pointings as a whole are shifted, turned or stretched against the horns or their beams, "
+    "by more than the tolerances allow. The data cannot tell which is at fault, and the beam on the sky "
+    "depends on it. State the tolerance that is really larger: pointing_zero_deg or pointing_scale for the "
+    "mount, or common_beam_tilt_deg or horn_position_m.",
     Fault.LOCAL: "{level}, mostly from {suspects}",
-    Fault.MODEL: "{level}: what is left follows the fringes, so the model does not describe the data. Check "
-    "primary_fwhm, the steadiness of the source, the plate's angles, the sign of the fringes and the frames "
-    "of the positions, or try `--fit-beam-widths`, `--fit-source-power` or a wider "
-    "solver.pointing_search_deg.",
+    Fault.CHANNELS: "The misfit goes with the channel, and is alike for all baselines and pointings. It lies "
+    "with the plate or the source's polarisation: check hwp_angle, hwp_weight and source_stokes, or try "
+    "`--tolerances lab`.",
+    Fault.POLARISATION: "The source's polarisation seems to change from one pointing to the next, as it does "
+    "when the mount rolls. Give source_angle, or the mount's azimuth and elevation.",
+    Fault.FACE: "The fringes are too weak or too strong by a factor that goes with the baseline's length, "
+    "as they are when a detector adds power over its face. Check detector_width_m.",
+    Fault.DETECTORS_REVERSED: "The detectors seem to be listed in the reverse order of detector_position, or "
+    "its frame is turned by 180° against the horns'.",
+    Fault.DETECTORS_MISPLACED: "The detectors see the fringes of other places than theirs: detector_position "
+    "is in another order than the data, or in another frame than the horns.",
+    Fault.UNKNOWN: "{level}: what is left follows the fringes, so the model does not describe the "
+    "data. The cause is not known. Check the source's distance, the beam, the detectors' width and "
+    "linearity, the switches, the sign of the fringes and the frames of the positions, or try "
+    "`--tolerances lab` or a wider solver.pointing_search_deg.",
     Fault.SIGMA: "{level}, evenly over all data. Sigma is probably {factor:.3g} times too small.",
     Fault.EQUAL_BEAMS: "With the source's power fitted, only the differences between the horns' beams can "
     "measure the pointings' common offset and scale. Give each horn's own primary_fwhm, or add "
@@ -101,7 +124,8 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
     if fit.gains is None or fit.residuals is None or verdict.is_noise:
         return
     assert isinstance(data, StoredData)
-    yield from _unused(fit.gains, estimate.seen.pointing, data.dark)
+    yield from _unused(fit.gains, estimate.seen.pointing, data.dark, bool(fit.stated.precision.any()))
+    yield from (_contradiction(estimate.model, name, factor) for name, factor in verdict.contradicted.items())
     if verdict.far:
         names = (
             f"{what} {_indices(mask)}" if mask.ndim else f"the {what}" for what, mask in verdict.far.items()
@@ -132,17 +156,35 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
         yield f"The uncertainties are estimates, good for each class as a whole{ending}"
     if len(fit.minima) > 1:
         yield (
-            f"This source leaves the plate several minima of χ². Of {len(fit.minima)} descents, "
-            f"{estimate.rivals} ended within {RIVAL:g} of the deepest, and the uncertainties are widened to "
-            "cover them. A source with some circular polarisation has one minimum."
+            f"This source leaves the plate several minima of χ². Of {len(fit.minima)} found, "
+            f"{len(estimate.rivals) + 1} ended within {RIVAL:g} of the deepest, and the "
+            "uncertainties are widened to cover them. A source with some circular polarisation has one "
+            "minimum."
         )
 
 
-def _unused(gains: Gains, seen_pointings: Mask, dark: Mask | None) -> list[str]:
+def _contradiction(model: Model, name: str, factor: Real) -> str:
+    kind, key = model.unknowns.by_name[name], KEYS.get(name, name)
+    offset = abs(kind.offset(model.value(name), model.unknowns.nominal[name])) / in_si(key)
+    unit = {"deg": "°", "m": " m"}.get(key.rpartition("_")[2], "")
+    start, end = (
+        f"The data contradict the tolerance {key}",
+        "Its prior was widened.",
+    )
+    if factor.min() > 1 and kind.owner:
+        return f"{start}: the offsets from nominal are {np.sqrt(np.mean(offset**2)):.2g}{unit} rms. {end}"
+    where = ""
+    if group := next((dim for dim in kind.dims if dim in ("horn", "pointing", "step")), ""):
+        apart = np.moveaxis(factor > 1, kind.dims.index(group), 0)
+        where = f" at {group} {_indices(apart.reshape(len(apart), -1).max(axis=1))}"
+    return f"{start}{where}: the offset from nominal reaches {offset.max():.2g}{unit}. {end}"
+
+
+def _unused(gains: Gains, seen_pointings: Mask, dark: Mask | None, has_priors: bool) -> list[str]:
     dark = np.zeros_like(seen_pointings) if dark is None else dark
     planes = np.asarray(gains.measured.any(axis=(1, 2)))
     detectors, ports = (~gains.measured.any(axis=axis) & planes[:, None] for axis in (1, 2))
-    kept = "nominal values, infinite sigma"
+    kept = "nominal values, infinite sigma" + " unless a tolerance bounds it" * has_priors
     lists = {
         "No data in plane": listed(np.array(PLANES)[~planes]),
         "No data for horn": _in_planes(ports),

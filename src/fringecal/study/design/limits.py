@@ -46,6 +46,7 @@ def _check_layouts(config: Config, points: list[GridPoint]) -> None:
 
 
 def check_size(config: Config) -> None:
+    config.check_for("a study")
     fewer = "use fewer realisations or grid values"
     swept = sum(len(getattr(config.sweeps, variable)) for variable in SIZE_VARIABLES)
     _check(swept * len(config.table_t_b) + len(config.sweeps.t_b), MOST_POINTS, "grid values", "use fewer")

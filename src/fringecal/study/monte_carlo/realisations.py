@@ -112,7 +112,11 @@ def run_realisations(
             record["image"] = [synthesised_images(own.instrument, model) for own, model in models]
         if "scatter" in extras:
             covariance = solution.covariance
-            draws = (covariance.draw(rng) for _ in range(_SCATTER_DRAWS)) if covariance else ()
+            draws = (
+                (solution.model.changes(covariance.draws(rng, 1)[0]) for _ in range(_SCATTER_DRAWS))
+                if covariance
+                else ()
+            )
             record["scatter"] = class_scatter(draws)
         records[number] = record | {"seed": seed}
     return tabulate(records).assign_coords(point=label(point))

@@ -9,6 +9,7 @@ from fringecal.analysis.residuals import PARAMETERS, UNITS, class_rms, differenc
 from fringecal.arrays import Real, as_real
 from fringecal.config import Config
 from fringecal.data.stored import StoredData
+from fringecal.data.weighing import with_nominal_smearing
 from fringecal.instrument.modulation import SCHEMES
 from fringecal.simulation.observing import draw_campaign
 from fringecal.solver.solve import solve_data
@@ -43,7 +44,8 @@ def compare_schemes(config: Config, numbers: Sequence[int]) -> xr.Dataset:
             rng = np.random.default_rng(derive_seed(config.seed, "schemes", label(config.base), number))
             campaign = draw_campaign(physics, config.base, rng)
             solution = solve_data(
-                StoredData(campaign.observe(rng)), config.solver.model_copy(update={"method": "direct"})
+                with_nominal_smearing(StoredData(campaign.observe(rng))),
+                config.solver.model_copy(update={"method": "direct"}),
             )
             truth = in_gauge(campaign.true_model(config.solver)).parameters
             converged[row, column] = solution.converged

@@ -1,14 +1,16 @@
 """The width of each horn's primary beam, in each plane."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from fringecal.arrays import Array
 from fringecal.instrument.measurement import Parameters, Setup
-from fringecal.instrument.optics import Instrument, beam_curvature
+from fringecal.instrument.optics import Instrument
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.kind import Kind, Parts, Symmetry, Values
+from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
 
@@ -17,6 +19,10 @@ class Stretch(Symmetry):
 
     convention = "horns have no mean stretch from nominal"
     moves = ("horn_position", "pointing_direction", "primary_fwhm")
+    broken_by = ("beam_tilt", "common_beam_tilt")
+
+    def holds(self, unknowns: Unknowns) -> bool:
+        return math.isinf(unknowns.given.source_distance)
 
     def directions(self, model: Model) -> list[Parts]:
         x, n = model.parameters.horn_position, model.parameters.pointing_direction
@@ -44,5 +50,20 @@ class BeamWidth(Kind):
         return replace(setup, instrument=replace(setup.instrument, primary_fwhm=value)), parameters
 
     def slope(self, model: Model) -> Array:
-        squared = (model.parameters.pointing_direction**2).sum(axis=1)
-        return beam_curvature(model.setup.instrument.primary_fwhm)[..., None, None] * squared
+        return model.reception.by_log_width
+
+
+class CommonBeamWidth(Kind):
+    """A factor on all widths."""
+
+    name, dims = "common_beam_width", ()
+    acts_on, is_relative = "beta", True
+
+    def nominal(self, given: Setup) -> Array:
+        return np.ones(())
+
+    def apply(self, value: Array, setup: Setup, parameters: Parameters) -> tuple[Setup, Parameters]:
+        return BeamWidth().apply(value * setup.instrument.primary_fwhm, setup, parameters)
+
+    def slope(self, model: Model) -> Array:
+        return model.reception.by_log_width

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fringecal.arrays import Array
+from fringecal.arrays import Array, Real
 from fringecal.instrument.measurement import jones_rows
 from fringecal.instrument.optics import Instrument
 from fringecal.polarimetry.jones import diagonal, off_diagonal, rotation
@@ -62,4 +62,12 @@ class Plate(Parameter):
     symmetries = (Mixing(), Transmission())
 
     def slope(self, model: Model) -> Array:
-        return model.setup.modulation.coherence_slope(model.parameters.hwp_jones)
+        return model.setup.terms.coherence_slope(model.parameters.hwp_jones)
+
+    def bend(self, model: Model, by_coherence: Array) -> Real:
+        """W is a Hermitian form in J_hwp. That matters only for what the source sees in no other way."""
+        form = 2 * np.tensordot(model.setup.terms.kernel, by_coherence, 3)
+        unseen = model.unknowns.given.modulation.unseen_by_ideal_horns
+        return (
+            unseen.T @ unseen @ (np.kron(form.real, np.eye(2)) + np.kron(form.imag, TURN)) @ unseen.T @ unseen
+        )

@@ -50,7 +50,7 @@ class SourceAngle(Kind):
         return replace(setup, modulation=replace(setup.modulation, stokes=stokes)), parameters
 
     def slope(self, model: Model) -> Array:
-        modulation = model.setup.modulation
+        modulation = model.setup.terms
         change = np.zeros_like(modulation.stokes)
         change[:, 1:3] = 2 * modulation.stokes[:, 1:3] @ TURN
         return replace(modulation, stokes=change).coherence(model.parameters.hwp_jones)[None]

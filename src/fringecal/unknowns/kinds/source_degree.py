@@ -22,6 +22,6 @@ class SourceDegree(Kind):
         return replace(setup, modulation=replace(setup.modulation, stokes=stokes)), parameters
 
     def slope(self, model: Model) -> Array:
-        modulation = model.setup.modulation
+        modulation = model.setup.terms
         polarised = replace(modulation, stokes=modulation.stokes * [0, 1, 1, 1])
         return polarised.coherence(model.parameters.hwp_jones)[None]

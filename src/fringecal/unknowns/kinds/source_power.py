@@ -1,5 +1,6 @@
 """The source's power at each pointing, relative to its Stokes I."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -9,6 +10,7 @@ from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.optics import Instrument, beam_curvature
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.kind import Kind, Parts, Symmetry, Values
+from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
 
@@ -17,6 +19,19 @@ class Taper(Symmetry):
 
     convention = "the mean of 1/fwhm^2 is as given"
     moves = ("primary_fwhm", "source_power")
+    broken_by = (
+        "common_beam_width",
+        "beam_tilt",
+        "common_beam_tilt",
+        "beam_ellipticity",
+        "common_beam_ellipticity",
+        "beam_skirt",
+    )
+
+    def holds(self, unknowns: Unknowns) -> bool:
+        return unknowns.given.instrument.primary_profile is None and math.isinf(
+            unknowns.given.source_distance
+        )
 
     def directions(self, model: Model) -> list[Parts]:
         curvature = beam_curvature(model.setup.instrument.primary_fwhm)

@@ -1,0 +1,74 @@
+"""The config's section `tolerances`: how well each of the fit's assumptions is known."""
+
+import math
+from typing import Annotated, Any, Literal, Self
+
+from pydantic import AfterValidator, BeforeValidator, ConfigDict, Field, ValidationError
+
+from fringecal.config_types import Number, Section, folded
+from fringecal.errors import InputError
+
+Preset = Literal["auto", "paper", "lab"]
+
+
+def _or_free(value: Any) -> Any:
+    return math.inf if folded(value) in ("free", ".inf", "infinite") else value
+
+
+def _usable(width: float) -> float:
+    if math.isnan(width) or 0 < width < 1e-12:
+        raise ValueError("a tolerance is 0, which holds its unknown, `free`, or a number from 1e-12 up")
+    return width
+
+
+Width = Annotated[Number, BeforeValidator(_or_free), Field(ge=0), AfterValidator(_usable)] | None
+
+
+class TolerancesConfig(Section):
+    """The standard deviation of each real number's prior, for `simulate` and `solve`. 0 holds an unknown and
+    `free` frees it. A key that is not set follows the [preset](laboratory.md#tolerances), and
+    `tolerances: lab` sets only that.
+    """
+
+    model_config = ConfigDict(allow_inf_nan=True, ser_json_inf_nan="strings")
+
+    preset: Annotated[Preset, BeforeValidator(folded)] = Field(
+        "auto",
+        description="`lab`, `paper`, or `auto`: `lab` to solve a file of version 2, and otherwise `paper`",
+    )
+    horn_position_m: Width = Field(None, description="Each coordinate of each horn")
+    pointing_deg: Width = Field(None, description="Each component of each pointing")
+    pointing_zero_deg: Width = Field(
+        None, description="The mount's zero: each component, shared by all pointings"
+    )
+    pointing_scale: Width = Field(None, description="Its scale, shear and turn: each entry of a 2 × 2 matrix")
+    beam_width: Width = Field(None, description="Relative, for each horn and plane")
+    common_beam_width: Width = Field(None, description="Relative, shared by all horns")
+    beam_ellipticity: Width = Field(
+        None, description="The ratio of the axes less 1: two numbers for each horn"
+    )
+    common_beam_ellipticity: Width = Field(None, description="The same, shared by all horns")
+    beam_tilt_deg: Width = Field(None, description="Two numbers for each horn")
+    common_beam_tilt_deg: Width = Field(None, description="The same, shared by all horns")
+    beam_skirt: Width = Field(None, description="s, by which ln B changes by −4 ln2 s (θ/fwhm)⁴")
+    source_distance: Width = Field(None, description="Relative")
+    source_power: Width = Field(None, description="Relative, at each pointing")
+    source_angle_deg: Width = Field(None, description="Of its polarisation")
+    source_degree: Width = Field(None, description="Of its polarisation, relative")
+    plate: Width = Field(None, description="Each real number of J_hwp")
+    plate_step_deg: Width = Field(None, description="The angle of each step")
+    horn_e: Width = Field(None, description="Each real number of each horn's cross-polarisation")
+
+    @classmethod
+    def of(cls, given: "Self | str | None") -> Self:
+        """From a preset's name, or nothing. Raises InputError."""
+        try:
+            return given if isinstance(given, cls) else cls.model_validate({"preset": given or "auto"})
+        except ValidationError:
+            raise InputError(
+                f"tolerances is {given!r}, but it should be lab, paper or a config's section"
+            ) from None
+
+    def settled(self, otherwise: Preset) -> Self:
+        """With a preset in place of `auto`."""
+        return self.model_copy(update={"preset": otherwise}) if self.preset == "auto" else self
