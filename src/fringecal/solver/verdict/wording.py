@@ -48,10 +48,10 @@ _CAUSES = {
     Fault.CONTRADICTIONS: "The fit matches the data only by taking several kinds of unknown more than ten "
     "tolerances from nominal, so it may be a false one. The cause is not known. If the instrument is really "
     "that far off, state wider tolerances.",
-    Fault.MOUNT: "The pointings as a whole are shifted, turned or stretched against the horns or their beams, "
-    "by more than the tolerances allow. The data cannot tell which is at fault, and the beam on the sky "
-    "depends on it. State the tolerance that is really larger: pointing_zero_deg or pointing_scale for the "
-    "mount, or common_beam_tilt_deg or horn_position_m.",
+    Fault.MOUNT: "The pointings as a whole are shifted, turned or stretched against the horns or their "
+    "beams, by more than the tolerances allow. The data cannot tell which is at fault, and the beam on the "
+    "sky depends on it. State the tolerance that is really larger: pointing_zero_deg or pointing_scale for "
+    "the mount, or common_beam_tilt_deg or horn_position_m.",
     Fault.LOCAL: "{level}, mostly from {suspects}",
     Fault.CHANNELS: "The misfit goes with the channel, and is alike for all baselines and pointings. It lies "
     "with the plate or the source's polarisation: check hwp_angle, hwp_weight and source_stokes, or try "
