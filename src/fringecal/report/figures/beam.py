@@ -1,5 +1,6 @@
 """The synthesised beam of one self-calibration."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,21 +19,20 @@ def central_detector(calibration: Calibration) -> int:
 
 
 def beam_maps(calibration: Calibration) -> Figure:
-    """For each Stokes parameter, in the channel where it is strongest, and as a share of the strongest of
-    all.
-    """
-    instrument, detector = (
-        calibration.model.unknowns.given.instrument,
-        np.array([central_detector(calibration)]),
+    """Each Stokes parameter in the channel where it is strongest, as a share of the strongest of all."""
+    seen, detector = calibration.seen.copy(), np.array([central_detector(calibration)])
+    seen[calibration.planes.start + 1 :] = False
+    calibration, grid = (
+        replace(calibration, seen=seen),
+        beam_grid(calibration.model.unknowns.given.instrument),
     )
-    grid = beam_grid(instrument)
-    # A square of pixels over the same disc, no finer than a page can show.
+    # A square of pixels over the same disc, no finer than a page can show. σ is dear, and takes every other.
     line = np.linspace(-1, 1, int(np.clip(2 * np.sqrt(len(grid)), 81, 121)) | 1) * abs(grid).max()
     pixels = np.stack(np.meshgrid(line, line), axis=-1)
     inside = np.linalg.norm(pixels, axis=-1) <= line[-1]
-    models = calibration.model, calibration.nominal()
+    models, coarse = (calibration.model, calibration.nominal()), inside[::2, ::2]
     beam, nominal = (calibration.beam(model, pixels[inside], detector)[0, :, :, 0] for model in models)
-    sigma, peak = calibration.sigma(pixels[inside], detector)[0, :, :, 0], abs(beam).max()
+    sigma, peak = calibration.sigma(pixels[::2, ::2][coarse], detector)[0, :, :, 0], abs(beam).max()
 
     figure = Figure(figsize=(PAGE, 5.6))
     panels, edge = figure.subplots(3, 3, sharex=True, sharey=True), np.degrees(line[-1])
@@ -49,8 +49,9 @@ def beam_maps(calibration: Calibration) -> Figure:
             {"cmap": "magma"},
         )
         for axes, (title, values), style in zip(row, maps.items(), styles, strict=True):
-            image = np.full(inside.shape, np.nan)
-            image[inside] = values / peak
+            known = coarse if title == "σ" else inside
+            image = np.full(known.shape, np.nan)
+            image[known] = values / peak
             shown = axes.imshow(image, origin="lower", extent=(-edge, edge, -edge, edge), **style)
             axes.set_title(f"{stokes}, channel {own[0]}: {title}", fontsize="small")
             if np.isfinite(values).any():
