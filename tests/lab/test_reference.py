@@ -32,7 +32,6 @@ def test_the_laboratorys_fringes_give_its_beam(reference, tmp_path):
         return (1 + x[6] / 100) * calibration.beam(calibration.model, moved, np.arange(12), 1e-4)
 
     best = least_squares(lambda x: (mapped(x) - true)[:, :, :2].sum(axis=2).ravel(), np.zeros(7), max_nfev=3)
-    print("beam", beam_error(ours.beam, true), "shape", beam_error(mapped(best.x), true))
     assert beam_error(mapped(best.x), true) < 0.013
 
 
@@ -44,18 +43,12 @@ def test_qubicsofts_optics_give_its_horns(reference, name, tmp_path):
     true = np.loadtxt(reference / "qubicsoft" / "true_horns.csv", delimiter=",", skiprows=1) / 1000
     fitted, true = ((x - x.mean(axis=0)) @ [1, 1j] for x in (solution.horn_position.values, true))
     error = (fitted * np.exp(1j * np.angle(np.vdot(fitted, true))) - true).view(float).reshape(-1, 2)
-    print(
-        "horns",
-        np.sqrt(np.mean(error**2)),
-        np.sqrt(np.mean((error / solution.horn_position_sigma.values) ** 2)),
-    )
     assert np.sqrt(np.mean(error**2)) < 100e-6 / 2**0.5  # of each coordinate, so 100 µm for a horn
     assert np.sqrt(np.mean((error / solution.horn_position_sigma) ** 2)) < 2
 
 
 def test_two_source_angles_end_in_the_deepest_minimum(reference):
     solution = fringecal.solve(fringecal.open_observation(reference / "faults/files/two_source_angles.nc"))
-    print(solution.chi2, solution.notes, solution.assumptions)
     assert solution.converged
     assert solution.chi2 < 90_152.5
 
