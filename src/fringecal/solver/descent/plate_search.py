@@ -95,10 +95,13 @@ def likeliest_plate(near: Descent, weights: Weights) -> Model:
 
 
 def other_plates(minimum: Descent, weights: Weights, dof: int, limit: int) -> list[Descent]:
-    """The deepest first, with the χ² that the reduced problem gives them."""
+    """The deepest first, with the χ² that the reduced problem gives them.
+
+    A descent that ran out of steps in a long valley has the end of that valley among them.
+    """
     reduced, model, starts = _starts(minimum, weights)
     found = []
-    for _, start in starts[1:]:
+    for _, start in starts[int(minimum.at_minimum) :]:
         other = descend(reduced, start, _PooledEquations, dof, min(limit, _MOST_STEPS), lambda _: None)
         chi2 = minimum.chi2 + other.chi2 - model.prior[0]
         found.append(replace(other, model=Model(minimum.model.unknowns, other.model.values), chi2=chi2))
