@@ -14,6 +14,7 @@ from fringecal.arrays import Real, real_parts
 from fringecal.instrument.layouts import sunflower_directions
 from fringecal.solver.solution import Solution
 from fringecal.solver.uncertainty.pooled import PooledCovariance
+from fringecal.solver.verdict.priors import contradicted_priors
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
@@ -85,6 +86,7 @@ def _shares(solution: Solution, sky: _Sky) -> list[Share]:
     model, rng, shares = solution.model, np.random.default_rng(0), []
     unknowns, covariance = model.unknowns, PooledCovariance(model, solution.weights, solution.anchors)
     counted = unknowns.anchored(solution.seen) & (unknowns.precision > 0)
+    contradicted = contradicted_priors(solution.stated, unknowns)
     for kind in unknowns.fitted:
         span = unknowns.spans[kind.name]
         if not (places := np.arange(span.start, span.stop)[counted[span]]).size:
@@ -106,9 +108,5 @@ def _shares(solution: Solution, sky: _Sky) -> list[Share]:
         )
         typical = float(np.sqrt(np.mean(real_parts(sigma)[counted[span]] ** 2)))
         width = float(np.max(solution.stated.priors[kind.name]))
-        shares.append(
-            Share(
-                kind.name, width, typical, math.sqrt(square), bool(np.any(unknowns.priors[kind.name] > width))
-            )
-        )
+        shares.append(Share(kind.name, width, typical, math.sqrt(square), kind.name in contradicted))
     return sorted(shares, key=lambda share: -share.error)

@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, as_real
-from fringecal.instrument.modulation import Modulation
+from fringecal.instrument.modulation import Modulation, roll_weights
 from fringecal.instrument.optics import Instrument
 from fringecal.instrument.reception import Reception
 from fringecal.polarimetry.jones import horn_jones, hwp_jones
@@ -58,9 +58,7 @@ class Setup:
     @property
     def roll(self) -> Real | None:
         """1, cos 2ψ and sin 2ψ: (term, pointing)."""
-        if (angle := self.source_angle) is None:
-            return None
-        return np.stack([np.ones_like(angle), np.cos(2 * angle), np.sin(2 * angle)])
+        return None if self.source_angle is None else roll_weights(self.source_angle)
 
     def nominal(self) -> Parameters:
         """The instrument with no systematic error."""

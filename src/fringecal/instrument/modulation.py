@@ -76,9 +76,13 @@ class Modulation:
 
     def with_sources(self, angles: Real) -> "Modulation":
         """All channels again for each angle in rad by which the source is turned."""
-        turns = np.stack([np.ones_like(angles), np.cos(2 * angles), np.sin(2 * angles)], axis=1)
-        stokes = turns @ self.in_roll_terms().stokes.reshape(3, -1)
+        stokes = roll_weights(angles).T @ self.in_roll_terms().stokes.reshape(3, -1)
         return Modulation(self.angle, np.tile(self.weight, (len(angles), 1)), stokes.reshape(-1, 4))
+
+
+def roll_weights(angles: Real) -> Real:
+    """1, cos 2ψ and sin 2ψ, which weigh the sets of `Modulation.in_roll_terms`: (term, angle)."""
+    return np.stack([np.ones_like(angles), np.cos(2 * angles), np.sin(2 * angles)])
 
 
 def demodulation(harmonics: Sequence[int], stokes: ArrayLike) -> Modulation:

@@ -64,12 +64,11 @@ def synthesised_beam(
     wave, face = Reception(beams, position, directions), face_samples(instrument, accuracy)
     alpha, beta = parameters.alpha[planes], wave.beta
     products = np.zeros((len(alpha), 4, alpha.shape[-1], len(directions)))
+    field = alpha * diagonal(parameters.horn_jones).T[planes, :, None]
+    path = alpha_path(instrument, position, field) if instrument.bandwidth else 0.0
     for tone, share in zip(*band_samples(instrument, directions, accuracy), strict=True):
         at_tone = alpha, beta
         if tone:
-            path = alpha_path(
-                instrument, position, alpha * diagonal(parameters.horn_jones).T[planes, :, None]
-            )
             at_tone = alpha * np.exp(1j * tone * path), beta * np.exp(1j * tone * wave.phase)
         spots = across_face(instrument, position, face, tone) * np.sqrt(share * face.weights)
         for spot in np.moveaxis(spots, -1, 0):

@@ -85,9 +85,7 @@ class Forecaster:
         values = {name: value for name, value in vars(built).items() if name != "pointing_direction"}
         some = representatives(instrument, stand_in_count(config.base.n_q))
         self.whole = Model(configured_unknowns(setup, config.solver), values)
-        few = replace(instrument, detector_position=instrument.detector_position[some])
-        unknowns = replace(self.whole.unknowns, given=replace(setup, instrument=few))
-        self.few = Model(unknowns, values | {"alpha": built.alpha[..., some]})
+        self.few = self.whole.of_detectors(some)
         self.weight = config.base.n_q / len(some)
         # ε and ρ need every detector's view of the sky. The few take on the sum, and keep their differences.
         self.shares = shares(abs(self.few.parameters.alpha) ** 4, 2)

@@ -115,3 +115,18 @@ class Parameter(Kind):
 
     def apply(self, value: Array, setup: Setup, parameters: Parameters) -> tuple[Setup, Parameters]:
         return setup, replace(parameters, **{self.name: value})
+
+
+class BeamPair(Kind):
+    """Two numbers for each horn, or two for all, that add to the field `adds_to` of `Instrument`."""
+
+    adds_to: str
+    acts_on = "beta"
+
+    def nominal(self, given: Setup) -> Array:
+        return np.zeros(given.instrument.horn_position.shape[-len(self.dims) :])
+
+    def apply(self, value: Array, setup: Setup, parameters: Parameters) -> tuple[Setup, Parameters]:
+        before = getattr(setup.instrument, self.adds_to)
+        total: Any = np.atleast_2d(value) + (0 if before is None else before)
+        return replace(setup, instrument=replace(setup.instrument, **{self.adds_to: total})), parameters
