@@ -96,6 +96,7 @@ solver:
   loss: squares             # or robust
   fit_beam_widths: false
   fit_source_power: false
+  fit_offsets: false
 
 # For `fringecal simulate` and `fringecal solve`: see docs/laboratory.md. An empty key follows the preset.
 tolerances:
@@ -118,6 +119,9 @@ tolerances:
   plate:
   plate_step_deg:
   horn_e:
+  switch_leak:
+  compression:
+  source_jitter:
 
 leakage:
   t_b: [1, 10, 100, 1000, 10000]

@@ -201,6 +201,9 @@ class SolverConfig(Section):
     fit_source_power: bool = Field(
         False, description="Take the source's power at each pointing as an unknown"
     )
+    fit_offsets: bool = Field(
+        False, description="For readings: fit each detector's offset, as a source that is not chopped needs"
+    )
 
 
 class GridPoint(Section):

@@ -21,6 +21,14 @@ def _usable(width: float) -> float:
     return width
 
 
+def _bounded(jitter: float | None) -> float | None:
+    if jitter is not None and jitter > 0.3:
+        raise ValueError(
+            "the jitter is at most 0.3, and cannot be free: the plate's steps are measured against it"
+        )
+    return jitter
+
+
 Width = Annotated[Number, BeforeValidator(_or_free), Field(ge=0), AfterValidator(_usable)] | None
 
 
@@ -58,6 +66,13 @@ class TolerancesConfig(Section):
     plate: Width = Field(None, description="Each real number of J_hwp")
     plate_step_deg: Width = Field(None, description="The angle of each step")
     horn_e: Width = Field(None, description="Each real number of each horn's cross-polarisation")
+    switch_leak: Width = Field(
+        None, description="For readings: each real number of the field that a closed switch passes"
+    )
+    compression: Width = Field(None, description="For readings: of each detector, at its brightest reading")
+    source_jitter: Annotated[Width, AfterValidator(_bounded)] = Field(
+        None, description="For readings: the source's relative power in each one, up to 0.3"
+    )
 
     @classmethod
     def of(cls, given: "Self | str | None") -> Self:

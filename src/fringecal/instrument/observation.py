@@ -73,10 +73,10 @@ class Observation:
             raise InputError(
                 f"horn_i and horn_j list the baseline of horns {first} and {second} twice; keep one"
             )
-        _check_geometry(setup)
+        check_geometry(setup)
 
 
-def _check_geometry(setup: Setup) -> None:
+def check_geometry(setup: Setup) -> None:
     instrument, modulation = setup.instrument, setup.modulation
     if len(np.unique(instrument.horn_position, axis=0)) < len(instrument.horn_position):
         raise InputError("horn_position puts two horns in one place")

@@ -45,6 +45,7 @@ class Anchors:
             ("plane", "horn"): self.port,
             ("horn", "plane"): self.port.T,
             ("pointing",): self.pointing,
+            ("plane", "detector"): np.asarray(self.alpha.any(axis=1)),
             ("plane", "horn", "detector"): self.alpha,
         }[owner]
         return mask.reshape(mask.shape + (1,) * (ndim - mask.ndim))

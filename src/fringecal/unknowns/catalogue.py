@@ -12,6 +12,7 @@ from fringecal.unknowns.kinds.beam_ellipticity import BeamEllipticity, CommonBea
 from fringecal.unknowns.kinds.beam_skirt import BeamSkirt
 from fringecal.unknowns.kinds.beam_tilt import BeamTilt, CommonBeamTilt
 from fringecal.unknowns.kinds.beam_width import BeamWidth, CommonBeamWidth
+from fringecal.unknowns.kinds.detector import Compression, Offset
 from fringecal.unknowns.kinds.horn_jones import HornJones
 from fringecal.unknowns.kinds.horn_position import HornPosition
 from fringecal.unknowns.kinds.mount import PointingScale, PointingZero
@@ -22,6 +23,7 @@ from fringecal.unknowns.kinds.source_angle import SourceAngle
 from fringecal.unknowns.kinds.source_degree import SourceDegree
 from fringecal.unknowns.kinds.source_distance import SourceDistance
 from fringecal.unknowns.kinds.source_power import SourcePower, Taper
+from fringecal.unknowns.kinds.switch_leak import SwitchLeak
 from fringecal.unknowns.layout import Unknowns
 
 # They are applied, and their conventions fixed, in this order.
@@ -46,6 +48,7 @@ KINDS: tuple[Kind, ...] = (
     SourceDistance(),
     SourcePower(),
 )
+READING_KINDS: tuple[Kind, ...] = (SwitchLeak(), Compression(), Offset())
 PAPER = {kind.name: math.inf for kind in KINDS if isinstance(kind, Parameter)}
 
 # For each key of the config's `tolerances`: its kind, and its value in the preset `lab`.
@@ -68,10 +71,17 @@ TOLERANCES = {
     "plate": ("hwp_jones", 0.02),
     "plate_step_deg": ("hwp_angle", 0.1),
     "horn_e": ("horn_jones", 0.001),
+    "switch_leak": ("switch_leak", 0.02),
+    "compression": ("compression", 0.05),
 }
+_LAB_JITTER = 0.001
 KEYS = {name: key for key, (name, _) in TOLERANCES.items()}
 MOST_STEPS = 64  # more are the samples of a spinning plate, whose angles are held
-_FREED_BY = {"fit_beam_widths": "primary_fwhm", "fit_source_power": "source_power"}
+_FREED_BY = {
+    "fit_beam_widths": "primary_fwhm",
+    "fit_source_power": "source_power",
+    "fit_offsets": "detector_offset",
+}
 
 
 def in_si(key: str) -> float:
@@ -79,8 +89,18 @@ def in_si(key: str) -> float:
     return math.pi / 180 if key.endswith("_deg") else 1.0
 
 
+def source_jitter(tolerances: TolerancesConfig) -> float:
+    """The prior of the source's relative power in one reading, which is eliminated and so is no kind."""
+    if tolerances.source_jitter is not None:
+        return tolerances.source_jitter
+    return _LAB_JITTER if tolerances.preset == "lab" else 0.0
+
+
 def configured_unknowns(
-    given: Setup, options: SolverConfig | None = None, tolerances: TolerancesConfig | None = None
+    given: Setup,
+    options: SolverConfig | None = None,
+    tolerances: TolerancesConfig | None = None,
+    of_readings: bool = False,
 ) -> Unknowns:
     """With the preset `paper` or `auto`, those of Eq. 36 are free and all else is held.
 
@@ -99,7 +119,8 @@ def configured_unknowns(
     priors |= {name: math.inf for key, name in _FREED_BY.items() if options and getattr(options, key)}
     if math.isinf(priors["pointing_direction"]):  # which then take up the mount's errors
         priors |= {"pointing_zero": 0.0, "pointing_scale": 0.0}
-    unknowns = Unknowns(given, KINDS, priors)
+    kinds = KINDS + READING_KINDS * of_readings
+    unknowns = Unknowns(given, kinds, {kind.name: priors[kind.name] for kind in kinds if kind.name in priors})
     if all(map(unknowns.is_free, Taper.moves)) and not any(
         isinstance(one, Taper) for one in unknowns.symmetries
     ):

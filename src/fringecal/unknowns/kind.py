@@ -64,7 +64,7 @@ class Kind(ABC):
     name: str
     dims: tuple[str, ...]
     unit = "1"
-    acts_on: Literal["alpha", "beta", "rows", "coherence"]
+    acts_on: Literal["alpha", "beta", "rows", "coherence", "readings"]
     is_relative = False
     is_on_sky = True
     symmetries: tuple[Symmetry, ...] = ()
@@ -130,3 +130,15 @@ class BeamPair(Kind):
         before = getattr(setup.instrument, self.adds_to)
         total: Any = np.atleast_2d(value) + (0 if before is None else before)
         return replace(setup, instrument=replace(setup.instrument, **{self.adds_to: total})), parameters
+
+
+class OfReadings(Kind):
+    """One that no fringe shows. It changes no factor, and `fringecal.kernels.readings` applies it."""
+
+    acts_on, is_on_sky = "readings", False
+
+    def apply(self, value: Array, setup: Setup, parameters: Parameters) -> tuple[Setup, Parameters]:
+        return setup, parameters
+
+    def slope(self, model: "Model") -> Array:
+        raise TypeError(f"{self.name} changes no factor")

@@ -196,7 +196,7 @@ class Unknowns:
     def groups(self) -> dict[str, list[tuple[Kind, Index]]]:
         """The fitted kinds and their places, under the fields of `Places`."""
         groups: dict[str, list[tuple[Kind, Index]]] = {group: [] for group in Places._fields}
-        for kind in self.fitted:
+        for kind in (kind for kind in self.fitted if kind.acts_on != "readings"):
             if (key := (kind.acts_on, kind.owner)) not in _GROUPS:
                 raise ValueError(f"{kind.name} cannot act on {kind.acts_on} with the owner {kind.owner}")
             groups[_GROUPS[key]].append((kind, self.places_of(kind.name)))
