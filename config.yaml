@@ -88,6 +88,12 @@ observing:
   net_uk_sqrt_s: 300
   source_temperature_k: 100
   noise_formula: paper      # Eq. 39; or switching
+  # For `fringecal simulate`: see docs/own-data.md.
+  data: fringes             # or readings: cycle, pairs or halves
+  closed_horns:             # for halves; none is half of them
+  readings:                 # none is as many as the fringes take
+  scan_readings: 0
+  photon_net_uk_sqrt_s: 0
 
 solver:
   pointing_search_deg: 5.5

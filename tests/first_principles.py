@@ -2,6 +2,7 @@
 power.
 """
 
+import itertools
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -119,6 +120,24 @@ class World:
                 )
         return result if power is None else result * power[:, None, None]
 
+    def readings(self, directions, stokes, distance, roll, power, passed, pointing, channel):
+        """The power of the waves that the switches pass, added as fields: (reading, plane, detector).
+
+        passed: (reading, horn), the share of its field that each switch lets through.
+        """
+        shares, waves = map(np.array, zip(*self.waves(directions, distance), strict=True))
+        sources, source_of = np.unique(stokes, axis=0, return_inverse=True)
+        result = np.zeros((len(passed), 2, len(self.detectors)))
+        for p, (number, source) in itertools.product(np.unique(pointing), enumerate(sources)):
+            powers, fields = self.polarised(source, roll[p])
+            arriving = np.moveaxis(waves[:, :, :, p], 0, 2).reshape(2, len(self.horns), -1)
+            for step, weights in enumerate(self.weights.T):
+                rows = np.flatnonzero((pointing == p) & ((source_of == number) & (weights != 0))[channel])
+                total = (passed[rows] * fields[:, :, None, :, step]) @ arriving
+                each = (abs(total) ** 2).reshape(2, 2, len(rows), len(shares), len(self.detectors))
+                result[rows] += np.einsum("m,r,merq->req", powers, weights[channel[rows]], shares @ each)
+        return result * power[pointing, None, None]
+
     def beam(self, directions):
         """The power with all horns open: (plane, channel, stokes, detector, direction)."""
         sources = [self.polarised(stokes, 0.0) for stokes in np.eye(4)[:3]]
@@ -169,7 +188,8 @@ def world_of(given, values):
     )
 
 
-def fringes_of(given, values):
+def _source_of(given, values):
+    """Its directions, Stokes vectors, distance, angles and powers, as they are."""
     stokes = given.modulation.stokes * np.r_[1, [values["source_degree"]] * 3]
     roll = values["source_angle_error"] + (
         np.zeros(len(given.pointing_direction)) if given.source_angle is None else given.source_angle
@@ -180,4 +200,16 @@ def fringes_of(given, values):
         + given.pointing_direction @ values["pointing_scale"].T
     )
     distance = given.source_distance * values["source_distance_ratio"]
-    return world_of(given, values).fringes(pointings, stokes, distance, roll, values["source_power"])
+    return pointings, stokes, distance, roll, values["source_power"]
+
+
+def fringes_of(given, values):
+    return world_of(given, values).fringes(*_source_of(given, values))
+
+
+def readings_of(given, values, patterns):
+    """The power that is absorbed from a source without jitter: (reading, plane, detector)."""
+    passed = np.where(patterns.horn_open, 1, values["switch_leak"])
+    return world_of(given, values).readings(
+        *_source_of(given, values), passed, patterns.pointing, patterns.channel
+    )

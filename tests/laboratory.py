@@ -10,7 +10,9 @@ from fringecal.analysis.residuals import PARAMETERS, class_numbers, difference
 from fringecal.arrays import real_parts
 from fringecal.data.weighing import first_weighed
 from fringecal.instrument.layouts import sunflower_directions
-from fringecal.simulation.observing import draw_campaign
+from fringecal.instrument.readings import Readings
+from fringecal.simulation.noise import reading_sigma
+from fringecal.simulation.observing import draw_campaign, draw_recording
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.linear.direct import DirectEquations
 from fringecal.unknowns.gauge import in_gauge
@@ -49,6 +51,28 @@ def observed(config, seed, change=None):
     fringe += campaign.sigma[:, None] * rng.standard_normal(fringe.shape)
     fringe[:, [config.instrument.planes not in ("both", plane) for plane in "xy"]] = np.nan
     return replace(campaign.blank(), fringe=fringe), truth
+
+
+def read(config, seed, change=None):
+    """Readings whose powers are the twin's, and the truth. The config's `observing.data` says which.
+
+    change: makes other values from the true ones, `detector_offset` among them.
+    """
+    rng = np.random.default_rng(seed)
+    recording = draw_recording(config, config.base, rng)
+    given, patterns, truth = recording.setup, recording.patterns, recording.true_model(config.solver)
+    truth = truth.with_values(**change(truth.all_values)) if change else truth
+    values, source, absorbed = truth.all_values, recording.source[:, None, None], None
+    steady = first_principles.readings_of(given, values, patterns)
+    if config.observing.photon_net_uk_sqrt_s:
+        squared = replace(given, modulation=replace(given.modulation, weight=given.modulation.weight**2))
+        absorbed = source * first_principles.readings_of(squared, values, patterns)
+    sigma = reading_sigma(config.observing, given.modulation, patterns, config.base.t_b, absorbed)
+    power = source * steady
+    power -= values["compression"] * power**2 / abs(steady).max(axis=0)
+    power += values["detector_offset"] + sigma * rng.standard_normal(power.shape)
+    power[:, [config.instrument.planes not in ("both", plane) for plane in "xy"]] = np.nan
+    return Readings(given, patterns.horn_open, patterns.pointing, patterns.channel, power, sigma), truth
 
 
 def pulls(solution, truth):

@@ -3,7 +3,7 @@
 from typing import Annotated, Any, Literal, Self
 
 import numpy as np
-from pydantic import AfterValidator, BeforeValidator, Field, model_validator
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, field_validator, model_validator
 
 from fringecal.arrays import Real
 from fringecal.config_tolerances import TolerancesConfig
@@ -34,6 +34,8 @@ from fringecal.instrument.profile import Profile
 from fringecal.instrument.qubic import qubic_detectors, qubic_horns
 
 CONFIG_FORMAT_VERSION = 1
+MOST_READINGS = 5_000_000
+MOST_READINGS_TIMES = {"horn": 400_000_000, "detector": 2 * 10**9}
 UNKNOWN_ERRORS = ("source_angle_deg", "source_degree", "source_drift", "unknown_beam")
 
 # The demonstrator as it stands in the laboratory. The source's temperature only sets the noise:
@@ -184,6 +186,36 @@ class ObservingConfig(Section):
     noise_formula: Annotated[Literal["paper", "switching"], BeforeValidator(folded)] = Field(
         "paper", description="Variance ∝ 6 n_h − 10 (`paper`, Eq. 39) or 4 n_h − 4 (`switching`)"
     )
+    data: Annotated[Literal["fringes", "cycle", "pairs", "halves"], BeforeValidator(folded)] = Field(
+        "fringes",
+        description="What `simulate` makes: `fringes`, or [readings](own-data.md#simulated-readings) in "
+        "QUBIC's `cycle` of six, with `pairs` of horns closed, or with random `halves` closed",
+    )
+    closed_horns: Annotated[Whole, Field(ge=0)] | None = Field(
+        None, description="For `halves`: how many are closed in each reading; none is half of them"
+    )
+    readings: Annotated[Whole, Field(ge=1, le=MOST_READINGS)] | None = Field(
+        None, description="How many, over all pointings and channels; none is as many as the fringes take"
+    )
+    scan_readings: Whole = Field(
+        0, ge=0, le=MOST_READINGS, description="Further readings, with all horns open"
+    )
+    photon_net_uk_sqrt_s: Number = Field(
+        0.0,
+        ge=0,
+        description="For readings: the NET of the source's photons, at the power that one horn passes on "
+        "the axis. Its square grows with the power",
+    )
+
+    @field_validator("closed_horns", "readings", "scan_readings", "photon_net_uk_sqrt_s")
+    @classmethod
+    def _suits_the_data(cls, value: float | None, info: ValidationInfo) -> float | None:
+        data = info.data.get("data")
+        if info.field_name == "closed_horns" and value is not None and data not in (None, "halves"):
+            raise ValueError(f"it is for `data: halves`, and observing.data is {data}; change one of them")
+        if value and data == "fringes":
+            raise ValueError("it is for readings; remove it, or set observing.data to cycle, pairs or halves")
+        return value
 
 
 class SolverConfig(Section):
@@ -364,6 +396,7 @@ class Physics(Section):
             "tolerances": self.tolerances.settled("paper") != TolerancesConfig(preset="paper"),
             "instrument.planes": self.instrument.planes != "both",
             "observing.source_elevation_deg": self.observing.source_elevation_deg is not None,
+            f"observing.data: {self.observing.data}": self.observing.data != "fringes",
         }
         if keys := [key for key, is_used in used.items() if is_used]:
             raise InputError(

@@ -1,8 +1,21 @@
-"""Simulate one observation, at the config's base point or along a plan."""
+"""Simulate one observation, of fringes or readings, at the config's base point or along a plan."""
 
 import argparse
+import math
+from typing import TYPE_CHECKING, NamedTuple
 
 from fringecal.errors import InputError, one_line
+
+if TYPE_CHECKING:
+    from collections.abc import Iterator
+
+    from numpy.random import Generator
+
+    from fringecal.arrays import Real
+    from fringecal.config import Config
+    from fringecal.instrument.observation import Observation
+    from fringecal.instrument.readings import Readings
+    from fringecal.unknowns.model import Model
 
 _MOST_TRUE_FRINGES = 10_000_000
 
@@ -14,7 +27,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--plan", metavar="PLAN.csv", help="follow a schedule from `fringecal plan`")
     parser.add_argument("--seed", help="in place of the config's")
     parser.add_argument("--plane", type=str.lower, choices=["x", "y"], help="keep one focal plane")
-    parser.add_argument("--float32", action="store_true", help="store the fringes in half the space")
+    parser.add_argument("--float32", action="store_true", help="store the data in half the space")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -23,12 +36,8 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_config
     from fringecal.files.observations import write_observation
-    from fringecal.files.schedules import read_schedule
     from fringecal.files.solutions import save_truth
-    from fringecal.files.variables import check_sizes
-    from fringecal.instrument.detection import fringes
     from fringecal.instrument.observation import PLANES
-    from fringecal.simulation.observing import draw_campaign, scheduled_campaign
     from fringecal.unknowns.anchors import Anchors
     from fringecal.unknowns.gauge import in_gauge
 
@@ -36,28 +45,74 @@ def run(arguments: argparse.Namespace) -> int:
     seed = {} if arguments.seed is None else {"seed": arguments.seed}
     config = load_config(*filter(None, [arguments.config]), overrides=seed)
     point, rng = config.base, np.random.default_rng(config.seed)
+    planes, settings = _planes(arguments.plane, config.instrument.planes), config.model_dump_json()
+    of_fringes = config.observing.data == "fringes"
+    drawn = (_fringes if of_fringes else _readings)(arguments, config, rng)
+
+    dtype = np.float32 if arguments.float32 else np.float64
+    write_observation(arguments.out, drawn.blank, drawn.parts, dtype, planes, config=settings)
+    if arguments.truth:
+        seen = np.broadcast_to(np.isin(PLANES, planes)[:, None, None], drawn.truth.value("alpha").shape)
+        save_truth(in_gauge(drawn.truth, Anchors.of(seen)), arguments.truth, drawn.clean, settings)
+    setup = drawn.blank.setup
+    print(
+        f"Wrote {one_line(arguments.out)}: {point.n_h} horns, {len(planes)} × {point.n_q} detectors, "
+        f"{len(setup.pointing_direction)} pointings, {len(setup.modulation.weight)} channels{drawn.tail}."
+    )
+    if not of_fringes and config.tolerances.preset != "lab":
+        print("Note: this instrument has the paper's errors, so solve it with `--tolerances paper`.")
+    return 0
+
+
+class _Drawn(NamedTuple):
+    """parts: the data that `blank` lacks. clean: the noise-free fringes, if the truth is to keep them.
+
+    tail: how the command's summary ends.
+    """
+
+    blank: "Observation | Readings"
+    parts: "Iterator[Real]"
+    truth: "Model"
+    clean: "Real | None" = None
+    tail: str = ""
+
+
+def _fringes(arguments: argparse.Namespace, config: "Config", rng: "Generator") -> _Drawn:
+    from fringecal.files.schedules import read_schedule
+    from fringecal.files.variables import check_sizes
+    from fringecal.instrument.detection import fringes
+    from fringecal.simulation.observing import draw_campaign, scheduled_campaign
+
+    point = config.base
     schedule = read_schedule(arguments.plan, point.n_h) if arguments.plan else None
     n_p = len(schedule.pointing_direction) if schedule else point.n_p
     check_sizes({"horn": point.n_h, "detector": point.n_q, "pointing": n_p})
     campaign = (
         scheduled_campaign(config, point, schedule, rng) if schedule else draw_campaign(config, point, rng)
     )
-    setup, pairs = campaign.true_setup, campaign.pairs
-
-    planes, settings = _planes(arguments.plane, config.instrument.planes), config.model_dump_json()
-    dtype = np.float32 if arguments.float32 else np.float64
     blank = campaign.blank()
-    write_observation(arguments.out, blank, campaign.fringes(rng), dtype, planes, config=settings)
-    if arguments.truth:
-        seen = np.broadcast_to(np.isin(PLANES, planes)[:, None, None], campaign.truth.alpha.shape)
-        truth = in_gauge(campaign.true_model(), Anchors.of(seen))
-        small = np.prod(blank.fringe.shape) <= _MOST_TRUE_FRINGES
-        save_truth(truth, arguments.truth, fringes(*campaign.as_built, *pairs) if small else None, settings)
-    print(
-        f"Wrote {one_line(arguments.out)}: {point.n_h} horns, {len(planes)} × {point.n_q} detectors, "
-        f"{len(setup.pointing_direction)} pointings, {len(campaign.sigma)} channels."
-    )
-    return 0
+    is_kept = arguments.truth and math.prod(blank.fringe.shape) <= _MOST_TRUE_FRINGES
+    clean = fringes(*campaign.as_built, *campaign.pairs) if is_kept else None
+    return _Drawn(blank, campaign.fringes(rng), campaign.true_model(), clean)
+
+
+def _readings(arguments: argparse.Namespace, config: "Config", rng: "Generator") -> _Drawn:
+    from dataclasses import replace
+
+    from fringecal.files.variables import check_sizes
+    from fringecal.simulation.observing import draw_recording
+
+    if arguments.plan:
+        raise InputError(
+            f"--plan is a schedule of fringes, but the config's observing.data is {config.observing.data}; "
+            "drop one of them"
+        )
+    point = config.base
+    check_sizes({"horn": point.n_h, "detector": point.n_q, "pointing": point.n_p})
+    recording = draw_recording(config, point, rng)
+    recording = replace(recording, planes=arguments.plane or recording.planes)
+    tail = f", {len(recording.patterns):,} readings"
+    return _Drawn(recording.blank(), recording.powers(rng), recording.true_model(), tail=tail)
 
 
 def _planes(flag: str | None, configured: str) -> list[str]:

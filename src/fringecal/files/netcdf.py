@@ -1,4 +1,4 @@
-"""Opening a netCDF file that someone else wrote, and reading a large variable a few baselines at a time."""
+"""Opening a netCDF file that someone else wrote, and reading a large variable a few rows at a time."""
 
 import itertools
 import math
@@ -7,7 +7,7 @@ import struct
 import tempfile
 import warnings
 import weakref
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -21,11 +21,10 @@ from fringecal.arrays import Real
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath, replacing
 from fringecal.files.text import shown
-from fringecal.instrument.observation import DIMENSIONS
 
 MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 SLAB = 2**23  # numbers held at once, and the most that a variable may have to be kept in memory
-_LEAST_RUN = 2048  # numbers that must lie together in the file for a read by baseline to be quick
+_LEAST_RUN = 2048  # numbers that must lie together in the file for a read by row to be quick
 
 
 def open_netcdf(path: FilePath) -> xr.Dataset:
@@ -80,22 +79,23 @@ def numbers(variable: xr.Variable, place: str) -> Real:
 
 
 class FileRows:
-    """A variable on some of `DIMENSIONS`, in any order, seen as an array on all five.
+    """A variable on some of `dims`, in any order, seen as an array on all of them.
 
+    dims: first the rows, which are baselines or readings, and then `plane`.
     planes: where in (x, y) each of the file's planes belongs. One that the file lacks is NaN.
     """
 
-    def __init__(self, variable: xr.Variable, planes: list[int], place: str) -> None:
-        self._variable, self._planes, self._place = variable, planes, place
+    def __init__(self, variable: xr.Variable, dims: Sequence[str], planes: list[int], place: str) -> None:
+        self._variable, self._dims, self._planes, self._place = variable, dims, planes, place
         sizes = dict(variable.sizes) | ({"plane": 2} if "plane" in variable.dims or len(planes) == 1 else {})
-        self.shape = tuple(sizes.get(name, 1) for name in DIMENSIONS)
-        self._is_arranged = variable.size <= SLAB or _reads_by_baseline(variable)
+        self.shape = tuple(sizes.get(name, 1) for name in dims)
+        self._is_arranged = variable.size <= SLAB or _reads_by_row(variable, dims[0])
 
-    def __getitem__(self, baselines: Any) -> Real:
+    def __getitem__(self, rows: Any) -> Real:
         if not self._is_arranged:
             self._variable, self._is_arranged = self._rearranged(), True
-        part = self._variable.isel(baseline=baselines, missing_dims="ignore")
-        values = xr.Variable(part.dims, numbers(part, self._place)).set_dims(DIMENSIONS).values
+        part = self._variable.isel({self._dims[0]: rows}, missing_dims="ignore")
+        values = xr.Variable(part.dims, numbers(part, self._place)).set_dims(self._dims).values
         if self._planes == [0, 1] or self.shape[1] == 1:
             return values
         both = np.full((len(values), *self.shape[1:]), np.nan, values.dtype)
@@ -103,38 +103,38 @@ class FileRows:
         return both
 
     def _rearranged(self) -> xr.Variable:
-        """A scratch copy with the baselines first and no compression, made in one pass."""
-        variable = self._variable
+        """A scratch copy with the rows first and no compression, made in one pass."""
+        variable, row = self._variable, self._dims[0]
         dtype = np.dtype("f4" if variable.dtype.itemsize <= 4 and variable.dtype.kind == "f" else "f8")
         folder = Path(tempfile.mkdtemp(prefix="fringecal-"))
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         if shutil.disk_usage(folder).free < (needed := variable.size * dtype.itemsize):
             raise InputError(
-                f"{self._place} is compressed or not ordered by baseline, and a scratch copy needs "
+                f"{self._place} is compressed or not ordered by {row}, and a scratch copy needs "
                 f"{needed / 1e9:.3g} GB; set TMPDIR to a folder with more room"
             )
-        order = sorted(map(str, variable.dims), key=lambda name: name != "baseline")
+        order = sorted(map(str, variable.dims), key=lambda name: name != row)
         with writing(folder / "copy.nc") as temporary, netCDF4.Dataset(temporary, "w") as scratch:
             for name in order:
                 scratch.createDimension(name, variable.sizes[name])
             copy = scratch.createVariable("copy", dtype, order, contiguous=True, fill_value=False)
-            for slab in _slabs(variable):
+            for slab in slabs(variable):
                 values = xr.Variable(variable.dims, numbers(variable.isel(slab), self._place))
                 copy[tuple(slab[name] for name in order)] = values.transpose(*order).values
         return open_netcdf(folder / "copy.nc")["copy"].variable
 
 
-def _reads_by_baseline(variable: xr.Variable) -> bool:
-    if "baseline" not in variable.dims:
+def _reads_by_row(variable: xr.Variable, row: str) -> bool:
+    if row not in variable.dims:
         return True
-    axis, encoding = variable.dims.index("baseline"), variable.encoding
+    axis, encoding = variable.dims.index(row), variable.encoding
     if chunks := encoding.get("chunksizes"):
         packed = any(encoding.get(kind) for kind in ("zlib", "zstd", "szip", "bzip2", "blosc"))
         return chunks[axis] == 1 and math.prod(chunks) >= _LEAST_RUN and not packed
     return axis == 0 or math.prod(variable.shape[axis + 1 :]) >= _LEAST_RUN
 
 
-def _slabs(variable: xr.Variable) -> Iterator[dict[str, slice]]:
+def slabs(variable: xr.Variable) -> Iterator[dict[str, slice]]:
     """Whole chunks, and as many along the last axes as fit."""
     step = list(variable.encoding.get("chunksizes") or [1] * variable.ndim)
     for axis in reversed(range(variable.ndim)):

@@ -7,15 +7,18 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from fringecal.arrays import Index, Real
+from fringecal.arrays import Index, Mask, Real
+from fringecal.config import MOST_READINGS, MOST_READINGS_TIMES
 from fringecal.errors import InputError
-from fringecal.files.netcdf import SLAB, FileRows, numbers
+from fringecal.files.netcdf import SLAB, FileRows, numbers, slabs
 from fringecal.files.text import shown
 from fringecal.files.units import Units, to_si
 from fringecal.instrument.observation import DIMENSIONS, PLANES, Rows
 from fringecal.instrument.profile import MOST_ANGLES
+from fringecal.instrument.readings import READING_DIMENSIONS
 
 FORMAT_VERSION = 2
+DATA_DIMENSIONS = {"fringe": DIMENSIONS, "power": READING_DIMENSIONS}
 
 # Products of dimensions. QUBIC's full instrument with 1000 pointings stays below each by 2.5 times or more.
 LIMITS: dict[tuple[str, ...], int] = {
@@ -31,6 +34,8 @@ LIMITS: dict[tuple[str, ...], int] = {
     ("horn", "horn", "pointing"): 500_000_000,
     ("pointing", "channel", "detector"): 25_000_000,
     ("baseline", "pointing", "channel", "detector"): 2 * 10**12,
+    ("reading",): MOST_READINGS,
+    **{("reading", dim): limit for dim, limit in MOST_READINGS_TIMES.items()},
 }
 _LABELS = {"axis": ["x", "y"], "stokes": ["i", "q", "u", "v"]}
 
@@ -51,7 +56,10 @@ def _number(given: Any) -> float:
 
 
 class Variables:
-    """planes: where in (x, y) each of the file's planes belongs. Every method raises InputError."""
+    """Every method raises InputError.
+
+    planes: where in (x, y) each of the file's planes belongs. data: the key of `DATA_DIMENSIONS` for it.
+    """
 
     def __init__(self, dataset: xr.Dataset) -> None:
         self._dataset = dataset
@@ -60,7 +68,9 @@ class Variables:
                 f"format_version is {version:g}, but this fringecal reads up to {FORMAT_VERSION}; upgrade it"
             )
         self.version = int(version)
-        check_sizes(dataset.sizes)
+        of_readings = "fringe" not in dataset and ("power" in dataset or "horn_open" in dataset)
+        self.data = "power" if of_readings else "fringe"
+        check_sizes({dim: size for dim, size in dataset.sizes.items() if of_readings or dim != "reading"})
         count = dataset.sizes.get("plane", 1)
         labels = self._labels("plane") or (list(PLANES) if count == 2 else [])
         if sorted(labels) not in (["x"], ["y"], ["x", "y"]) or len(labels) != count:
@@ -126,7 +136,9 @@ class Variables:
         values = xr.Variable(variable.dims, numbers(variable, name).astype(float))
         array = np.array(values.set_dims({dim: sizes.get(dim, 1) for dim in dims}).values, order="C")
         if not np.isfinite(array).all():
-            raise InputError(f"{name} holds NaN or an infinite value; only fringe and sigma may have gaps")
+            raise InputError(
+                f"{name} holds NaN or an infinite value; only {self.data} and sigma may have gaps"
+            )
         if expected and (labels := self._labels(dims[-1])):
             if sorted(labels) != sorted(expected):
                 raise InputError(f"{dims[-1]} is {shown(', '.join(labels))}, not {', '.join(expected)}")
@@ -147,23 +159,37 @@ class Variables:
         attributes = {str(key).lower(): value for key, value in self._dataset[name].attrs.items()}
         return str(attributes.get("units", attributes.get("unit", ""))).strip()
 
-    def indices(self, name: str) -> Index:
-        values = self.array(name, "baseline")
+    def indices(self, name: str, of: str) -> Index:
+        values = self.array(name, DATA_DIMENSIONS[self.data][0])
         if (bad := (values % 1 != 0) | (abs(values) > 2**31)).any():
-            raise InputError(f"{name} holds {values[bad][0]:g}, which is not the index of a horn")
+            raise InputError(f"{name} holds {values[bad][0]:g}, which is not the index of a {of}")
         return values.astype(int)
 
+    def flags(self, name: str, *dims: str) -> Mask:
+        """A variable of 1 and 0, of any type, which is never held in more than a byte for each."""
+        variable = self._variable(name, dims)
+        flags = np.empty([variable.sizes[dim] for dim in dims], bool)
+        for slab in slabs(variable):
+            values = xr.Variable(variable.dims, numbers(variable.isel(slab), name)).transpose(*dims).values
+            if (bad := (values != 0) & (values != 1)).any():
+                first = np.unravel_index(bad.argmax(), bad.shape)
+                place = ", ".join(f"{dim} {slab[dim].start + k}" for dim, k in zip(dims, first, strict=True))
+                raise InputError(f"{name} is {values[first]:g} at {place}, but it should be 1 or 0")
+            flags[tuple(slab[dim] for dim in dims)] = values
+        return flags
+
     def rows(self, name: str) -> Rows:
-        single = ("plane",) * (len(self.planes) == 1)
-        variable = self._variable(name, DIMENSIONS, DIMENSIONS if name == "sigma" else single)
-        if (unit := self.unit(name)) and self.unit("fringe") not in ("", unit):
+        """The data, or their sigma."""
+        dims, single = DATA_DIMENSIONS[self.data], ("plane",) * (len(self.planes) == 1)
+        variable = self._variable(name, dims, dims if name == "sigma" else single)
+        if (unit := self.unit(name)) and self.unit(self.data) not in ("", unit):
             raise InputError(
-                f"sigma is in {shown(unit)} and fringe in {shown(self.unit('fringe'))}; use one unit"
+                f"sigma is in {shown(unit)} and {self.data} in {shown(self.unit(self.data))}; use one unit"
             )
         if variable.dtype.kind not in "fiu":
             raise InputError(f"{name} should hold real numbers, not {variable.dtype.name}")
-        rows = FileRows(variable, self.planes, name)
-        return rows[:] if variable.size <= SLAB or "baseline" not in variable.dims else rows
+        rows = FileRows(variable, dims, self.planes, name)
+        return rows[:] if variable.size <= SLAB or dims[0] not in variable.dims else rows
 
     def names(self) -> dict[str, list[str]]:
         return {

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Index, Real
+from fringecal.arrays import Index, Mask, Real
 
 STATES = ("all_open", "i_closed", "j_closed", "both_closed")
 CYCLE = (0, 1, 3, 0, 2, 0)  # QUBIC's six steps, as indices of STATES
@@ -21,6 +21,13 @@ class SwitchPowers(NamedTuple):
     def fringe(self) -> Real:
         """2 Re(p_i p_j*) = S_all − C_−i − C_−j + S_−ij. This replaces Eq. 38, which does not hold."""
         return self.all_open - self.i_closed - self.j_closed + self.both_closed
+
+
+def open_horns(n_h: int, i: Index, j: Index, state: Index) -> Mask:
+    """For readings of the baselines (i, j), each in one of `STATES`: (reading, horn)."""
+    horn_open, reading = np.ones((len(state), n_h), bool), np.arange(len(state))
+    horn_open[reading, i], horn_open[reading, j] = state % 2 == 0, state < 2
+    return horn_open
 
 
 def combine_readings(

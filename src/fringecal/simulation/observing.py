@@ -14,10 +14,13 @@ from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.detection import Detection, mean_square_envelope
 from fringecal.instrument.measurement import Parameters, Setup, factorise
 from fringecal.instrument.observation import PLANES, Observation
+from fringecal.instrument.readings import Readings
 from fringecal.instrument.schedule import Schedule
 from fringecal.kernels.weights import Weights, on_pairs
 from fringecal.simulation.noise import channel_sigma
+from fringecal.simulation.patterns import configured_patterns
 from fringecal.simulation.projected_noise import draw_projected_noise
+from fringecal.simulation.recording import Recording
 from fringecal.simulation.systematics import (
     configured_modulation,
     draw_hidden,
@@ -28,8 +31,8 @@ from fringecal.simulation.systematics import (
     within_tolerances,
 )
 from fringecal.simulation.unstored import UnstoredData
-from fringecal.unknowns.catalogue import configured_unknowns
-from fringecal.unknowns.kind import Values
+from fringecal.unknowns.catalogue import configured_unknowns, source_jitter
+from fringecal.unknowns.kind import OfReadings, Values
 from fringecal.unknowns.model import Model
 
 _STORE_UP_TO = 500_000  # fringes; beyond this an unstored observation is the faster
@@ -158,7 +161,22 @@ def scheduled_campaign(
     return Campaign(setup, hidden, truth, schedule.measured, sigma, planes, physics.tolerances)
 
 
-def simulate(physics: Physics, point: GridPoint, rng: np.random.Generator) -> tuple[Observation, Parameters]:
+def draw_recording(physics: Physics, point: GridPoint, rng: np.random.Generator) -> Recording:
+    """Readings of the instrument that `draw_campaign` makes of the same random numbers."""
+    campaign = draw_campaign(physics, point, rng)
+    unknowns = configured_unknowns(campaign.setup, tolerances=physics.tolerances, of_readings=True)
+    values = draw_tolerated(unknowns, campaign.true_model().values, rng, among=OfReadings)
+    patterns = configured_patterns(physics.observing, point, len(campaign.sigma), rng)
+    source = rng.normal(1, source_jitter(physics.tolerances), len(patterns)).clip(0)
+    return Recording(physics, campaign.setup, values, patterns, source, point.t_b, physics.instrument.planes)
+
+
+def simulate(
+    physics: Physics, point: GridPoint, rng: np.random.Generator
+) -> tuple[Observation | Readings, Parameters]:
     """Draw an instrument from Table 1 or the tolerances, and observe. Returns the data and the truth."""
+    if physics.observing.data != "fringes":
+        recording = draw_recording(physics, point, rng)
+        return recording.observe(rng), recording.true_model().parameters
     campaign = draw_campaign(physics, point, rng)
     return campaign.observe(rng), campaign.as_built[1]

@@ -22,7 +22,7 @@ from fringecal.instrument.mount import roll_at
 from fringecal.instrument.optics import Instrument, ideal_alpha
 from fringecal.polarimetry.jones import horn_jones, hwp_jones
 from fringecal.unknowns.catalogue import configured_unknowns, in_si
-from fringecal.unknowns.kind import Parameter, Values
+from fringecal.unknowns.kind import Kind, Parameter, Values
 from fringecal.unknowns.layout import Unknowns
 
 # For each error that the fit does not know: its kind of unknown, and the step for a level unless it is drawn.
@@ -157,13 +157,16 @@ def within_tolerances(physics: Physics, setup: Setup) -> tuple[Unknowns, ErrorsC
     )
 
 
-def draw_tolerated(unknowns: Unknowns, hidden: Values, rng: np.random.Generator) -> dict[str, Array]:
+def draw_tolerated(
+    unknowns: Unknowns, hidden: Values, rng: np.random.Generator, among: type = Kind
+) -> dict[str, Array]:
     """`hidden`, with a draw from each finite prior of a kind that Table 1 does not have."""
     values = dict(hidden)
     for kind in unknowns.fitted:
-        if not (isinstance(kind, Parameter) or unknowns.is_free(kind.name)):
+        if isinstance(kind, among) and not (isinstance(kind, Parameter) or unknowns.is_free(kind.name)):
             start = values.get(kind.name, unknowns.nominal[kind.name])
-            values[kind.name] = kind.moved(
-                start, np.array(rng.normal(0, unknowns.priors[kind.name], start.shape))
-            )
+            step = np.array(rng.normal(0, unknowns.priors[kind.name], start.shape))
+            if np.iscomplexobj(start):
+                step = step + 1j * rng.normal(0, unknowns.priors[kind.name], start.shape)
+            values[kind.name] = kind.moved(start, step)
     return values
