@@ -17,7 +17,7 @@ import numpy as np
 import xarray as xr
 from scipy.io import netcdf_file
 
-from fringecal.arrays import Real
+from fringecal.arrays import Mask, Real
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath, replacing
 from fringecal.files.text import shown
@@ -78,6 +78,19 @@ def numbers(variable: xr.Variable, place: str) -> Real:
     return np.where(unwritten, np.nan, values) if unwritten.any() else values
 
 
+def flags(variable: xr.Variable, dims: Sequence[str], place: str) -> Mask:
+    """A variable of 1 and 0, of any type, in the order of `dims`. It is held as one byte for each."""
+    whole = np.empty([variable.sizes[dim] for dim in dims], bool)
+    for slab in _slabs(variable):
+        values = xr.Variable(variable.dims, numbers(variable.isel(slab), place)).transpose(*dims).values
+        if (bad := (values != 0) & (values != 1)).any():
+            first = np.unravel_index(bad.argmax(), bad.shape)
+            where = ", ".join(f"{dim} {slab[dim].start + k}" for dim, k in zip(dims, first, strict=True))
+            raise InputError(f"{place} is {values[first]:g} at {where}, but it should be 1 or 0")
+        whole[tuple(slab[dim] for dim in dims)] = values
+    return whole
+
+
 class FileRows:
     """A variable on some of `dims`, in any order, seen as an array on all of them.
 
@@ -118,7 +131,7 @@ class FileRows:
             for name in order:
                 scratch.createDimension(name, variable.sizes[name])
             copy = scratch.createVariable("copy", dtype, order, contiguous=True, fill_value=False)
-            for slab in slabs(variable):
+            for slab in _slabs(variable):
                 values = xr.Variable(variable.dims, numbers(variable.isel(slab), self._place))
                 copy[tuple(slab[name] for name in order)] = values.transpose(*order).values
         return open_netcdf(folder / "copy.nc")["copy"].variable
@@ -134,7 +147,7 @@ def _reads_by_row(variable: xr.Variable, row: str) -> bool:
     return axis == 0 or math.prod(variable.shape[axis + 1 :]) >= _LEAST_RUN
 
 
-def slabs(variable: xr.Variable) -> Iterator[dict[str, slice]]:
+def _slabs(variable: xr.Variable) -> Iterator[dict[str, slice]]:
     """Whole chunks, and as many along the last axes as fit."""
     step = list(variable.encoding.get("chunksizes") or [1] * variable.ndim)
     for axis in reversed(range(variable.ndim)):

@@ -31,7 +31,7 @@ def open_observation(path: FilePath) -> Observation | Readings:
         if file.data == "power" and file.version < 2:
             raise InputError("holds readings, which need format_version 2, but its format_version is 1")
         data, sigma = file.rows(file.data), file.rows("sigma") if "sigma" in dataset else None
-        observation = (_readings if file.data == "power" else _fringes)(file, data, sigma)
+        observation = _readings(file, data, sigma) if file.data == "power" else _fringes(file, data, sigma)
         observation.check()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
@@ -40,12 +40,12 @@ def open_observation(path: FilePath) -> Observation | Readings:
     return observation
 
 
-def _fringes(file: Variables, fringe: Rows, sigma: Rows | None) -> Observation | Readings:
+def _fringes(file: Variables, fringe: Rows, sigma: Rows | None) -> Observation:
     horn_i, horn_j = file.indices("horn_i", "horn"), file.indices("horn_j", "horn")
     return Observation(setup_of(file), horn_i, horn_j, fringe, sigma, file.names(), file.version > 1)
 
 
-def _readings(file: Variables, power: Rows, sigma: Rows | None) -> Observation | Readings:
+def _readings(file: Variables, power: Rows, sigma: Rows | None) -> Readings:
     setup, horn_open = setup_of(file), file.flags("horn_open", "reading", "horn")
     pointing, channel = (file.indices(f"reading_{what}", what) for what in ("pointing", "channel"))
     return Readings(setup, horn_open, pointing, channel, power, sigma, file.names())

@@ -3,10 +3,11 @@
 import csv
 import itertools
 import re
-from collections.abc import Collection, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass, replace
 from pathlib import Path
-from typing import Any, TextIO
+from typing import Any, Self, TextIO
 
 import numpy as np
 from numpy.typing import NDArray
@@ -27,11 +28,12 @@ _CELL_ERROR = re.compile(r"#(N/?[ADV]|\S+[!?])", re.IGNORECASE)  # #N/A, #REF!, 
 _GROUPED = re.compile(
     r"[-+]?[1-9]\d{0,2}(?P<group>[., '’])\d{3}(?:(?P=group)\d{3})*(?P<rest>(?!(?P=group))[.,]\d*)?"
 )
+_Tidiers = Mapping[str, Callable[[str], str]]  # by the name of a column of text
 
 
 @dataclass(frozen=True)
 class Table:
-    """columns: numbers with NaN for an empty cell, or lower-case words. rows: where each is in the file."""
+    """columns: numbers with NaN for an empty cell, or text. rows: where each is in the file."""
 
     path: FilePath
     columns: dict[str, NDArray[Any]]
@@ -49,9 +51,18 @@ class Table:
                 f"{self.path}, {self.row_word} {self.rows[row]}: {name} is {text or 'empty'}, but {rule}"
             )
 
+    def only(self, kept: NDArray[np.bool_]) -> Self:
+        return replace(
+            self, columns={name: c[kept] for name, c in self.columns.items()}, rows=self.rows[kept]
+        )
+
 
 def word(cell: str) -> str:
     return "_".join(cell.lower().replace("-", " ").split())[:60]
+
+
+def as_written(cell: str) -> str:
+    return cell.translate(TYPOGRAPHY).strip()
 
 
 def column_name(heading: str) -> tuple[str, str]:
@@ -65,9 +76,30 @@ def column_name(heading: str) -> tuple[str, str]:
 
 
 def read_table(
-    path: FilePath, required: Sequence[str], optional: Sequence[str], words: Collection[str], most_bytes: int
+    path: FilePath,
+    required: Sequence[str],
+    optional: Sequence[str],
+    words: Collection[str],
+    most_bytes: int,
+    texts: Collection[str] = (),
 ) -> Table:
-    """The wanted columns; those in `words` stay text. Other columns and any title lines are ignored."""
+    """The wanted columns. Other columns and any title lines are ignored.
+
+    words: those that are read as lower-case words. texts: those that stay as they are written.
+    """
+    tidiers = dict.fromkeys(words, word) | dict.fromkeys(texts, as_written)
+    with _opened(path, most_bytes) as file:
+        return _read(file, path, required, optional, tidiers)
+
+
+def missing_columns(path: FilePath, required: Sequence[str], most_bytes: int) -> list[str]:
+    """Those that the line lacks which comes nearest to a header with all of them."""
+    with _opened(path, most_bytes) as file:
+        return _find_header(file, required)[0]
+
+
+@contextmanager
+def _opened(path: FilePath, most_bytes: int) -> Iterator[TextIO]:
     try:
         if (size := Path(path).stat().st_size) > most_bytes:
             raise InputError(f"{path}: has {size:,} bytes, above the limit of {most_bytes:,} for this table")
@@ -77,7 +109,7 @@ def read_table(
             raise InputError(f"{path}: is a workbook or an archive; save the sheet as CSV")
         # Names and numbers are ASCII, so a legacy code page can only spoil text that is not used.
         with open(path, encoding=unicode_encoding(start), errors="replace", newline="") as file:
-            return _read(file, path, required, optional, words)
+            yield file
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
     except csv.Error as error:
@@ -85,9 +117,14 @@ def read_table(
 
 
 def _read(
-    file: TextIO, path: FilePath, required: Sequence[str], optional: Sequence[str], words: Collection[str]
+    file: TextIO, path: FilePath, required: Sequence[str], optional: Sequence[str], tidiers: _Tidiers
 ) -> Table:
-    line, separator, header = _find_header(file, path, required)
+    missing, line, separator, header = _find_header(file, required)
+    if missing:
+        raise InputError(
+            f"{path}: has no column {', '.join(missing)}; it needs a header line that names "
+            + ", ".join(required)
+        )
     names, units = zip(*map(column_name, header), strict=True)
     wanted = {name: names.index(name) for name in (*required, *optional) if name in names}
     if repeated := [name for name in wanted if names.count(name) > 1]:
@@ -99,8 +136,8 @@ def _read(
         rows.append(np.array([number for number, _ in chunk]))
         for name, index in wanted.items():
             cells = [record[index] for _, record in chunk]
-            if name in words:
-                tidy = {cell: word(cell) for cell in set(cells)}
+            if name in tidiers:
+                tidy = {cell: tidiers[name](cell) for cell in set(cells)}
                 parts[name].append(np.array([tidy[cell] for cell in cells], object))
             else:
                 parts[name].append(_numbers(cells, separator, path, name, rows[-1]))
@@ -110,7 +147,8 @@ def _read(
     return Table(path, columns, {name: units[index] for name, index in wanted.items()}, np.concatenate(rows))
 
 
-def _find_header(file: TextIO, path: FilePath, required: Sequence[str]) -> tuple[int, str, list[str]]:
+def _find_header(file: TextIO, required: Sequence[str]) -> tuple[list[str], int, str, list[str]]:
+    """The names that are missing; and if none is, the header's line, separator and cells."""
     nearest = list(required)
     for line in range(1, _LINES_BEFORE_HEADER + 1):
         text = file.readline(_LONGEST_LINE).replace("\0", "")
@@ -121,11 +159,9 @@ def _find_header(file: TextIO, path: FilePath, required: Sequence[str]) -> tuple
             missing = [name for name in required if name not in names]
             # A title may hold the names among other words.
             if not missing and (separator != " " or _is_followed_by_cells(file, len(tidy.split()))):
-                return line, separator, header
+                return [], line, separator, header
             nearest = min(nearest, missing or nearest, key=len)
-    raise InputError(
-        f"{path}: has no column {', '.join(nearest)}; it needs a header line that names {', '.join(required)}"
-    )
+    return nearest, 0, "", []
 
 
 def _is_followed_by_cells(file: TextIO, count: int) -> bool:

@@ -10,7 +10,7 @@ import xarray as xr
 from fringecal.arrays import Index, Mask, Real
 from fringecal.config import MOST_READINGS, MOST_READINGS_TIMES
 from fringecal.errors import InputError
-from fringecal.files.netcdf import SLAB, FileRows, numbers, slabs
+from fringecal.files.netcdf import SLAB, FileRows, flags, numbers
 from fringecal.files.text import shown
 from fringecal.files.units import Units, to_si
 from fringecal.instrument.observation import DIMENSIONS, PLANES, Rows
@@ -166,17 +166,7 @@ class Variables:
         return values.astype(int)
 
     def flags(self, name: str, *dims: str) -> Mask:
-        """A variable of 1 and 0, of any type, which is never held in more than a byte for each."""
-        variable = self._variable(name, dims)
-        flags = np.empty([variable.sizes[dim] for dim in dims], bool)
-        for slab in slabs(variable):
-            values = xr.Variable(variable.dims, numbers(variable.isel(slab), name)).transpose(*dims).values
-            if (bad := (values != 0) & (values != 1)).any():
-                first = np.unravel_index(bad.argmax(), bad.shape)
-                place = ", ".join(f"{dim} {slab[dim].start + k}" for dim, k in zip(dims, first, strict=True))
-                raise InputError(f"{name} is {values[first]:g} at {place}, but it should be 1 or 0")
-            flags[tuple(slab[dim] for dim in dims)] = values
-        return flags
+        return flags(self._variable(name, dims), dims, name)
 
     def rows(self, name: str) -> Rows:
         """The data, or their sigma."""
