@@ -14,6 +14,7 @@ from fringecal.arrays import Real, real_parts
 from fringecal.instrument.layouts import sunflower_directions
 from fringecal.solver.solution import Solution
 from fringecal.solver.uncertainty.pooled import PooledCovariance
+from fringecal.solver.uncertainty.readings import FromModes
 from fringecal.solver.verdict.priors import contradicted_priors
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
@@ -84,7 +85,11 @@ def error_budget(solution: Solution) -> Budget | None:
 
 def _shares(solution: Solution, sky: _Sky) -> list[Share]:
     model, rng, shares = solution.model, np.random.default_rng(0), []
-    unknowns, covariance = model.unknowns, PooledCovariance(model, solution.weights, solution.anchors)
+    unknowns, weights = model.unknowns, solution.weights
+    covariance = (
+        solution.covariance if weights is None else PooledCovariance(model, weights, solution.anchors)
+    )
+    assert isinstance(covariance, PooledCovariance | FromModes)
     counted = unknowns.anchored(solution.seen) & (unknowns.precision > 0)
     contradicted = contradicted_priors(solution.stated, unknowns)
     for kind in unknowns.fitted:

@@ -9,6 +9,7 @@ from fringecal.errors import InputError, one_line
 
 if TYPE_CHECKING:
     from fringecal.instrument.observation import Observation
+    from fringecal.instrument.readings import Readings
     from fringecal.solver.solution import Solution
 
 
@@ -34,6 +35,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     for flag, what in (
         ("beam-widths", "each horn's beam width"),
         ("source-power", "the power at each pointing"),
+        ("offsets", "each detector's offset, in readings,"),
     ):
         parser.add_argument(f"--fit-{flag}", action="store_true", default=None, help=f"fit {what} too")
     parser.add_argument("--quiet", action="store_true", help="print no progress")
@@ -71,10 +73,12 @@ def run(arguments: argparse.Namespace) -> int:
     return 0 if solution.converged else 1
 
 
-_SETTINGS = ("loss", "pointing_search_deg", "fit_beam_widths", "fit_source_power")
+_SETTINGS = ("loss", "pointing_search_deg", "fit_beam_widths", "fit_source_power", "fit_offsets")
 
 
-def _with_optics(observation: "Observation", arguments: argparse.Namespace) -> "Observation":
+def _with_optics(
+    observation: "Observation | Readings", arguments: argparse.Namespace
+) -> "Observation | Readings":
     from dataclasses import replace
 
     import numpy as np

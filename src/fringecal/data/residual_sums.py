@@ -10,7 +10,7 @@ from fringecal.instrument.measurement import Factors, predicted
 from fringecal.kernels.blocks import over_detectors, sum_over
 
 COUNT, CHI2, FOURTH, SIGNAL, GLITCHES = range(5)
-_SAMPLE = 4000
+SAMPLE = 4000
 
 
 @dataclass(frozen=True)
@@ -26,6 +26,7 @@ class Tally:
     by_power: (2, pointing), the sums of weight × fit × residual and of weight × fit² behind `drift`.
     scores: likewise for the patterns of `_Patterns`, by name.
     sample: (3, n), the measured value, fitted value and σ of some data picked at random.
+    is_of_readings: a pattern is then a detector's power at one pointing, and holds only part of a misfit.
     """
 
     by_alpha: Real
@@ -38,6 +39,7 @@ class Tally:
     by_power: Real
     scores: dict[str, Real]
     sample: Real
+    is_of_readings: bool = False
 
     @property
     def total(self) -> Real:
@@ -88,19 +90,19 @@ def tally(data: StoredData, model: Factors) -> Tally:
             (centred[i] * centred[j]).sum(axis=1),
         )
         patterns += int(np.count_nonzero(norm))
-        picked = np.unravel_index(rng.integers(fringe.size, size=-(-_SAMPLE * len(i) // n_b)), fringe.shape)
+        picked = np.unravel_index(rng.integers(fringe.size, size=-(-SAMPLE * len(i) // n_b)), fringe.shape)
         samples.append(np.stack([fringe[picked], fitted[picked], weight[picked]]))
     sample = np.concatenate(samples, axis=1)
-    sample = sample[:, rng.permutation(np.flatnonzero(sample[2]))[:_SAMPLE]]
+    sample = sample[:, rng.permutation(np.flatnonzero(sample[2]))[:SAMPLE]]
     sample[2] **= -0.5
-    scores = _scores(along[0], along[1], np.log(abs(model.beta) + 1e-300))
     return Tally(
         by_alpha,
         by_pointing,
         by_output,
         patterned / patterns,
         patterns,
-        *scores,
+        ratio(along[0].sum(axis=(0, 1)) ** 2, 2 * along[1].sum(axis=(0, 1))),
+        beam_scores(along[0], along[1], np.log(abs(model.beta) + 1e-300)),
         along.sum(axis=(1, 2)) / 2,
         found.scores(),
         sample,
@@ -131,31 +133,31 @@ class _Patterns:
             self._overlap + projected.real.sum(axis=1),
             self._norm + norm.sum(axis=1) / 2,
         )
-        self._by_baseline["baselines"].append(_kept(overlap.sum(axis=2) ** 2, power.sum(axis=2)))
+        self._by_baseline["baselines"].append(scored(overlap.sum(axis=2) ** 2, power.sum(axis=2)))
         both = projected.sum(axis=2)
         self._by_baseline["jones"] += [
-            _kept(part**2, norm.sum(axis=2) / 2) for part in (both.real, both.imag)
+            scored(part**2, norm.sum(axis=2) / 2) for part in (both.real, both.imag)
         ]
 
     def scores(self) -> dict[str, Real]:
         overlap, norm = np.asarray(self._overlap), np.asarray(self._norm)
         shared = {
-            "channels": _kept(overlap.sum(axis=1) ** 2, norm.sum(axis=1)),
-            "polarisation": _kept(overlap**2, norm),
+            "channels": scored(overlap.sum(axis=1) ** 2, norm.sum(axis=1)),
+            "polarisation": scored(overlap**2, norm),
         }
-        shared["face"] = _kept(self._face[:1] ** 2, self._face[1:])
+        shared["face"] = scored(self._face[:1] ** 2, self._face[1:])
         return shared | {name: np.concatenate(parts) for name, parts in self._by_baseline.items()}
 
 
-def _kept(square: Real, norm: Real) -> Real:
+def scored(square: Real, norm: Real) -> Real:
+    """The χ² that each pattern would remove, from its overlap squared, for those that have data."""
     return square[norm > 0] / norm[norm > 0]
 
 
-def _scores(overlap: Real, signal: Real, log_beam: Real) -> tuple[Real, Real]:
-    """From Σ weight × fit × residual and Σ weight × fit², each on (plane, horn, pointing).
+def beam_scores(overlap: Real, signal: Real, log_beam: Real) -> Real:
+    """`Tally.widths`, from Σ weight × fit × residual and Σ weight × fit², each on (plane, horn, pointing).
 
     A width changes ln |β| in proportion to itself, and α takes up the mean of that.
     """
     lever = log_beam - ratio((signal * log_beam).sum(axis=2), signal.sum(axis=2))[..., None]
-    drift = ratio(overlap.sum(axis=(0, 1)) ** 2, 2 * signal.sum(axis=(0, 1)))
-    return drift, ratio((overlap * lever).sum(axis=2) ** 2, (signal * lever**2).sum(axis=2))
+    return ratio((overlap * lever).sum(axis=2) ** 2, (signal * lever**2).sum(axis=2))

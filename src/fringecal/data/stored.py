@@ -16,7 +16,7 @@ from fringecal.instrument.detection import Detection
 from fringecal.instrument.measurement import Factors, Setup, predicted, rank_two_factors
 from fringecal.instrument.observation import Observation, Rows
 from fringecal.kernels.blocks import Block, over_detectors
-from fringecal.kernels.weights import Weights
+from fringecal.kernels.weights import Weights, inverse_variance
 
 _FAINTEST_ENVELOPE = 1e-3  # any value is right; one near the true one is the most efficient
 _READ_AHEAD = 2**22  # numbers; each read of a file has a cost of its own
@@ -75,6 +75,11 @@ class StoredData:
         return self.noise is not None or self.cut is not None or self.smearing is not None
 
     @property
+    def holds_optics(self) -> bool:
+        """Whether part of its χ² is that of an earlier model."""
+        return self.smearing is not None
+
+    @property
     def _horns(self) -> int:
         return len(self.setup.instrument.horn_position)
 
@@ -104,7 +109,7 @@ class StoredData:
                 yield self._weighed(i[part], j[part], fringe[part].swapaxes(0, 1), own.swapaxes(0, 1))
 
     def _weighed(self, i: Index, j: Index, fringe: Real, sigma: Real) -> Block:
-        weight = _weight(sigma, fringe)
+        weight = inverse_variance(sigma, fringe, "fringe")
         if not (finite := np.isfinite(fringe)).all():
             if np.isinf(fringe).any():
                 raise InputError("fringe holds an infinite value; write NaN for what was not measured")
@@ -181,16 +186,3 @@ class StoredData:
             for total, (values, by_q, by_c) in zip(sums, terms, strict=True):
                 total[self.planes, here] = np.einsum("ebpc,ebpc->ebp", over_detectors(values, by_q), by_c)
         return Match(sums[0], sums[1].real, sums[2])
-
-
-def _weight(sigma: Real, fringe: Real) -> Real:
-    """1/σ². A datum whose σ is NaN or infinite counts as not measured, and so does a zero whose σ is zero."""
-    if not (usable := sigma > 0).all():
-        if (sigma < 0).any():
-            raise InputError(f"sigma holds the negative value {np.nanmin(sigma):g}, but it must be positive")
-        if (sigma == 0).any() and ((sigma == 0) & (abs(fringe) > 0)).any():
-            raise InputError("sigma is zero for a measured fringe, but it must be positive")
-        sigma = np.where(usable, sigma, np.inf)
-    if float(sigma.min()) < 1e-100:
-        raise InputError(f"sigma is as small as {sigma.min():g}, below the limit of 1e-100; use another unit")
-    return 1 / np.square(sigma, dtype=float)

@@ -1,12 +1,11 @@
 """Weights that have to be learnt from a fit: the noise, the cut for glitches, and the detectors' smearing."""
 
-import math
 from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Real, blocks
+from fringecal.arrays import Real
 from fringecal.data.interface import Noise
 from fringecal.data.noise_levels import GLITCH_SIGMAS, noise_factor, robust_scatter
 from fringecal.data.residual_sums import tally
@@ -14,7 +13,7 @@ from fringecal.data.stored import Cut, Smearing, StoredData
 from fringecal.errors import InputError
 from fringecal.instrument.detection import Detection
 from fringecal.instrument.measurement import Parameters, Setup, factorise
-from fringecal.instrument.observation import Observation, Rows
+from fringecal.instrument.observation import Observation, measured_planes
 
 _GROSS = 6.0  # times the fringes' own scatter: a glitch that shows without a model
 _LEAST_NOISE = 1e-9  # of a detector's fringes, so that noise-free data still get finite weights
@@ -26,15 +25,6 @@ def _untouched(observation: Observation, planes: slice) -> StoredData:
     return StoredData(
         observation, noise=Noise(ones, ones) if observation.sigma is None else None, planes=planes
     )
-
-
-def _measured_planes(fringe: Rows) -> slice:
-    seen = np.zeros(2, bool)
-    for rows in blocks(fringe.shape[0], math.prod(fringe.shape[1:]), 2**22):
-        seen |= ~np.isnan(fringe[rows]).all(axis=(0, 2, 3, 4))
-        if seen.all():
-            break
-    return slice(int(seen.argmax()), int(seen.argmax()) + 1) if seen.sum() == 1 else slice(0, 2)
 
 
 def with_nominal_smearing(data: StoredData) -> StoredData:
@@ -49,7 +39,7 @@ def smeared_as(data: StoredData, setup: Setup, parameters: Parameters) -> Stored
 
 def first_weighed(observation: Observation, is_robust: bool) -> StoredData:
     """An observation that has passed its `check`, with such weights as can be had without a model."""
-    data = untouched = with_nominal_smearing(_untouched(observation, _measured_planes(observation.fringe)))
+    data = untouched = with_nominal_smearing(_untouched(observation, measured_planes(observation.fringe)))
     if not untouched.survey.mean_square.any():
         raise InputError("fringe is zero wherever it was measured")
     if is_robust:

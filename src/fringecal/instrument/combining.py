@@ -67,7 +67,7 @@ class Spread:
 
     def needed(self, accuracy: float) -> int:
         """How many modes leave out no more than this."""
-        return min(np.count_nonzero(self.left > accuracy) + 1, len(self.left))
+        return min(int(np.count_nonzero(self.left > accuracy)) + 1, len(self.left))
 
     def part(self, modes: slice = slice(None), detectors: slice | Index = slice(None)) -> "Spread":
         return Spread(self.face[:, :, :, modes][..., detectors], self.tones, self.left[modes])
@@ -129,15 +129,17 @@ class Drive:
     def __init__(self, light: "Light", patterns: Patterns, dtype: type) -> None:
         self.patterns, at = patterns, (slice(None), patterns.pointing, patterns.channel)
         strength, vector, self.lever = (x[at] for x in light.polarisation)
-        self.vector = vector.astype(dtype)
-        self.strength = strength.astype(self.vector.real.dtype)[..., None]
-        self.source = light.beta.mT.astype(dtype)[:, patterns.pointing, None]
+        self.vector: Complex = np.ascontiguousarray(vector, dtype)
+        self.strength = np.ascontiguousarray(strength, self.vector.real.dtype)[..., None]
+        self.source: Complex = np.ascontiguousarray(light.beta.mT[:, patterns.pointing, None], dtype)
         self.passed = self.source * np.where(patterns.horn_open, 1, light.leak.astype(dtype))[:, None]
         flat = self.vector.reshape(len(vector), -1, 2) @ light.rows.mT.astype(dtype)
         self.polarised = flat.reshape(*vector.shape[:3], -1)
         self.field = self.passed * self.polarised
         tones = light.spread.tones
-        self.tones = None if tones is None else tones[:, patterns.pointing, None].astype(dtype)
+        self.tones: Complex | None = (
+            None if tones is None else tones[:, patterns.pointing, None].astype(dtype)
+        )
 
     def over_tones(self, values: Complex) -> Complex:
         """From (plane, reading, k, horn) to (plane, tone, reading × k, horn)."""

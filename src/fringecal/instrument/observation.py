@@ -1,11 +1,12 @@
 """A set of measured fringes."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 import numpy as np
 
-from fringecal.arrays import Index, Real
+from fringecal.arrays import Index, Real, blocks
 from fringecal.errors import InputError
 from fringecal.instrument.measurement import Setup
 from fringecal.instrument.optics import beam_curvature
@@ -99,3 +100,13 @@ def check_geometry(setup: Setup) -> None:
         raise InputError("source_stokes needs I > 0 and Q² + U² + V² ≤ I² in every channel")
     if not modulation.weight.any():
         raise InputError("hwp_weight is zero throughout")
+
+
+def measured_planes(data: Rows) -> slice:
+    """Those of axis 1 that are not NaN throughout."""
+    seen = np.zeros(2, bool)
+    for rows in blocks(data.shape[0], math.prod(data.shape[1:]), 2**22):
+        seen |= ~np.isnan(data[rows]).all(axis=(0, *range(2, len(data.shape))))
+        if seen.all():
+            break
+    return slice(int(seen.argmax()), int(seen.argmax()) + 1) if seen.sum() == 1 else slice(0, 2)

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -52,3 +53,19 @@ class PlaneFisher:
     coupling: Real
     rest: Real
     pointing: Real
+
+
+class Effects(NamedTuple):
+    """A change of all that a reading depends on; or slopes, of what changes by Re Σ slope × change.
+
+    alpha and beta are δ ln α and δ ln β, rows and coherence are those of `Derivatives`, and the last three
+    are kinds of unknown.
+    """
+
+    alpha: Complex
+    beta: Complex
+    rows: Complex
+    coherence: Complex
+    switch_leak: Complex
+    compression: Real
+    detector_offset: Real

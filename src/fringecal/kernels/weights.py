@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fringecal.arrays import Index, Mask, Real
+from fringecal.errors import InputError
 from fringecal.instrument.measurement import Factors
 from fringecal.kernels.blocks import Block
 
@@ -71,3 +72,16 @@ def on_pairs(n_h: int, i: Index, j: Index, measured: Schedule) -> Schedule:
     pairs: Schedule = np.zeros((n_h, n_h, distinct.shape[1]), measured.dtype)
     pairs[i, j] = pairs[j, i] = distinct
     return np.broadcast_to(pairs, (n_h, n_h, measured.shape[1]))
+
+
+def inverse_variance(sigma: Real, data: Real, name: str) -> Real:
+    """1/σ². A datum whose σ is NaN or infinite counts as not measured, and so does a zero whose σ is zero."""
+    if not (usable := sigma > 0).all():
+        if (sigma < 0).any():
+            raise InputError(f"sigma holds the negative value {np.nanmin(sigma):g}, but it must be positive")
+        if (sigma == 0).any() and ((sigma == 0) & (abs(data) > 0)).any():
+            raise InputError(f"sigma is zero for a measured {name}, but it must be positive")
+        sigma = np.where(usable, sigma, np.inf)
+    if float(sigma.min()) < 1e-100:
+        raise InputError(f"sigma is as small as {sigma.min():g}, below the limit of 1e-100; use another unit")
+    return 1 / np.square(sigma, dtype=float)

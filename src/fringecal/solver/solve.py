@@ -5,8 +5,12 @@ from dataclasses import dataclass, replace
 from fringecal.config import SolverConfig
 from fringecal.config_tolerances import TolerancesConfig
 from fringecal.data.interface import Data
+from fringecal.data.readings.stored import ReadingData, stored
 from fringecal.data.weighing import first_weighed
+from fringecal.errors import InputError
 from fringecal.instrument.observation import Observation
+from fringecal.instrument.readings import Readings
+from fringecal.kernels.weights import Weights
 from fringecal.progress import Progress
 from fringecal.solver.descent.rounds import find_minima
 from fringecal.solver.linear.choice import EXACT, QUICKLY_EXACT
@@ -15,7 +19,7 @@ from fringecal.solver.start.nominal import find_start
 from fringecal.solver.uncertainty.sigmas import find_uncertainties
 from fringecal.solver.verdict import wording
 from fringecal.solver.verdict.judge import judge
-from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.catalogue import configured_unknowns, source_jitter
 from fringecal.unknowns.layout import Unknowns
 
 
@@ -37,7 +41,10 @@ SIMULATED = Approach(is_raw=False, widens=False, exact_up_to=QUICKLY_EXACT)
 
 
 def solve_data(
-    data: Data, options: SolverConfig, approach: Approach = SIMULATED, unknowns: Unknowns | None = None
+    data: Data | ReadingData,
+    options: SolverConfig,
+    approach: Approach = SIMULATED,
+    unknowns: Unknowns | None = None,
 ) -> Solution:
     """Every fit takes this path. unknowns: in place of those that the options ask for."""
     unknowns, progress = unknowns or configured_unknowns(data.setup, options), Progress()
@@ -67,13 +74,13 @@ def solve_data(
         options=options,
         seen=estimate.seen,
         stated=fit.stated,
-        weights=replace(fit.data.weights, blocks=None),
+        weights=replace(weights, blocks=None) if isinstance(weights := fit.data.weights, Weights) else None,
         rivals=estimate.rivals,
     )
 
 
 def solve(
-    observation: Observation,
+    observation: Observation | Readings,
     options: SolverConfig | None = None,
     tolerances: TolerancesConfig | str | None = None,
 ) -> Solution:
@@ -83,7 +90,16 @@ def solve(
     """
     options = options or SolverConfig()
     observation.check()
-    tolerances = TolerancesConfig.of(tolerances).settled("lab" if observation.is_from_lab else "paper")
-    data = first_weighed(observation, is_robust=options.loss == "robust")
-    solution = solve_data(data, options, MEASURED, configured_unknowns(data.setup, options, tolerances))
+    is_robust, of_readings = options.loss == "robust", isinstance(observation, Readings)
+    is_from_lab = isinstance(observation, Readings) or observation.is_from_lab
+    tolerances = TolerancesConfig.of(tolerances).settled("lab" if is_from_lab else "paper")
+    if options.fit_offsets and not of_readings:
+        raise InputError("fit_offsets is for readings; a fringe is a difference, and has no offset")
+    unknowns = configured_unknowns(observation.setup, options, tolerances, of_readings)
+    data = (
+        stored(observation, source_jitter(tolerances), is_robust)
+        if isinstance(observation, Readings)
+        else first_weighed(observation, is_robust)
+    )
+    solution = solve_data(data, options, MEASURED, unknowns)
     return replace(solution, names=observation.names, tolerances=tolerances)

@@ -8,6 +8,7 @@ import numpy as np
 
 from fringecal.arrays import Mask, Real, shares
 from fringecal.instrument.optics import Instrument
+from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.weights import Weights
 
 
@@ -33,7 +34,7 @@ class Anchors:
         return cls(alpha, port, horn, np.ones(1, bool) if pointing is None else pointing)
 
     @classmethod
-    def seen(cls, weights: Weights, n_q: int) -> Self:
+    def seen(cls, weights: Weights | ReadingWeights, n_q: int) -> Self:
         """All that some datum depends on."""
         return cls.of(weights.seen_alpha(n_q), weights.seen_pointings)
 

@@ -50,14 +50,14 @@ class GainSplit:
     def __init__(self, values: Values, design: Instrument, anchors: Anchors) -> None:
         self._slope = ideal_alpha_slope(design)
         self._jones, self._gain = values["horn_jones"], diagonal(values["horn_jones"]).T
-        self._over_horns, self._over_detectors, self._over_ports = _shares(design, anchors)
+        self._over_horns, self.over_detectors, self._over_ports = _shares(design, anchors)
 
     def pooled(self) -> "GainSplit":
         """The same for steps in which all detectors change α alike, and count as one."""
         pooled = copy.copy(self)
-        pooled._slope = (self._over_detectors[..., None] * self._slope).sum(axis=2, keepdims=True)
+        pooled._slope = (self.over_detectors[..., None] * self._slope).sum(axis=2, keepdims=True)
         pooled._over_horns = shares(self._over_horns.sum(axis=2, keepdims=True), 1)
-        pooled._over_detectors = self._over_detectors.sum(axis=2, keepdims=True)
+        pooled.over_detectors = self.over_detectors.sum(axis=2, keepdims=True)
         return pooled
 
     def project(self, alpha: Complex, position: Real, jones: Complex) -> tuple[Complex, Complex]:
@@ -75,7 +75,7 @@ class GainSplit:
 
     def gain_shares(self, relative: Complex) -> Complex:
         """What each detector adds to δ ln(1 − g), for a change of ln(α (1 − g) / ideal α)."""
-        parts = self._over_detectors * (relative - (self._over_horns * relative).sum(axis=-2, keepdims=True))
+        parts = self.over_detectors * (relative - (self._over_horns * relative).sum(axis=-2, keepdims=True))
         mean = (self._over_ports * self._gain[..., None] * parts).sum(axis=-2, keepdims=True)
         return parts - mean * (self._over_ports > 0)
 

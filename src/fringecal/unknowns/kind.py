@@ -133,7 +133,7 @@ class BeamPair(Kind):
 
 
 class OfReadings(Kind):
-    """One that no fringe shows. It changes no factor, and `fringecal.kernels.readings` applies it."""
+    """One that no fringe shows. It changes no factor, and `fringecal.kernels.response` applies it."""
 
     acts_on, is_on_sky = "readings", False
 

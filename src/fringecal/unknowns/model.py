@@ -9,7 +9,7 @@ from fringecal.arrays import Array, Complex, Index, Real, as_real, real_parts
 from fringecal.instrument.measurement import Factors, Parameters, Setup, factorise, jones_rows, reception
 from fringecal.instrument.modulation import Modulation
 from fringecal.instrument.reception import Reception
-from fringecal.kernels.derivatives import Derivatives
+from fringecal.kernels.derivatives import Derivatives, Effects
 from fringecal.unknowns.kind import Values
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.step import Step
@@ -137,8 +137,8 @@ class Model:
                 )
         return Derivatives(rows, coherence, *slopes)
 
-    def push_forward(self, step: Step) -> Factors:
-        """The first-order change of the factors, as δα/α, δβ/β and δm."""
+    def _changes(self, step: Step) -> tuple[Complex, Complex, Complex]:
+        """δβ/β, δrows and δW."""
         by, (own, shared, rows, coherence, pointing) = (
             self.derivatives,
             (step.rest[p] for p in self.unknowns.places),
@@ -148,45 +148,81 @@ class Model:
             beta += shared @ as_real(by.shared_beta)
         for k, amounts in enumerate(np.repeat(pointing.T, 2, axis=1)):
             beta += amounts * as_real(by.pointing)[:, :, k]
+        return (
+            beta.view(complex),
+            (rows[..., None] * by.own_rows).sum(axis=2),
+            np.tensordot(coherence, by.shared_coherence, 1),
+        )
+
+    def push_forward(self, step: Step) -> Factors:
+        """The first-order change of the factors, as δα/α, δβ/β and δm."""
+        by, (beta, rows, coherence) = self.derivatives, self._changes(step)
         # δm = h row† + row h†, with h = δrow W + row δW / 2.
-        half = (rows[..., None] * by.own_rows).sum(axis=2)[:, None] @ by.coherence
-        half += by.rows[:, None] @ np.tensordot(coherence, by.shared_coherence, 1) / 2
+        half = rows[:, None] @ by.coherence + by.rows[:, None] @ coherence / 2
         whole = np.broadcast_to(by.rows[:, None], half.shape)
         m = np.concatenate([half, whole], axis=-1) @ np.concatenate([whole, half], axis=-1).conj().mT
-        return Factors(step.alpha, beta.view(complex), m)
+        return Factors(step.alpha, beta, m)
 
-    def pull_back(self, slopes: Factors) -> Step:
-        """The chain rule, from slopes (see `Data.compare`) to a gradient: the adjoint of `push_forward`."""
+    def effects(self, step: Step) -> Effects:
+        """The same for readings."""
+        unknowns = self.unknowns
+        direct = (
+            unknowns.view(step, name) if name in unknowns.spans else unknowns.nominal[name]
+            for name in Effects._fields[4:]
+        )
+        return Effects(step.alpha, *self._changes(step), *direct)
+
+    def pull_back(self, slopes: Factors | Effects) -> Step:
+        """The chain rule, from slopes (see `Data.compare`) to a gradient.
+
+        It is the adjoint of `push_forward`, or of `effects`.
+        """
+        if isinstance(slopes, Effects):
+            gradient = self.gradient(*slopes[:4])
+            for name in self.unknowns.spans.keys() & Effects._fields[4:]:
+                self.unknowns.view(gradient, name)[...] = getattr(slopes, name).conj()
+            return gradient
         by = self.derivatives
         gathered = slopes.m @ by.rows.conj()[:, None]
         by_rows = 2 * (gathered @ by.coherence.mT).sum(axis=1)
         return self.gradient(slopes.alpha, slopes.beta, by_rows, (by.rows.mT[:, None] @ gathered).sum(axis=0))
 
-    def bends(self, slopes: Factors) -> Bends:
+    def bends(self, slopes: Factors | Effects) -> Bends:
         """The curvature of χ²/2 that the residuals add to the Fisher matrix, where it adds and a prior is all
         that it adds to. Without it, steps along such a direction overshoot again and again.
         """
         bends, unknowns, rows = [], self.unknowns, self.derivatives.rows
         for kind, places in unknowns.groups["coherence"]:
             if unknowns.precision[places].any():
-                bend = kind.bend(self, (rows.mT[:, None] @ slopes.m @ rows.conj()[:, None]).sum(axis=0))
-                if bend is not None:
+                by_coherence = (
+                    slopes.coherence
+                    if isinstance(slopes, Effects)
+                    else (rows.mT[:, None] @ slopes.m @ rows.conj()[:, None]).sum(axis=0)
+                )
+                if (bend := kind.bend(self, by_coherence)) is not None:
                     values, vectors = np.linalg.eigh(-bend)
                     bends.append((places, (vectors * values.clip(0)) @ vectors.T))
         return tuple(bends)
 
     def gradient(self, alpha: Complex, beta: Complex, rows: Complex, coherence: Complex) -> Step:
         """Of what changes by Re Σ (alpha δα/α + beta δβ/β + rows δrows + coherence δW)."""
-        by, flat = self.derivatives, as_real(beta.conj())
-        by_pointing = np.einsum("eikp,eip->pk", as_real(by.pointing), flat)
-        parts = (
-            as_real(by.own_beta) @ flat[..., None],
-            (as_real(by.shared_beta) @ flat[..., None]).sum(axis=(0, 1)),
-            (by.own_rows @ rows[..., None]).real,
-            np.einsum("kcab,cab->k", by.shared_coherence, coherence).real,
-            by_pointing[0::2] + by_pointing[1::2],
+        return Step(alpha.conj(), self.gradients(beta[None], rows[None], coherence[None])[0])
+
+    def gradients(
+        self, beta: Complex, rows: Complex, coherence: Complex, planes: slice = slice(None)
+    ) -> Real:
+        """`Step.rest` of that, for a batch of slopes that hold only some planes."""
+        by, places = self.derivatives.of_planes(planes), self.unknowns.places
+        flat = as_real(np.conjugate(beta.transpose(1, 2, 0, 3), dtype=complex, order="C"))
+        rest, by_pointing = (
+            np.zeros((len(beta), self.unknowns.size)),
+            np.einsum("eikp,eibp->bpk", as_real(by.pointing), flat),
         )
-        places, amounts = (
-            np.concatenate([x.ravel() for x in group]) for group in (self.unknowns.places, parts)
-        )
-        return Step(alpha.conj(), np.bincount(places, amounts, self.unknowns.size).astype(float))
+        rest[:, places.pointing] = by_pointing[:, 0::2] + by_pointing[:, 1::2]
+        rest[:, places.shared_beta] = (flat @ as_real(by.shared_beta).mT).sum(axis=(0, 1))
+        rest[:, places.coherence] = np.tensordot(coherence, by.shared_coherence, ((1, 2, 3),) * 2).real
+        own = flat @ as_real(by.own_beta).mT, (rows.transpose(1, 2, 0, 3) @ by.own_rows.mT).real
+        for where, amounts in zip((places.own_beta, places.rows), own, strict=True):
+            for plane_places, plane_amounts in zip(where[planes], amounts, strict=True):
+                rest[:, plane_places] += plane_amounts.swapaxes(0, 1)
+        return rest

@@ -5,11 +5,11 @@ coherence. The data are one real number for each plane, term and channel.
 """
 
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, as_complex, as_real, ratio, shares
-from fringecal.kernels.weights import Weights
+from fringecal.arrays import Mask, Real, as_complex, as_real, ratio, shares
 from fringecal.polarimetry.jones import diagonal, off_diagonal
 from fringecal.solver.start.plate_minima import numbers_seen, reflected_plates
 from fringecal.unknowns.model import Model
@@ -22,12 +22,33 @@ _SETTLED = 1e-3  # χ² that a step promises
 _HOPELESS = 50.0  # χ² above the deepest, beyond what the horns' differences could make up
 
 
+class Quadratic(NamedTuple):
+    """χ² as a function of the m that all horns share. ports: (plane, horn), those that have data.
+
+    metric: (channel, plane × term, plane × term). pull: (plane, term × channel), the slope of −χ²/2.
+    differences: the χ² of a unit m that differs at random from horn to horn.
+    """
+
+    ports: Mask
+    metric: Real
+    differences: float
+    pull: Real
+
+
+class PlateStart(NamedTuple):
+    """doubt: about how much the differences between the horns could change its χ²."""
+
+    chi2: float
+    model: Model
+    doubt: float
+
+
 class _Problem:
     """A point holds J_hwp (8 numbers), δ ln gain (2), δe (4) and the other numbers that change W."""
 
-    def __init__(self, model: Model, weights: Weights, plain: Real, slopes: Complex) -> None:
+    def __init__(self, model: Model, quadratic: Quadratic) -> None:
         unknowns, horns = model.unknowns, model.parameters.horn_jones
-        share = shares(weights.seen_alpha(model.parameters.alpha.shape[-1]).max(axis=2), 1)
+        share = shares(quadratic.ports, 1)
         relative = ratio(off_diagonal(horns), diagonal(horns)).T
         self.e = (share * relative).sum(axis=1)
         self.spread = float((share * abs(relative - self.e[:, None]) ** 2).sum())
@@ -38,10 +59,10 @@ class _Problem:
         self.origin = np.r_[as_real(model.parameters.hwp_jones).ravel(), np.zeros(6 + others.sum())]
 
         # χ² = |root · (m − m₀) − target|², less a constant.
-        values, vectors = np.linalg.eigh(plain[:, None] * weights.channel[:, None, None])
+        values, vectors = np.linalg.eigh(quadratic.metric)
         values = np.where(values > 1e-12 * values.max(), values, 0)
         self.root = vectors.mT * np.sqrt(values)[..., None]
-        pull = slopes.real.sum(axis=(2, 3)).reshape(2, plain.shape[1], -1).mT[..., None]
+        pull = quadratic.pull.reshape(-1, len(values)).T[..., None]
         self.target = ratio((vectors.mT @ pull)[..., 0], np.sqrt(values))
         self.signal, self.first = float(values.max()), self._predict(self.origin[None])[0]
 
@@ -89,9 +110,9 @@ class _Problem:
 
     def residuals(self, points: Real) -> tuple[Real, Real]:
         """(start, row), and their Jacobian."""
-        (m, slope), count, terms = self._predict(points), len(points), self.root.shape[-1]
+        (m, slope), count = self._predict(points), len(points)
         both = np.concatenate([(m - self.first)[..., None], slope], axis=-1)
-        white = self.root @ both.reshape(count, 2, terms, -1, both.shape[-1]).swapaxes(2, 3)
+        white = self.root @ both.reshape(count, -1, len(self.root), both.shape[-1]).swapaxes(1, 2)
         white = white.reshape(count, -1, both.shape[-1])
         prior = (points - self.origin) @ self.rows.T + self.offsets
         jacobian = np.concatenate(
@@ -153,17 +174,16 @@ def _starts(model: Model, problem: _Problem) -> Real:
     return every[np.isfinite(every).all(axis=1)]
 
 
-def plate_starts(model: Model, weights: Weights, plain: Real, slopes: Complex) -> list[tuple[float, Model]]:
-    """The model's own minimum, and then each other that could be as deep, each after its χ².
+def plate_starts(model: Model, quadratic: Quadratic) -> list[PlateStart]:
+    """The model's own minimum, and then each other that could be as deep.
 
     model: as a descent leaves it, with 1 − g in α.
-    plain: (plane, term, term), a unit m's χ² in a unit channel. slopes: those of m; see `Data.compare`.
     """
-    problem = _Problem(model, weights, plain, slopes)
+    problem = _Problem(model, quadratic)
     points = problem.descend(np.vstack([problem.origin, _starts(model, problem)]))
     chi2 = problem.chi2(points)
-    reach = np.sum((points - problem.origin)[:, :14] ** 2, axis=1)
-    hopeful = chi2 - chi2.min() < _HOPELESS + 30 * problem.signal * problem.spread * reach
+    doubt = quadratic.differences * problem.spread * np.sum((points - problem.origin)[:, :14] ** 2, axis=1)
+    hopeful = chi2 - chi2.min() < _HOPELESS + 30 * doubt
     hopeful &= abs(points[:, :8] - as_real(model.unknowns.nominal["hwp_jones"]).ravel()).max(axis=1) < 0.5
     kept = [0]
     for number in np.flatnonzero(hopeful)[np.argsort(chi2[hopeful], kind="stable")]:
@@ -175,7 +195,9 @@ def plate_starts(model: Model, weights: Weights, plain: Real, slopes: Complex) -
             and (is_lower | (between > np.maximum(chi2[kept], chi2[number]) + 0.5)).all()
         ):
             kept.append(int(number))
-    return [(float(chi2[number]), _moved(model, points[number] - problem.origin)) for number in kept]
+    return [
+        PlateStart(float(chi2[k]), _moved(model, points[k] - problem.origin), float(doubt[k])) for k in kept
+    ]
 
 
 def _moved(model: Model, change: Real) -> Model:

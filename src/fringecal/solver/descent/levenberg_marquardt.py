@@ -9,7 +9,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fringecal.data.interface import Data
+from fringecal.data.readings.stored import ReadingData
 from fringecal.instrument.measurement import Factors
+from fringecal.kernels.derivatives import Effects
 from fringecal.solver.linear.choice import LinearSolver
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
@@ -32,7 +34,7 @@ class Descent:
     iterations: int
     at_minimum: bool
     gained: float = 0.0
-    slopes: Factors | None = field(default=None, repr=False)
+    slopes: Factors | Effects | None = field(default=None, repr=False)
 
 
 class _Point(NamedTuple):
@@ -40,12 +42,14 @@ class _Point(NamedTuple):
 
     model: Model
     chi2: float
-    slopes: Factors
+    slopes: Factors | Effects
 
     @classmethod
-    def at(cls, data: Data, model: Model) -> "_Point":
+    def at(cls, data: Data | ReadingData, model: Model) -> "_Point":
         with np.errstate(over="ignore", invalid="ignore"):
-            chi2, slopes = data.compare(model.factors)
+            chi2, slopes = (
+                data.compare(model) if isinstance(data, ReadingData) else data.compare(model.factors)
+            )
         return cls(model, chi2 + model.prior[0], slopes)
 
     def gradient(self, model: Model) -> Step:
@@ -55,7 +59,7 @@ class _Point(NamedTuple):
 
 
 def descend(
-    data: Data,
+    data: Data | ReadingData,
     start: Model,
     linear_solver: LinearSolver,
     dof: int,
@@ -125,7 +129,7 @@ def descend(
 
 
 def _around_the_bend(
-    data: Data, origin: Model, trial: _Point, solve: Callable[[Step], Step], goal: float
+    data: Data | ReadingData, origin: Model, trial: _Point, solve: Callable[[Step], Step], goal: float
 ) -> _Point:
     """A straight step climbs the wall of a bent valley. More, by the same equations, come back down.
 

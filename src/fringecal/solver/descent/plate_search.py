@@ -8,14 +8,17 @@ many starts, and each minimum that it finds is then refined here with every horn
 from dataclasses import replace
 
 import numpy as np
+from scipy.linalg import block_diag
 
 from fringecal.arrays import Complex, Index, ratio
 from fringecal.data.interface import Match
 from fringecal.instrument.measurement import Factors
 from fringecal.kernels.pairs import Pairs, pointing_pairs, second, square
+from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.weights import Weights
-from fringecal.solver.descent.identical_horns import plate_starts
+from fringecal.solver.descent.identical_horns import PlateStart, Quadratic, plate_starts
 from fringecal.solver.descent.levenberg_marquardt import Descent, descend
+from fringecal.solver.descent.reading_plates import reading_plates
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.system import System
 from fringecal.unknowns.model import Bends, Model
@@ -33,7 +36,7 @@ class _Reduced:
     noise = None
 
     def __init__(self, minimum: Descent, weights: Weights) -> None:
-        assert minimum.slopes is not None
+        assert isinstance(minimum.slopes, Factors)
         self.setup, self.weights = minimum.model.unknowns.given, weights
         self._factors, self.slopes = minimum.model.factors, minimum.slopes.m
         model, n_h = weights.weighted(self._factors), len(weights.measured)
@@ -75,23 +78,28 @@ class _PooledEquations:
         return CoarseFactor(self._system, damping).solve(gradient)
 
 
-def _starts(minimum: Descent, weights: Weights) -> tuple[_Reduced, Model, list[tuple[float, Model]]]:
+def _starts(minimum: Descent, weights: Weights) -> tuple[_Reduced, Model, list[PlateStart]]:
     """The reduced problem, the minimum among its unknowns, and what `plate_starts` makes of that."""
     reduced, unknowns = _Reduced(minimum, weights), minimum.model.unknowns
     held = unknowns.with_priors(**{kind.name: 0.0 for kind in unknowns.fitted if kind.acts_on == "beta"})
     model = Model(held, minimum.model.values)
+    plain = block_diag(*reduced.overlaps.real.sum(axis=(1, 4, 5)))
+    metric, ports = plain * weights.channel[:, None, None], weights.seen_alpha(1).max(axis=2)
+    largest = float(np.linalg.eigvalsh(metric).max())
     return (
         reduced,
         model,
-        plate_starts(model, weights, reduced.overlaps.real.sum(axis=(1, 4, 5)), reduced.slopes),
+        plate_starts(model, Quadratic(ports, metric, largest, reduced.slopes.real.sum(axis=(2, 3)))),
     )
 
 
-def likeliest_plate(near: Descent, weights: Weights) -> Model:
+def likeliest_plate(near: Descent, weights: Weights | ReadingWeights) -> Model:
     """From a model that is near some minimum, one near the deepest for identical horns."""
-    own, *others = _starts(near, weights)[2]
-    start = min([own, *(other for other in others if other[0] < own[0] - 1)], key=lambda one: one[0])[1]
-    return Model(near.model.unknowns, start.values)
+    own, *others = (
+        _starts(near, weights)[2] if isinstance(weights, Weights) else reading_plates(near, weights)
+    )
+    start = min([own, *(other for other in others if other.chi2 < own.chi2 - 1)], key=lambda one: one.chi2)
+    return Model(near.model.unknowns, start.model.values)
 
 
 def other_plates(minimum: Descent, weights: Weights, dof: int, limit: int) -> list[Descent]:
@@ -101,7 +109,7 @@ def other_plates(minimum: Descent, weights: Weights, dof: int, limit: int) -> li
     """
     reduced, model, starts = _starts(minimum, weights)
     found = []
-    for _, start in starts[int(minimum.at_minimum) :]:
+    for _, start, _ in starts[int(minimum.at_minimum) :]:
         other = descend(reduced, start, _PooledEquations, dof, min(limit, _MOST_STEPS), lambda _: None)
         chi2 = minimum.chi2 + other.chi2 - model.prior[0]
         found.append(replace(other, model=Model(minimum.model.unknowns, other.model.values), chi2=chi2))

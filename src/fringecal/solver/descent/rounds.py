@@ -8,13 +8,18 @@ import numpy as np
 from fringecal.arrays import Mask, ratio
 from fringecal.config import SolverConfig
 from fringecal.data.interface import Data
+from fringecal.data.readings import weighing
+from fringecal.data.readings.residual_sums import tally_readings
+from fringecal.data.readings.stored import ReadingData
 from fringecal.data.residual_sums import CHI2, COUNT, SIGNAL, Tally, tally
 from fringecal.data.stored import StoredData
 from fringecal.data.weighing import reweighed, smeared_as
 from fringecal.progress import Progress
+from fringecal.solver.descent.approach import approached
 from fringecal.solver.descent.contradictions import widened_priors
 from fringecal.solver.descent.levenberg_marquardt import Descent
 from fringecal.solver.descent.search import Search, degrees_of_freedom
+from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.solver.start.gains import Gains
 from fringecal.solver.start.nominal import Start, rescanned
 from fringecal.solver.start.plate_minima import has_several_minima
@@ -33,16 +38,26 @@ class Fit:
     stated: the unknowns as they were before any prior was widened.
 
     gains and residuals, the sums at the deepest minimum, are there for raw data.
+    solver: for many readings, with the factor that it last used.
     """
 
-    data: Data
+    data: Data | ReadingData
     minima: list[Descent]
     stated: Unknowns
     gains: Gains | None = None
     residuals: Tally | None = None
+    solver: ReadingSolver | None = None
 
 
 def find_minima(start: Start, options: SolverConfig, progress: Progress) -> Fit:
+    if isinstance(start.data, ReadingData):
+        start, solver = approached(start, options, progress), ReadingSolver(progress)
+        data, minima = _with_settled_weights(start, options, progress, solver)
+        assert isinstance(data, ReadingData)
+        progress("looking at the residuals")
+        return Fit(
+            data, minima, start.model.unknowns, start.gains, tally_readings(data, minima[0].model), solver
+        )
     while True:
         data, minima = _with_settled_weights(start, options, progress)
         if start.gains is None:
@@ -57,23 +72,23 @@ def find_minima(start: Start, options: SolverConfig, progress: Progress) -> Fit:
 
 
 def _with_settled_weights(
-    start: Start, options: SolverConfig, progress: Progress
-) -> tuple[Data, list[Descent]]:
+    start: Start, options: SolverConfig, progress: Progress, kept: ReadingSolver | None = None
+) -> tuple[Data | ReadingData, list[Descent]]:
     """Fit, adapt the priors and the weights to that, and fit again, until that changes nothing."""
     data, model, iterations, settled = start.data, start.model, 0, False
     if has_several_minima(model):
-        search = Search(data, model.unknowns, options, progress)
+        search = Search(data, model.unknowns, options, progress, 0, kept)
         model, iterations = search.roughly(model), search.iterations
         if isinstance(data, StoredData) and data.smearing is not None:
             data = smeared_as(data, model.setup, model.parameters)
     for number in range(_MOST_ROUNDS + 1):
-        search = Search(data, model.unknowns, options, progress, iterations)
+        search = Search(data, model.unknowns, options, progress, iterations, kept)
         best = search.over_pointings(model)
         model, iterations = best.model, search.iterations
         if number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
             break
-        stored = data if isinstance(data, StoredData) and data.is_provisional else None
-        is_done = stored is None or (settled and (stored.smearing is None or best.gained < _UNMOVED))
+        stored = data if isinstance(data, StoredData | ReadingData) and data.is_provisional else None
+        is_done = stored is None or (settled and (not stored.holds_optics or best.gained < _UNMOVED))
         # The first weights may be far too tight, and then the priors count for nothing.
         is_trusted = best.at_minimum and not (stored and number == 0)
         seen = Anchors.seen(data.weights, model.parameters.alpha.shape[-1])
@@ -89,7 +104,10 @@ def _with_settled_weights(
         if stored is not None:
             progress("weighing the data anew")
             dof = partial(degrees_of_freedom, unknowns=model.unknowns)
-            data, settled = reweighed(stored, model.setup, model.parameters, dof)
+            if isinstance(stored, ReadingData):
+                data, model, settled = weighing.reweighed(stored, model, dof(stored))
+            else:
+                data, settled = reweighed(stored, model.setup, model.parameters, dof)
     return data, search.over_plates(best)
 
 

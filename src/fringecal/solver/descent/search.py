@@ -7,36 +7,53 @@ import numpy as np
 from fringecal.config import SolverConfig
 from fringecal.data.chance import fits
 from fringecal.data.interface import Data
+from fringecal.data.readings.stored import ReadingData
 from fringecal.progress import Progress
 from fringecal.solver.descent.levenberg_marquardt import Descent, descend
 from fringecal.solver.descent.plate_search import likeliest_plate, other_plates
-from fringecal.solver.linear.choice import linear_solvers
+from fringecal.solver.descent.reading_plates import reading_plates
+from fringecal.solver.linear.choice import linear_solvers, reading_solvers
+from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.solver.start.plate_minima import has_several_minima
 from fringecal.solver.start.pointing_scan import scan_pointings
+from fringecal.solver.start.readings import rescan_readings
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
 _PLATE_SEARCHES = 4
-_DEEPER, _AS_PROMISED, _ROUGHLY = 0.005, 1.0, 100.0  # in χ²
+_FEW_DESCENTS = 3
+_DEEPER, _NEARLY, _AS_PROMISED, _ROUGHLY = 0.005, 0.3, 1.0, 100.0  # in χ²
 _RESCANS = 3
 _STEPS_ON_TRIAL = 12  # for a linear solver that has a dearer one behind it
 
 
-def degrees_of_freedom(data: Data, unknowns: Unknowns) -> int:
+def degrees_of_freedom(data: Data | ReadingData, unknowns: Unknowns) -> int:
     n_q = len(data.setup.instrument.detector_position)
     return data.weights.data_count(n_q) - unknowns.rank(Anchors.seen(data.weights, n_q))
 
 
 class Search:
+    """kept: a solver for many readings, which outlasts the search."""
+
     def __init__(
-        self, data: Data, unknowns: Unknowns, options: SolverConfig, progress: Progress, iterations: int = 0
+        self,
+        data: Data | ReadingData,
+        unknowns: Unknowns,
+        options: SolverConfig,
+        progress: Progress,
+        iterations: int = 0,
+        kept: ReadingSolver | None = None,
     ) -> None:
         self._data, self._options, self._progress = data, options, progress
         self._instrument = data.setup.instrument
         self._dof = degrees_of_freedom(data, unknowns)
         self._n_q = len(self._instrument.detector_position)
-        self._solvers = linear_solvers(options.method, data.weights, self._n_q)
+        self._solvers = (
+            reading_solvers(options.method, unknowns, data.weights, kept or ReadingSolver(progress))
+            if isinstance(data, ReadingData)
+            else linear_solvers(options.method, data.weights, self._n_q)
+        )
         self.iterations = iterations
 
     def descend(self, start: Model, enough: float = 0.0) -> Descent:
@@ -57,7 +74,11 @@ class Search:
             if self._data.noise is None and fits(best.chi2, self._dof):
                 break
             # The fitted model knows the horns' offsets from the lattice, which tell aliases apart.
-            rescanned = scan_pointings(self._data, best.model, self._options, gain_error=0.0)
+            rescanned = (
+                rescan_readings(self._data, best.model, self._options)
+                if isinstance(self._data, ReadingData)
+                else scan_pointings(self._data, best.model, self._options, gain_error=0.0)
+            )
             moved = abs(
                 rescanned.parameters.pointing_direction - best.model.parameters.pointing_direction
             ).max()
@@ -84,7 +105,7 @@ class Search:
         others: list[Descent] = []
         for _ in range(_PLATE_SEARCHES if has_several_minima(best.model) else 0):
             self._progress("looking for the plate's other minima")
-            others = other_plates(best, self._data.weights, self._dof, self._options.max_iterations)
+            others = self._other_plates(best)
             if not others or others[0].chi2 > best.chi2 - _DEEPER:
                 break
             if not (deeper := self.descend(others[0].model)).chi2 < best.chi2:
@@ -95,3 +116,24 @@ class Search:
                 break
         others = [replace(other, chi2=max(other.chi2, best.chi2), slopes=None) for other in others]
         return [replace(best, iterations=self.iterations, slopes=None), *sorted(others, key=lambda m: m.chi2)]
+
+    def _other_plates(self, best: Descent) -> list[Descent]:
+        """The deepest first. Readings have no reduced problem with each horn's own e. Where that could tell
+        the minima apart, each gets a descent, if those are cheap or if the fit is poor.
+        """
+        if not isinstance(self._data, ReadingData):
+            return other_plates(best, self._data.weights, self._dof, self._options.max_iterations)
+        own, *others = reading_plates(best, self._data.weights)
+        count = (
+            _FEW_DESCENTS * (not fits(best.chi2, self._dof)) if self._data.weights.is_large else len(others)
+        )
+        found = [] if best.at_minimum else [Descent(own.model, best.chi2 - 1, 0, at_minimum=False)]
+        for number, (chi2, model, doubt) in enumerate(others):
+            if doubt > _AS_PROMISED and number < count:
+                limit = min(self._options.max_iterations, _STEPS_ON_TRIAL)
+                found.append(
+                    descend(self._data, model, self._solvers[-1], self._dof, limit, self._progress, _NEARLY)
+                )
+            else:
+                found.append(Descent(model, best.chi2 + chi2 - own.chi2, 0, at_minimum=True))
+        return sorted(found, key=lambda other: other.chi2)

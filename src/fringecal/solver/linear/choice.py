@@ -1,12 +1,17 @@
 """Which linear solver suits a problem."""
 
 from collections.abc import Callable
-from typing import Protocol
+from typing import Any, Protocol
 
+from fringecal.errors import InputError
 from fringecal.instrument.counts import direct_size
+from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.direct import DirectEquations
 from fringecal.solver.linear.iterative import IterativeSolver
+from fringecal.solver.linear.readings.dense import DenseEquations, dense_cost
+from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
@@ -18,13 +23,17 @@ EXACT = 35_000_000  # and up to here, about a gigabyte
 
 _FEW_DATA = 2_000_000  # a pass for their Fisher matrix costs no more than the product's sums
 
+# For readings: operations of the whole matrix, in each step and once for the uncertainties, and its side.
+DENSE_STEPS, DENSE_ONCE = 4e10, 4e11
+_DENSE_SIDE, _MOST_SIDE = 6000, 16_000
+
 
 class NormalEquations(Protocol):
     def solve(self, gradient: Step, damping: float) -> Step:
         """Solve (F + damping × diagonal) step = gradient. May raise LinAlgError if damping is too small."""
 
 
-LinearSolver = Callable[[Model, Weights, Bends], NormalEquations]
+LinearSolver = Callable[[Model, Any, Bends], NormalEquations]  # of the weights of its own kind of data
 
 
 def matrix_size(weights: Weights, n_q: int) -> int:
@@ -51,3 +60,28 @@ def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver
         )
     iterate = size > (_ITERATE_ABOVE if weights.is_uniform else _ITERATE_ABOVE_WITH_GAPS)
     return [IterativeSolver() if iterate else DirectEquations]
+
+
+def is_dense(method: str, unknowns: Unknowns, weights: ReadingWeights, work: float) -> bool:
+    """Whether the Fisher matrix of readings is to be formed whole. Raises InputError if neither way will do."""
+    side, needed = dense_cost(unknowns, weights)
+    if method == "direct" and side > _MOST_SIDE:
+        raise InputError(
+            f"solver.method is direct, but these readings have {side:,} unknowns, above its limit of "
+            f"{_MOST_SIDE:,}; use auto"
+        )
+    if method == "direct" or (method == "auto" and side <= _DENSE_SIDE and needed <= work):
+        return True
+    shared = len(FreeNumbers(unknowns, weights).places) + weights.n_p * bool(weights.jitter)
+    if shared > _MOST_SIDE:
+        raise InputError(
+            f"the horns and pointings of these readings have {shared:,} unknowns, above the limit of "
+            f"{_MOST_SIDE:,}; use fewer pointings, or hold them with tolerances.pointing_deg: 0"
+        )
+    return False
+
+
+def reading_solvers(
+    method: str, unknowns: Unknowns, weights: ReadingWeights, kept: LinearSolver
+) -> list[LinearSolver]:
+    return [DenseEquations if is_dense(method, unknowns, weights, DENSE_STEPS) else kept]

@@ -23,13 +23,15 @@ class Gains:
 
     measured: (plane, horn, detector).
     silent: (plane, detector), noise or a constant. inverted: (plane, detector), the wrong sign.
-    silent_ports: (plane, horn).
+    silent_ports: (plane, horn). stuck_open, stuck_closed: (horn,), switches that readings show not to move.
     """
 
     measured: Mask
     silent: Mask
     inverted: Mask
     silent_ports: Mask
+    stuck_open: Mask | None = None
+    stuck_closed: Mask | None = None
 
     @property
     def left_out(self) -> Mask:

@@ -4,11 +4,13 @@ from dataclasses import dataclass, replace
 
 from fringecal.config import SolverConfig
 from fringecal.data.interface import Data
+from fringecal.data.readings.stored import ReadingData
 from fringecal.data.stored import StoredData
 from fringecal.progress import Progress
 from fringecal.solver.start.gains import Gains, find_gains
 from fringecal.solver.start.plate_minima import off_saddle
 from fringecal.solver.start.pointing_scan import scan_pointings
+from fringecal.solver.start.readings import find_reading_gains
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
@@ -19,15 +21,19 @@ _GAIN_ERROR = 0.03  # about what the errors of Table 1 do to the nominal model's
 class Start:
     """data: without what `gains` found to be silent. gains: None for data in units of the source's power."""
 
-    data: Data
+    data: Data | ReadingData
     model: Model
     gains: Gains | None
 
 
 def find_start(
-    data: Data, unknowns: Unknowns, options: SolverConfig, is_raw: bool, progress: Progress
+    data: Data | ReadingData, unknowns: Unknowns, options: SolverConfig, is_raw: bool, progress: Progress
 ) -> Start:
     model, gains = off_saddle(Model(unknowns, {})), None
+    if isinstance(data, ReadingData):
+        progress("finding the gains and the directions")
+        model, gains, dark = find_reading_gains(data, model, options)
+        return Start(replace(data, left_out=gains.silent | gains.inverted, dark=dark), model, gains)
     if is_raw:
         assert isinstance(data, StoredData)
         progress("finding the gains and the pointings")
@@ -39,4 +45,5 @@ def find_start(
 
 def rescanned(start: Start, options: SolverConfig) -> Start:
     """With each pointing in the right fringe."""
+    assert not isinstance(start.data, ReadingData)
     return replace(start, model=scan_pointings(start.data, start.model, options, _GAIN_ERROR))

@@ -21,6 +21,23 @@ _NULL = 1e-13
 _PROBE = 1e-16
 
 
+def eigenmodes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
+    """Rows whose outer products add up to the inverse, and which of them are free and so have no true length.
+
+    matrix: scaled; its lower triangle counts. prior: the priors' part of its diagonal.
+    """
+    values, vectors = np.linalg.eigh(matrix)
+    is_free = values < _NULL
+    if (weak := is_free.copy()).any() and prior.any():
+        # Rounding has hidden whatever holds these directions. The priors' part of it is known.
+        values[weak], turn = np.linalg.eigh((vectors[:, weak].T * prior) @ vectors[:, weak])
+        vectors[:, weak], is_free[weak] = (
+            vectors[:, weak] @ turn,
+            values[weak] < prior[prior > 0].min(initial=1) / 1e3,
+        )
+    return (vectors / np.sqrt(np.where(is_free, _PROBE, values))).T, is_free
+
+
 class ExactCovariance:
     """The exact covariance at a model that is in the gauge.
 
@@ -38,16 +55,7 @@ class ExactCovariance:
             self._loose(system, "horn_position")[0],
             self._loose(system, "horn_jones"),
         )
-        values, vectors = np.linalg.eigh(self._elimination.schur)
-        self.is_free = values < _NULL
-        if (weak := self.is_free.copy()).any() and system.prior.any():
-            # Rounding has hidden whatever holds these directions. The priors' part of it is known.
-            values[weak], turn = np.linalg.eigh((vectors[:, weak].T * system.prior) @ vectors[:, weak])
-            vectors[:, weak], self.is_free[weak] = (
-                vectors[:, weak] @ turn,
-                values[weak] < system.weakest_prior / 1e3,
-            )
-        self._reduced_modes = (vectors / np.sqrt(np.where(self.is_free, _PROBE, values))).T
+        self._reduced_modes, self.is_free = eigenmodes(self._elimination.schur, system.prior)
         self.extra_degeneracies = int(self.is_free.sum() + self._elimination.free_alpha.sum())
         self.sigma_samples: list[dict[str, Array]] = []
 

@@ -21,6 +21,9 @@ _HELD = {
     "the plate's angles": ("hwp_angle",),
     "the horns' positions": ("horn_position",),
     "the horns' e": ("horn_jones",),
+    "the switches, as passing nothing when closed": ("switch_leak",),
+    "the detectors' linearity": ("compression",),
+    "the detectors' zero": ("detector_offset",),
 }
 _OF_THE_MOUNT = {"the mount's zero": "pointing_zero", "the mount's scale and turn": "pointing_scale"}
 # Conventions that change the beam on the sky, although they change no fringe.
@@ -32,7 +35,8 @@ _BY_CONVENTION = {
 
 
 def held_line(unknowns: Unknowns) -> str:
-    held = [words for words, names in _HELD.items() if not any(map(unknowns.is_fitted, names))]
+    known = ((words, names) for words, names in _HELD.items() if names[0] in unknowns.by_name)
+    held = [words for words, names in known if not any(map(unknowns.is_fitted, names))]
     if not unknowns.is_fitted("source_distance_ratio"):
         held.append("the source's distance" + " (the far field)" * math.isinf(unknowns.given.source_distance))
     if not unknowns.is_free("pointing_direction"):

@@ -20,7 +20,11 @@ _CORRELATED = 3.0  # and a sum over many baselines or channels, whose noise may 
 _SHARED = {
     "face": Fault.FACE,
     "channels": Fault.CHANNELS,
+    "offset": Fault.OFFSET,
+    "compression": Fault.COMPRESSION,
+    "leak": Fault.LEAK,
     "polarisation": Fault.POLARISATION,
+    "jitter": Fault.JITTER,
     "baselines": Fault.UNKNOWN,
 }
 _MOSTLY = 0.3  # of a member's data left out as glitches
@@ -49,7 +53,7 @@ def _misfit(tally: Tally, dof: int, noise_is_known: bool) -> float:
     """The least χ² that is surely not noise's. What has no fringe's pattern gives the noise's level."""
     count, chi2 = tally.total[[COUNT, CHI2]]
     excess, within = chi2 - dof - 3 * math.sqrt(2 * dof) if noise_is_known else math.inf, 2 * tally.patterns
-    if count > 1.2 * within:
+    if count > 1.2 * within and not tally.is_of_readings:
         level = max((chi2 - within * tally.patterned) / (count - within), 0)
         chance = 3 * level * math.sqrt(2 * within * count / (count - within))
         excess = min(excess, within * (tally.patterned - level) - chance)
@@ -71,9 +75,15 @@ def _patterns(tally: Tally, pointings: Real, is_high: bool) -> Iterator[tuple[fl
             each = np.atleast_2d(scores).sum(axis=0)
             yield scores.sum(), Cause(fault, (Suspects(group, np.arange(len(each)) == each.argmax()),))
     for name, fault in _SHARED.items():
-        if not fits(tally.scores[name].sum() / (_CORRELATED * noise), tally.scores[name].size):
+        if name in tally.scores and not fits(
+            tally.scores[name].sum() / (_CORRELATED * noise), tally.scores[name].size
+        ):
             yield tally.scores[name].sum(), Cause(fault)
-    if is_high and not fits(tally.scores["jones"].sum() / noise, tally.scores["jones"].size):
+    if (
+        is_high
+        and "jones" in tally.scores
+        and not fits(tally.scores["jones"].sum() / noise, tally.scores["jones"].size)
+    ):
         yield tally.scores["jones"].sum(), Cause(Fault.UNKNOWN)
 
 

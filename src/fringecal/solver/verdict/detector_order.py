@@ -1,10 +1,13 @@
-"""Whether the detectors are where the observation lists them, judged from the data and the design alone."""
+"""Whether the detectors are where the observation lists them."""
 
 import numpy as np
 
-from fringecal.arrays import Complex, ratio
+from fringecal.arrays import Complex, Index, Real, ratio
+from fringecal.data.readings.stored import ReadingData
 from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import factorise
+from fringecal.polarimetry.jones import diagonal
+from fringecal.solver.uncertainty.sigmas import Estimate
 from fringecal.solver.verdict.findings import Fault
 
 _BASELINES = 60  # the shortest, on which an error of the pointing matters least
@@ -12,18 +15,36 @@ _COHERENT, _APART = 0.75, 0.12
 _LEAST_DETECTORS = 3
 
 
-def misplaced_detectors(data: StoredData) -> Fault | None:
-    """The phase of a short baseline's fringe says where in the focal plane a detector is."""
+def _from_fringes(data: StoredData) -> tuple[Complex, Complex]:
     setup, observation = data.setup, data.observation
     position, model = setup.instrument.horn_position, factorise(setup, setup.nominal()).of_planes(data.planes)
-    length = np.linalg.norm(position[observation.horn_i] - position[observation.horn_j], axis=1)
-    rows = np.argsort(length, kind="stable")[:_BASELINES]
     found, ideal = [], []
-    for i, j, fringe, weight, _ in data.blocks(np.sort(rows[length[rows] < 1.5 * length.min()])):
+    for i, j, fringe, weight, _ in data.blocks(_shortest(position, observation.horn_i, observation.horn_j)):
         u, v, m = model.on_baselines(i, j)
         found.append(np.einsum("ebpcq,ebpc->bq", fringe * weight, (v[..., None] * m).conj()))
         ideal.append(u[0] / abs(u[0]))
-    measured, expected = np.concatenate(found), np.concatenate(ideal)
+    return np.concatenate(found), np.concatenate(ideal)
+
+
+def _from_alpha(estimate: Estimate) -> tuple[Complex, Complex]:
+    """Readings give no fringe without a fit, but α is free to follow them."""
+    instrument, model = estimate.model.unknowns.given.instrument, estimate.model
+    i, j = np.triu_indices(len(instrument.horn_position), 1)
+    rows = _shortest(instrument.horn_position, i, j)
+    field = model.value("alpha") * diagonal(model.value("horn_jones")).T[..., None] * estimate.seen.alpha
+    found, ideal = (x[..., i[rows], :] * x[..., j[rows], :].conj() for x in (field, instrument.nominal_alpha))
+    return found.sum(axis=0), ideal / abs(ideal)
+
+
+def _shortest(position: Real, i: Index, j: Index) -> Index:
+    length = np.linalg.norm(position[i] - position[j], axis=1)
+    rows = np.argsort(length, kind="stable")[:_BASELINES]
+    return np.sort(rows[length[rows] < 1.5 * length.min()])
+
+
+def misplaced_detectors(data: StoredData | ReadingData, estimate: Estimate) -> Fault | None:
+    """The phase of a short baseline's fringe says where in the focal plane a detector is."""
+    measured, expected = _from_fringes(data) if isinstance(data, StoredData) else _from_alpha(estimate)
     if (used := measured.any(axis=0)).sum() < _LEAST_DETECTORS:
         return None
     measured = ratio(measured, abs(measured).sum(axis=0))[:, used]

@@ -24,6 +24,10 @@ class Fault(Enum):
     CHANNELS = auto()  # the misfit is the same for all baselines and pointings
     POLARISATION = auto()  # it goes with the channel and the pointing
     FACE = auto()  # it is a factor that goes with the baseline's length
+    OFFSET = auto()  # it is a constant for each detector
+    COMPRESSION = auto()
+    LEAK = auto()
+    JITTER = auto()  # it is a factor for each reading
     DETECTORS_REVERSED = auto()
     DETECTORS_MISPLACED = auto()
     CONTRADICTIONS = auto()  # of several priors, and by far

@@ -7,6 +7,7 @@ import numpy as np
 from fringecal.arrays import Mask, Real, real_parts
 from fringecal.config import SolverConfig
 from fringecal.data.chance import fits
+from fringecal.data.readings.stored import ReadingData
 from fringecal.data.stored import StoredData
 from fringecal.data.weighing import has_gross_glitches
 from fringecal.instrument.layouts import neighbour_distances
@@ -32,7 +33,7 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
         determined = all(np.isfinite(estimate.sigmas[name]).all() for name in _GEOMETRY)
         return Verdict(status if determined and estimate.anchors.alpha.all() else Status.UNDERDETERMINED)
 
-    assert isinstance(fit.data, StoredData)
+    assert isinstance(fit.data, StoredData | ReadingData)
     if is_noise(fit.residuals, dof):
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.NO_FRINGE))
     free, noise_is_known = _free(estimate), fit.data.noise is None
@@ -55,16 +56,21 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
 
 
 def _cause(
-    data: StoredData, from_residuals: Cause | None, estimate: Estimate, contradicted: dict[str, Real]
+    data: StoredData | ReadingData,
+    from_residuals: Cause | None,
+    estimate: Estimate,
+    contradicted: dict[str, Real],
 ) -> Cause | None:
     """Some faults pull a fit so far that its residuals hide them, or look like noise."""
-    if from_residuals and has_gross_glitches(data):
+    if from_residuals and (
+        data.has_gross_glitches if isinstance(data, ReadingData) else has_gross_glitches(data)
+    ):
         return Cause(Fault.GLITCHES)
     is_plain = from_residuals and from_residuals.fault in (Fault.GLITCHES, Fault.SIGMA)
     if (
         not is_plain
         and (from_residuals or _is_far_from_ideal(estimate))
-        and (fault := misplaced_detectors(data))
+        and (fault := misplaced_detectors(data, estimate))
     ):
         return Cause(fault)
     if not from_residuals and (fault := doubt(estimate.model, estimate.seen, contradicted)):

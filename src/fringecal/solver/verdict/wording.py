@@ -6,12 +6,14 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fringecal.arrays import Mask, Real
+from fringecal.data.readings.stored import ReadingData
 from fringecal.data.residual_sums import GLITCHES
 from fringecal.data.stored import StoredData
 from fringecal.instrument.observation import PLANES
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.start.gains import Gains
 from fringecal.solver.uncertainty.estimated import EstimatedCovariance
+from fringecal.solver.uncertainty.readings import SketchedCovariance
 from fringecal.solver.uncertainty.sigmas import RIVAL, Estimate
 from fringecal.solver.verdict.findings import Cause, Fault, Status, Suspects, Verdict
 from fringecal.unknowns.catalogue import KEYS, in_si
@@ -60,6 +62,14 @@ _CAUSES = {
     "when the mount rolls. Give source_angle, or the mount's azimuth and elevation.",
     Fault.FACE: "The fringes are too weak or too strong by a factor that goes with the baseline's length, "
     "as they are when a detector adds power over its face. Check detector_width_m.",
+    Fault.OFFSET: "The readings are off by a constant for each detector, as they are when the source is not "
+    "chopped. Try `--fit-offsets`.",
+    Fault.COMPRESSION: "The brightest readings are off, as they are for nonlinear detectors. Give "
+    "tolerances.compression, or try `--tolerances lab`.",
+    Fault.LEAK: "Closed switches seem to pass some field. Give tolerances.switch_leak, or try "
+    "`--tolerances lab`.",
+    Fault.JITTER: "The source's power seems to change from one reading to the next. Give "
+    "tolerances.source_jitter, or try `--tolerances lab`.",
     Fault.DETECTORS_REVERSED: "The detectors seem to be listed in the reverse order of detector_position, or "
     "its frame is turned by 180° against the horns'.",
     Fault.DETECTORS_MISPLACED: "The detectors see the fringes of other places than theirs: detector_position "
@@ -123,9 +133,11 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
     data = fit.data
     if fit.gains is None or fit.residuals is None or verdict.is_noise:
         return
-    assert isinstance(data, StoredData)
+    assert isinstance(data, StoredData | ReadingData)
     yield from _unused(fit.gains, estimate.seen.pointing, data.dark, bool(fit.stated.precision.any()))
     yield from (_contradiction(estimate.model, name, factor) for name, factor in verdict.contradicted.items())
+    if isinstance(data, ReadingData):
+        yield from _of_readings(data, fit.gains)
     if verdict.far:
         names = (
             f"{what} {_indices(mask)}" if mask.ndim else f"the {what}" for what, mask in verdict.far.items()
@@ -141,18 +153,20 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
             "values only serve to reproduce the fringes."
         )
     if data.noise is not None:
+        more = ", which grows with the open horns and the power" * isinstance(data, ReadingData)
         yield (
             "The observation has no sigma, so the noise was estimated from the residuals, with one level for "
-            "each detector times one for each channel. χ²/dof therefore does not test the fit."
+            f"each detector times one for each channel{more}. χ²/dof therefore does not test the fit."
         )
     if verdict.scatter is not None:
         yield (
             f"The residuals scatter by {verdict.scatter:.3g} times sigma. The uncertainties are not rescaled."
         )
-    if data.cut is not None:
+    if (data.slack if isinstance(data, ReadingData) else data.cut) is not None:
         yield f"The robust loss left out {fit.residuals.total[GLITCHES]:,.0f} data as glitches."
-    if isinstance(estimate.covariance, EstimatedCovariance):
-        ending = "." if data.weights.is_exact else ", for the nearest weights that factorise."
+    if isinstance(estimate.covariance, EstimatedCovariance | SketchedCovariance):
+        is_exact = isinstance(data, ReadingData) or data.weights.is_exact
+        ending = "." if is_exact else ", for the nearest weights that factorise."
         yield f"The uncertainties are estimates, good for each class as a whole{ending}"
     if len(fit.minima) > 1:
         yield (
@@ -160,6 +174,21 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
             f"{len(estimate.rivals) + 1} ended within {RIVAL:g} of the deepest, and the "
             "uncertainties are widened to cover them. A source with some circular polarisation has one "
             "minimum."
+        )
+
+
+def _of_readings(data: ReadingData, gains: Gains) -> Iterator[str]:
+    if gains.stuck_open is not None and gains.stuck_open.any():
+        yield f"Stuck open: the switch of horn {_indices(gains.stuck_open)}. It is taken as open in every reading."
+    if gains.stuck_closed is not None and gains.stuck_closed.any():
+        yield (
+            f"Stuck closed, or blocked: horn {_indices(gains.stuck_closed)}. It is taken as closed in every "
+            "reading, and in the beam."
+        )
+    if data.weights.jitter > data.stated_jitter:
+        yield (
+            "The data contradict the tolerance source_jitter: the source's power scatters by "
+            f"{data.weights.jitter:.2g} between readings. Its prior was widened."
         )
 
 
@@ -174,7 +203,7 @@ def _contradiction(model: Model, name: str, factor: Real) -> str:
     if factor.min() > 1 and kind.owner:
         return f"{start}: the offsets from nominal are {np.sqrt(np.mean(offset**2)):.2g}{unit} rms. {end}"
     where = ""
-    if group := next((dim for dim in kind.dims if dim in ("horn", "pointing", "step")), ""):
+    if group := next((dim for dim in kind.dims if dim in ("horn", "pointing", "step", "detector")), ""):
         apart = np.moveaxis(factor > 1, kind.dims.index(group), 0)
         where = f" at {group} {_indices(apart.reshape(len(apart), -1).max(axis=1))}"
     return f"{start}{where}: the offset from nominal reaches {offset.max():.2g}{unit}. {end}"

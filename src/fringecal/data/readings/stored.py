@@ -1,0 +1,177 @@
+"""Readings behind the solver's interface. Only a run of them is held at once."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+
+from fringecal.arrays import Index, Mask, Real, blocks, ratio
+from fringecal.data.interface import Noise
+from fringecal.errors import InputError
+from fringecal.instrument.combining import Light, Spread
+from fringecal.instrument.measurement import Setup
+from fringecal.instrument.observation import measured_planes
+from fringecal.instrument.readings import Readings
+from fringecal.kernels.derivatives import Effects
+from fringecal.kernels.reading_weights import ReadingWeights
+from fringecal.kernels.response import Lit, Response, Slopes
+from fringecal.kernels.sheet import Sheet
+from fringecal.kernels.weights import inverse_variance
+from fringecal.unknowns.model import Model
+
+ROUGH_MODES = 1e-2  # the share of the power that a start may leave out
+_GROSS = 300.0  # times the horns, times a typical power; the brightest peak reaches about a tenth of that
+
+
+class Residuals(NamedTuple):
+    """A run of readings against a model. Arrays are (plane, reading, detector), or (reading,).
+
+    absorbed: γ P. slope: of the record by that. source: the γ that fits best, with its prior.
+    """
+
+    lit: Lit
+    weight: Real
+    measured: Real
+    residual: Real
+    absorbed: Real
+    slope: Real
+    source: Real
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingData:
+    """power: zero where nothing was measured. given: 1/σ², or with a `noise` 1 for what was measured.
+
+    weights: those in use. remainder: the power of the modes that are not fitted, at some earlier model.
+    dtype: of the fields in χ². stated_jitter: as it was before the data widened it.
+    slack: with the robust loss, the share of a power by which a model may still be off. glitches: 1 for each.
+    left_out: (plane, detector) and dark: (pointing,), whose data are not used.
+    """
+
+    setup: Setup
+    power: Sheet
+    given: Sheet
+    weights: ReadingWeights
+    stated_jitter: float
+    noise: Noise | None = None
+    remainder: Sheet | None = None
+    dtype: type = np.complex128
+    slack: float | None = None
+    glitches: Sheet | None = None
+    left_out: Mask | None = None
+    dark: Mask | None = None
+
+    is_provisional = True  # if only for P_max
+
+    @property
+    def holds_optics(self) -> bool:
+        return self.setup.instrument.is_smeared or not self.weights.is_whole
+
+    @property
+    def has_gross_glitches(self) -> bool:
+        """Whether it uses a reading that no detector of its typical power could give."""
+        if self.slack is not None:
+            return False
+        n_h, sums = self.weights.patterns.horn_open.shape[1], np.zeros((2, *self.power.shape[1:]))
+        lowest, highest = np.zeros((2, *self.power.shape[1:]))
+        for run in self.power.runs:
+            power = self.power[run] * (used := self.usable(run) > 0)
+            sums += np.sqrt(abs(power)).sum(axis=1), used.sum(axis=1)
+            lowest, highest = np.minimum(lowest, power.min(axis=1)), np.maximum(highest, power.max(axis=1))
+        return bool((highest - lowest > _GROSS * n_h * ratio(*sums) ** 2).any())
+
+    def response(self, model: Model) -> Response:
+        return response_of(model, self.weights, self.dtype)
+
+    def usable(self, run: slice) -> Real:
+        """`given`, without what is left out."""
+        weight = self.given[run]
+        if self.left_out is not None:
+            weight = weight * ~self.left_out[self.weights.planes, None]
+        return weight if self.dark is None else weight * ~self.dark[self.weights.patterns.pointing[run], None]
+
+    def residuals(self, response: Response) -> Iterator[Residuals]:
+        """Each reading's source power is eliminated by two steps of Gauss–Newton, as it is nearly linear."""
+        jitter, compression = self.weights.jitter, response.compression
+        for lit in response.lit():
+            weight, measured = self.weights.weight[lit.run], self.power[lit.run]
+            power = lit.power if self.remainder is None else lit.power + self.remainder[lit.run]
+            source, absorbed, target = np.ones(power.shape[1]), power, measured - response.offset
+            for remaining in reversed(range(3 if jitter else 1)):
+                lost = compression * absorbed
+                residual, slope = target - absorbed + lost * absorbed, 1 - 2 * lost
+                if remaining:
+                    weighted = (lever := slope * power) * weight
+                    pull = np.einsum("erq,erq->r", weighted, residual) + (1 - source) / jitter**2
+                    source = source + pull / (np.einsum("erq,erq->r", weighted, lever) + jitter**-2)
+                    absorbed = power * source[:, None]
+            yield Residuals(lit, weight, measured, residual, absorbed, slope, source)
+
+    def compare(self, model: Model) -> tuple[float, Effects]:
+        """χ², with the prior of each reading's source power, and the slopes of −χ²/2."""
+        response, chi2 = self.response(model), 0.0
+        slopes = Slopes(response)
+        for lit, weight, _, residual, absorbed, slope, source in self.residuals(response):
+            pull = weight * residual
+            chi2 += float(np.einsum("erq,erq->", pull, residual))
+            chi2 += float(np.sum((source - 1) ** 2)) / (self.weights.jitter or 1) ** 2
+            slopes.add(lit, pull, slope * source[:, None], absorbed)
+        return chi2, slopes.total()
+
+    def some(self, readings: Index) -> "ReadingData":
+        """Only these readings, in rising order."""
+        power, given, weight = (
+            Sheet.of(x.picked(readings)) for x in (self.power, self.given, self.weights.weight)
+        )
+        weights = replace(self.weights, patterns=self.weights.patterns[readings], weight=weight)
+        return replace(self, power=power, given=given, weights=weights, remainder=None, glitches=None)
+
+
+def response_of(model: Model, weights: ReadingWeights, dtype: type = np.complex128) -> Response:
+    leak, compression, offset = map(model.value, Effects._fields[4:])
+    light = Light.of(model.setup, model.parameters, leak, weights.planes, weights.spread, weights.is_whole)
+    return Response.of(model.setup, weights, replace(light, dtype=dtype), compression, offset)
+
+
+def stored(readings: Readings, jitter: float, is_robust: bool) -> ReadingData:
+    """Readings that have passed their `check`, put in the order of their pointings. Raises InputError."""
+    setup, (count, _, n_q) = readings.setup, readings.power.shape
+    planes, order = measured_planes(readings.power), np.argsort(readings.reading_pointing, kind="stable")
+    power, given = (Sheet(count, len(range(2)[planes]), n_q) for _ in range(2))
+    places, signal, is_dark = np.argsort(order), 0.0, True
+    for run in blocks(count, n_q, 2**20):
+        values = readings.power[run][:, planes].astype(float)
+        if np.isinf(values).any():
+            raise InputError("power holds an infinite value; write NaN for what was not measured")
+        weight = np.isfinite(values) * 1.0
+        if (sigma := readings.sigma) is not None:
+            noise = sigma[run if sigma.shape[0] > 1 else slice(None)]
+            weight *= inverse_variance(noise[:, planes] if noise.shape[1] > 1 else noise, values, "power")
+        values[weight == 0] = 0
+        with np.errstate(over="ignore"):
+            signal, is_dark = signal + float(np.sum(weight * values**2)), is_dark and not values.any()
+        power[places[run]], given[places[run]] = values.swapaxes(0, 1), weight.swapaxes(0, 1)
+    spread = Spread.of(setup, setup.nominal(), planes, ROUGH_MODES / 10)
+    weights = ReadingWeights(
+        patterns=readings.patterns[order],
+        weight=given,
+        planes=planes,
+        jitter=jitter,
+        brightest=np.ones(power.shape[1:]),
+        spread=spread.part(slice(spread.needed(ROUGH_MODES))),
+        n_p=len(setup.pointing_direction),
+        is_signed=bool((setup.modulation.weight < 0).any()),
+        signal=signal,
+    )
+    if not weights.data_count():
+        raise InputError("power holds no measured value that has a usable sigma")
+    if is_dark:
+        raise InputError("power is zero wherever it was measured")
+    if not signal < 1e100 * weights.data_count():
+        raise InputError(
+            "power holds values of more than 1e50 times sigma; write NaN for what was not measured"
+        )
+    ones = np.ones((2, len(setup.modulation.weight), n_q))
+    noise_level = Noise(ones, ones) if readings.sigma is None else None
+    return ReadingData(setup, power, given, weights, jitter, noise_level, slack=0.0 if is_robust else None)

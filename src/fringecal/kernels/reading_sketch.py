@@ -1,0 +1,165 @@
+"""One detector's share of the Fisher matrix of many readings.
+
+Its own block is exact. What it says of all other unknowns, once its own have taken what they can, is sampled:
+random mixes of its readings are freed of the part that its own numbers could give, and then pulled back.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import get_lapack_funcs
+from scipy.sparse import csr_array
+
+from fringecal.arrays import Complex, Index, Mask, Real, blocks
+from fringecal.instrument.combining import Drive, Polarisation, detected
+from fringecal.kernels.reading_rows import local_size
+from fringecal.kernels.response import DriveSlopes, Response
+
+_BRIGHT = 0.02  # of all that a reading says of its source's power
+_DOUBLE_UP_TO = 128  # horns
+_FREE = 1e-9  # a pivot over its diagonal entry, below which a number is taken to be free
+
+
+class Sketch(NamedTuple):
+    """whitener: L⁻¹ for the detector's own block L Lᵀ, packed. variance: the diagonal of that block's inverse.
+
+    slopes, source: of each sample, the second by each pattern of the source's power.
+    bright: for each run of readings, those in which it says much of that power, and their rows times L⁻ᵀ.
+    """
+
+    whitener: Real
+    variance: Real
+    is_loose: bool
+    slopes: DriveSlopes
+    source: Real
+    bright: list[tuple[Index, Real]]
+
+
+class _Rows(NamedTuple):
+    """Over σ: the slopes by the detector's own numbers, by the field at each horn, and by γ."""
+
+    run: slice
+    drive: Drive
+    own: Real
+    back: Complex
+    source: Real
+
+
+class Sketcher:
+    """For one plane. information: (reading,), all that data and prior say of each source power.
+    sources: (reading, ·), patterns of that power.
+
+    A detector's own numbers here have conjugate α, and its offset is in units of its gain.
+    """
+
+    def __init__(self, response: Response, plane: int, information: Real, sources: csr_array) -> None:
+        light, one = response.light, slice(plane, plane + 1)
+        face = light.spread.face[one if len(light.spread.face) > 1 else slice(1)]
+        self._light = replace(
+            light,
+            alpha=light.alpha[one],
+            beta=light.beta[one],
+            rows=light.rows[one],
+            polarisation=Polarisation(*(part[one] for part in light.polarisation)),
+            spread=replace(light.spread, face=face),
+        )
+        self._response, self._plane, self._information = (
+            replace(response, light=self._light),
+            plane,
+            information,
+        )
+        self._real, n_h = self._light.combiner.real.dtype, light.alpha.shape[1]
+        self._runs = blocks(
+            len(information), n_h * face.shape[1] * light.polarisation.strength.shape[-1], 2**22
+        )
+        self._sources = [sources[run].T.tocsr() for run in self._runs]
+        self._exact = np.float64 if n_h <= _DOUBLE_UP_TO else self._real
+        self._drive = lru_cache(2)(self._drive_of)
+
+    def _drive_of(self, number: int) -> tuple[Drive, Complex]:
+        drive = self._light.drive(self._response.weights.patterns[self._runs[number]])
+        return drive, 2 * drive.strength * drive.field
+
+    def _rows(self, detector: int, weight: Real) -> Iterator[_Rows]:
+        response, at = self._response, (self._plane, 0, detector)
+        combiner = np.ascontiguousarray(self._light.combiner[..., detector, None])
+        gain, brightest = response.gain[at], response.weights.brightest[self._plane, detector]
+        for number, run in enumerate(self._runs):
+            (drive, doubled), root = self._drive(number), np.sqrt(weight[run])
+            fields = self._light.fields(drive, combiner=combiner)
+            power = detected(drive, fields)[0, :, 0] * gain
+            scale = root * (1 - 2 * response.compression[at] * power)
+            pulled = fields[..., 0].conj() * (scale * gain).astype(self._real)[:, None, None]
+            back = drive.gathered(
+                pulled.reshape(*pulled.shape[:2], -1, pulled.shape[-1]) @ combiner[..., 0].mT
+            )
+            own = np.empty((len(root), local_size(back.shape[-1])), self._real)
+            by_log = np.multiply(back[0, :, 0], doubled[0, :, 0], out=own[:, :-2].view(back.dtype))
+            for mode in range(1, back.shape[2]):
+                by_log += back[0, :, mode] * doubled[0, :, mode]
+            own[:, -2], own[:, -1] = -root * power**2 / brightest, root * gain
+            yield _Rows(run, drive, own, back, scale * power)
+
+    def __call__(self, detector: int, weight: Real, prior: Real, is_free: Mask, samples: int) -> Sketch:
+        """weight: (reading,). prior: the precision of its own numbers, of which only those `is_free` change."""
+        kept = list(self._rows(detector, weight)) if len(self._runs) <= 2 else None
+        rows: Callable[[], Iterator[_Rows]] = lambda: iter(kept or self._rows(detector, weight))  # noqa: E731
+
+        def mixes(run: slice) -> Real:
+            rng = np.random.default_rng(
+                [self._plane, detector, run.start + 1]
+            )  # they owe nothing to the data
+            return (2 * rng.integers(2, size=(samples, run.stop - run.start), dtype=np.int8) - 1).astype(
+                self._real
+            )
+
+        block = np.diag(prior)
+        pull = np.random.default_rng([self._plane, detector, 0]).choice(
+            [-1, 1], (samples, len(prior))
+        ) * np.sqrt(prior)
+        for run, _, own, _, _ in rows():
+            exact = own.astype(self._exact, copy=False)
+            block += exact.T @ exact
+            pull += mixes(run) @ own
+        whitener, is_loose = _whitener(block, is_free, self._exact)
+        taken = (pull.astype(self._exact) @ whitener.T @ whitener).astype(self._real)
+
+        parts, source, bright = [], np.zeros((samples, self._sources[0].shape[0])), []
+        for (run, drive, own, back, by_source), sources in zip(rows(), self._sources, strict=True):
+            left = mixes(run) - taken @ own.T
+            found = self._response.drive_slopes(drive, back, left)
+            parts = [a + b for a, b in zip(parts, found, strict=True)] if parts else list(found)
+            source += (sources @ np.multiply(left.T, by_source[:, None], order="C")).T
+            some = np.flatnonzero(by_source**2 > _BRIGHT * self._information[run])
+            bright.append((run.start + some, own[some] @ whitener.T * by_source[some, None]))
+        packed = get_lapack_funcs("trttp", dtype=self._exact)(whitener, "L")[0]
+        return Sketch(
+            packed, np.einsum("mk,mk->k", whitener, whitener), is_loose, DriveSlopes(*parts), source, bright
+        )
+
+
+def _whitener(block: Real, is_free: Mask, dtype: type) -> tuple[Real, bool]:
+    """Zero for what is held. The detector's mean phase, which no datum sees, is given a stiffness."""
+    diagonal = block.diagonal() * is_free
+    typical = diagonal[:-2].reshape(-1, 2).mean(axis=1)
+    phase = np.r_[np.outer(typical, [0, 1]).ravel(), 0, 0]
+    scale = np.r_[np.repeat(typical, 2), diagonal[-2:]]
+    unit = np.where(scale > 0, scale, np.inf) ** -0.5
+    phase *= unit / np.sqrt(typical.sum() or 1)
+    block = (block * unit * unit[:, None] + np.outer(phase, phase)).astype(dtype, order="F")
+    factorise, invert = get_lapack_funcs(("potrf", "trtri"), (block,))
+    ridge = 10 * np.finfo(dtype).eps
+    while True:
+        lower, failed = factorise(
+            block + np.diag((ridge + (unit == 0)).astype(dtype)), lower=True, overwrite_a=True
+        )
+        if not failed or ridge > 1:
+            break
+        ridge *= 10
+    if failed:
+        raise np.linalg.LinAlgError("a detector's block of the Fisher matrix is not finite")
+    is_loose = bool(lower.diagonal().min() ** 2 < max(_FREE, 30 * ridge))
+    return invert(lower, lower=True, overwrite_c=True)[0] * unit.astype(dtype), is_loose

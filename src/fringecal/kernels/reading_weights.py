@@ -1,0 +1,86 @@
+"""The weights of readings, with all else that their Fisher matrix needs beside a model."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fringecal.arrays import Mask, Real
+from fringecal.instrument.combining import Spread
+from fringecal.instrument.readings import Patterns
+from fringecal.kernels.sheet import Sheet
+
+_LARGE = 30_000_000  # data × horns, from which the matrix products take most of a pass
+
+
+class _Coverage(NamedTuple):
+    alpha: Mask
+    pointings: Mask
+    count: int
+    total: Real
+
+
+@dataclass(frozen=True, eq=False)
+class ReadingWeights:
+    """patterns: in the order of their pointings. weight: 1/σ², for the `planes` that have any data.
+
+    jitter: the prior of the source's relative power in one reading. brightest: (plane, detector), P_max.
+    spread: the modes that are fitted. is_signed: whether a channel takes one power from another.
+    signal: the sum of (datum/σ)².
+    """
+
+    patterns: Patterns
+    weight: Sheet
+    planes: slice
+    jitter: float
+    brightest: Real
+    spread: Spread
+    n_p: int
+    is_signed: bool
+    signal: float
+
+    @cached_property
+    def _coverage(self) -> _Coverage:
+        _, _, n_q = self.weight.shape
+        alpha, pointings = (
+            np.zeros((2, self.patterns.horn_open.shape[1], n_q), bool),
+            np.zeros(self.n_p, bool),
+        )
+        count, total = 0, np.zeros(self.weight.shape[1:])
+        for run in self.weight.runs:
+            used = (weight := self.weight[run]) > 0
+            alpha[self.planes] |= self.patterns.horn_open[run].T.astype("f4") @ used.astype("f4") > 0
+            pointings[self.patterns.pointing[run][used.any(axis=(0, 2))]] = True
+            count, total = count + int(np.count_nonzero(used)), total + weight.sum(axis=1)
+        return _Coverage(alpha, pointings, count, total)
+
+    def seen_alpha(self, n_q: int) -> Mask:
+        return self._coverage.alpha
+
+    @property
+    def seen_pointings(self) -> Mask:
+        return self._coverage.pointings
+
+    def data_count(self, n_q: int = 0) -> int:
+        return self._coverage.count
+
+    @property
+    def totals(self) -> Real:
+        """Each detector's summed weight: (plane, detector)."""
+        return self._coverage.total
+
+    @property
+    def is_large(self) -> bool:
+        count, planes, n_q = self.weight.shape
+        return count * planes * n_q * self.patterns.horn_open.shape[1] > _LARGE
+
+    @property
+    def is_whole(self) -> bool:
+        """Whether both modes of the polarisation are fitted."""
+        return self.is_signed or not self.is_large
+
+    @property
+    def quick(self) -> type:
+        """The precision of slopes. Single leaves 1e-14 of `signal`, which must not outweigh a prior."""
+        return np.complex64 if self.is_large and self.signal < 1e16 else np.complex128

@@ -1,0 +1,244 @@
+"""How readings respond to a change of the instrument: passes over them that are mostly matrix products."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+from functools import cached_property
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+
+from fringecal.arrays import Complex, Real, ratio
+from fringecal.instrument.combining import Drive, Light, at_pointings, detected, overlap
+from fringecal.instrument.measurement import Setup
+from fringecal.instrument.readings import Patterns
+from fringecal.kernels.derivatives import Effects
+from fringecal.kernels.reading_weights import ReadingWeights
+
+_MOST_KEPT = 2**29  # bytes of fields that are kept from one pass to the next
+
+
+class Lit(NamedTuple):
+    """A run of readings. power: (plane, reading, detector), in the data's unit and before compression."""
+
+    run: slice
+    drive: Drive
+    fields: Complex
+    power: Real
+
+
+class DriveSlopes(NamedTuple):
+    """Those of `Effects` that act before the combiner, for the planes that are read, after a batch axis."""
+
+    beta: Complex
+    rows: Complex
+    coherence: Complex
+    switch_leak: Complex
+
+
+@dataclass(frozen=True)
+class Response:
+    """A model, for the planes that are read. Each detector's `gain` is taken out of the light, so that no
+    unit overflows single precision. gain, compression (κ / P_max) and offset are (plane, 1, detector).
+    """
+
+    setup: Setup
+    weights: ReadingWeights
+    light: Light
+    gain: Real
+    compression: Real
+    offset: Real
+
+    @classmethod
+    def of(
+        cls, setup: Setup, weights: ReadingWeights, light: Light, compression: Real, offset: Real
+    ) -> "Response":
+        gain = (abs(light.alpha) ** 2).mean(axis=1, keepdims=True).clip(1e-250)
+        planes, light = weights.planes, replace(light, alpha=light.alpha / np.sqrt(gain))
+        return cls(
+            setup,
+            weights,
+            light,
+            gain,
+            ratio(compression[planes], weights.brightest)[:, None],
+            offset[planes, None],
+        )
+
+    def roughly(self, accuracy: float) -> "Response":
+        """With as few modes and digits as slopes need."""
+        spread = self.light.spread
+        few = spread.part(slice(spread.needed(accuracy) if self.weights.is_large else None))
+        return replace(self, light=replace(self.light, spread=few, dtype=self.weights.quick))
+
+    def lit(self) -> Iterator[Lit]:
+        for run in self.light.runs(len(self.weights.patterns)):
+            drive = self.light.drive(self.weights.patterns[run])
+            fields = self.light.fields(drive)
+            yield Lit(run, drive, fields, detected(drive, fields) * self.gain)
+
+    @cached_property
+    def _kept(self) -> list[Lit] | None:
+        each = self.light.combiner[:, :, 0].nbytes * self.light.polarisation.strength.shape[-1]
+        each += 4 * self.light.combiner[..., 0, 0].nbytes + self.gain.nbytes
+        return list(self.lit()) if each * len(self.weights.patterns) <= _MOST_KEPT else None
+
+    def normal(self, change: Effects, jitter: Real, parts: str, wanted: str) -> tuple[Effects, Real]:
+        """JᵀWJ on a change, and on one of each reading's source power.
+
+        parts, wanted: `alpha`, `drive` or `both`; which side of the horns changes, and which slopes are wanted.
+        """
+        light, planes, slopes = self.light, self.weights.planes, Slopes(self, wanted)
+        if parts != "drive":
+            combiner = light.combiner * change.alpha[planes, None, :, None].astype(light.dtype)
+        if parts != "alpha":
+            entering = _Entering(self, change)
+        by_jitter = np.empty(len(jitter))
+        for lit in self._kept or self.lit():
+            run, drive, fields, power = lit
+            changed = (
+                light.fields(drive, 2 * drive.strength * drive.field, combiner) if parts != "drive" else None
+            )
+            if parts != "alpha":
+                more = light.fields(drive, entering(drive))
+                changed = more if changed is None else np.add(changed, more, out=more)
+            assert changed is not None
+            slope = 1 - 2 * self.compression * power
+            pull = slope * (overlap(fields, changed).sum(axis=2) * self.gain + power * jitter[run, None])
+            pull -= ratio(change.compression[planes], self.weights.brightest)[:, None] * power**2
+            pull += change.detector_offset[planes, None]
+            pull *= self.weights.weight[run]
+            slopes.add(lit, pull, slope)
+            by_jitter[run] = np.einsum("erq,erq,erq->r", pull, slope, power)
+        return slopes.total(), by_jitter
+
+    def drive_slopes(self, drive: Drive, back: Complex, mixes: Real) -> DriveSlopes:
+        """back: (plane, reading, k, horn), Σ pull × F* × combiner. mixes: (batch, reading), weights of the
+        readings, which are in the order of their pointings.
+        """
+        patterns, light, batch = drive.patterns, self.light, len(mixes)
+        bare, doubled = back * drive.passed, back * (2 * drive.strength * drive.polarised)
+        doubled = doubled[:, :, 0] if back.shape[2] == 1 else doubled.sum(axis=2)
+        by_log = (doubled * drive.passed[:, :, 0]).view(mixes.dtype)
+        beta = np.zeros((len(back), light.beta.shape[2], batch, by_log.shape[-1]), mixes.dtype)
+        for pointing, some in by_pointing(patterns):
+            np.matmul(mixes[:, some], by_log[:, some], out=beta[:, pointing])
+        doubled *= drive.source[:, :, 0]
+        doubled *= ~patterns.horn_open
+        leak = (mixes @ doubled.view(mixes.dtype)).view(back.dtype).sum(axis=0)
+
+        planes, _, modes, n_h = back.shape
+        vector = (2 * drive.strength * drive.vector).transpose(0, 3, 1, 2)[:, :, None] * mixes[..., None]
+        bare = bare.reshape(planes, -1, n_h)
+        rows = (vector.reshape(planes, 2 * batch, -1) @ bare).reshape(planes, 2, batch, n_h)
+        gathered = (bare @ light.rows.astype(back.dtype)).reshape(planes, -1, modes, 2)
+        by_reading = np.einsum("erka,erkax->rx", gathered, drive.lever)
+        return DriveSlopes(
+            beta.view(back.dtype).transpose(2, 0, 3, 1),
+            rows.transpose(2, 0, 3, 1),
+            self._by_term(patterns, by_reading, mixes),
+            leak,
+        )
+
+    def _by_term(self, patterns: Patterns, by_reading: Complex, mixes: Real) -> Complex:
+        """From slopes by each reading's W, (reading, 4), to (batch, term × channel, 2, 2)."""
+        roll, n_c = self.setup.roll, len(self.setup.modulation.weight)
+        terms = (
+            by_reading[:, None] if roll is None else by_reading[:, None] * roll.T[patterns.pointing, :, None]
+        )
+        flat, total = (
+            terms.reshape(len(terms), -1).view(float),
+            np.zeros((n_c, len(mixes), terms[0].size), complex),
+        )
+        for channel in np.unique(patterns.channel):
+            own = patterns.channel == channel
+            total[channel] = (mixes[:, own] @ flat[own]).view(complex)
+        return total.reshape(n_c, len(mixes), -1, 4).transpose(1, 2, 0, 3).reshape(len(mixes), -1, 2, 2)
+
+
+def by_pointing(patterns: Patterns) -> list[tuple[int, slice]]:
+    """Each pointing and its readings, which lie together."""
+    ends = [0, *(np.flatnonzero(np.diff(patterns.pointing)) + 1).tolist(), len(patterns)]
+    return [(int(patterns.pointing[start]), slice(start, stop)) for start, stop in pairwise(ends)]
+
+
+class _Entering:
+    """The field Δ at the horns with which a change before the combiner gives δP = Re Σ F* F(Δ)."""
+
+    def __init__(self, response: Response, change: Effects) -> None:
+        light, planes = response.light, response.weights.planes
+        coherence = at_pointings(response.setup, change.coherence)
+        moved = np.einsum(
+            "epckax,pcx->epcka", light.polarisation.lever, coherence.reshape(*coherence.shape[:2], 4)
+        )
+        parts = (change.beta[planes].mT, change.rows[planes].mT, moved, light.rows.mT, change.switch_leak)
+        self._beta, self._rows, self._moved, self._own_rows, self._leak = (
+            np.ascontiguousarray(part, light.dtype) for part in parts
+        )
+
+    def __call__(self, drive: Drive) -> Complex:
+        patterns, doubled, flat = drive.patterns, 2 * drive.strength, (len(drive.vector), -1, 2)
+        polarised = (doubled * drive.vector).reshape(flat) @ self._rows
+        polarised += self._moved[:, patterns.pointing, patterns.channel].reshape(flat) @ self._own_rows
+        passed = drive.passed * self._beta[:, patterns.pointing, None]
+        passed += drive.source * (~patterns.horn_open * self._leak)[:, None]
+        return drive.passed * polarised.reshape(drive.field.shape) + doubled * passed * drive.polarised
+
+
+class Slopes:
+    """Adds up, run by run, the slopes of Σ pull × recorded power."""
+
+    def __init__(self, response: Response, wanted: str = "both") -> None:
+        self._response, self._wanted, light = response, wanted, response.light
+        self._dtype, (_, n_h, n_q) = response.weights.quick, light.alpha.shape
+        self._combiner = light.combiner.astype(self._dtype, copy=False).reshape(*light.combiner.shape[:3], -1)
+        self._by_combiner = np.zeros(self._combiner.shape if wanted != "drive" else (), complex)
+        shapes = (
+            (2, n_h, n_q),
+            (2, *light.beta.shape[1:]),
+            (2, n_h, 2),
+            (len(response.setup.terms.weight), 2, 2),
+            n_h,
+        )
+        self._total = Effects(*(np.zeros(shape, complex) for shape in shapes), *np.zeros((2, 2, n_q)))
+
+    def add(self, lit: Lit, pull: Real, slope: Real, absorbed: Real | None = None) -> None:
+        """pull: (plane, reading, detector). slope: of the record by `lit.power`. absorbed: if not that power."""
+        response, total, drive = self._response, self._total, lit.drive
+        planes, absorbed = response.weights.planes, lit.power if absorbed is None else absorbed
+        total.compression[planes] -= ratio(
+            np.einsum("erq,erq,erq->eq", pull, absorbed, absorbed), response.weights.brightest
+        )
+        total.detector_offset[planes] += pull.sum(axis=1)
+
+        real = self._combiner.real.dtype
+        signed = np.empty((*pull.shape, 2), real)  # conjugates the fields
+        np.multiply(pull * slope, response.gain, out=signed[..., 0], casting="same_kind")
+        np.negative(signed[..., 0], out=signed[..., 1])
+        pulled = (
+            np.multiply(
+                lit.fields.view(lit.fields.real.dtype),
+                signed.reshape(len(pull), 1, pull.shape[1], 1, 1, -1),
+                dtype=real,
+                casting="same_kind",
+            )
+            .view(self._dtype)
+            .reshape(*self._combiner.shape[:2], -1, self._combiner.shape[-1])
+        )
+        if self._wanted != "drive":
+            entering = drive.over_tones(2 * drive.strength * drive.field).astype(self._dtype, copy=False)
+            self._by_combiner += entering.mT @ pulled
+        if self._wanted != "alpha":
+            back = drive.gathered(pulled @ self._combiner.mT).astype(drive.field.dtype, copy=False)
+            found = response.drive_slopes(drive, back, np.ones((1, pull.shape[1]), back.real.dtype))
+            total.beta[planes] += found.beta[0]
+            total.rows[planes] += found.rows[0]
+            total.coherence[...] += found.coherence[0]
+            total.switch_leak[...] += found.switch_leak[0]
+
+    def total(self) -> Effects:
+        if self._wanted != "drive":
+            combiner = self._response.light.combiner
+            self._total.alpha[self._response.weights.planes] = np.einsum(
+                "ethsq,ethsq->ehq", self._by_combiner.reshape(combiner.shape), combiner
+            )
+        return self._total

@@ -1,0 +1,93 @@
+"""The source's power in each reading, as the preconditioner of many readings treats it."""
+
+from itertools import pairwise
+
+import numpy as np
+from scipy.linalg import cho_factor, cho_solve
+from scipy.sparse import csr_array, hstack
+
+from fringecal.arrays import Index, Real, ratio
+from fringecal.instrument.combining import at_pointings
+from fringecal.kernels.response import Response, by_pointing
+from fringecal.unknowns.model import Model
+
+_MOST_NUMBERS, _LARGEST_BLOCK = 20_000_000, 1024
+_RIDGE = 1e-4  # covers the rounding of what the detectors take
+
+
+class SourcePowers:
+    """information: (reading,), what the data and the prior say of each, with all else held.
+
+    patterns: (reading, ·), orthonormal. They hold those that can stand in for another unknown: a factor for
+    each pointing, and what a change of the plate or the source does to each channel. Those are solved for
+    with the other unknowns. All others meet only the α of the few detectors that are bright, and so only
+    other readings at their own pointing.
+    """
+
+    def __init__(self, model: Model, response: Response) -> None:
+        weights, self.jitter = response.weights, response.weights.jitter
+        own = np.zeros(len(weights.patterns))
+        for run, _, _, power in response.lit():
+            own[run] = (weights.weight[run] * ((1 - 2 * response.compression * power) * power) ** 2).sum(
+                axis=(0, 2)
+            )
+        self.information = own + (self.jitter**-2 if self.jitter else np.inf)
+        self.patterns = _patterns(model, response, own / self.information)
+        self.shares = own / own.sum()
+
+        largest, self._ends = int(np.clip(_MOST_NUMBERS // len(own), 1, _LARGEST_BLOCK)), [0]
+        for _, readings in by_pointing(weights.patterns) if self.jitter and largest > 16 else ():
+            if readings.stop - self._ends[-1] > largest // 4:
+                count = -(-(readings.stop - self._ends[-1]) // largest)
+                self._ends += (
+                    np.linspace(self._ends[-1], readings.stop, count + 1).round().astype(int)[1:].tolist()
+                )
+        self._blocks = [np.diag(self.information[a:b] * (1 + _RIDGE)) for a, b in pairwise(self._ends)]
+        self._factors: list[tuple[Real, bool]] = []
+
+    def take(self, readings: Index, rows: Real) -> None:
+        """Take out what a detector's own numbers can mimic; see `Sketch.bright`."""
+        block = np.searchsorted(self._ends, readings, "right") - 1
+        for number in np.unique(block[block < len(self._blocks)]):
+            at, own = readings[block == number] - self._ends[number], rows[block == number]
+            self._blocks[number][np.ix_(at, at)] -= own @ own.T
+
+    def factorise(self) -> None:
+        while self._blocks:
+            block, start = self._blocks.pop(0), self._ends[len(self._factors)]
+            try:
+                self._factors.append(cho_factor(block, check_finite=False))
+            except np.linalg.LinAlgError:
+                self._factors.append((np.diag(np.sqrt(self.information[start : start + len(block)])), False))
+
+    def solve(self, gradient: Real) -> Real:
+        step = gradient / self.information
+        for (start, stop), factor in zip(pairwise(self._ends), self._factors, strict=True):
+            step[start:stop] = cho_solve(factor, gradient[start:stop], check_finite=False)
+        return step
+
+
+def _patterns(model: Model, response: Response, share: Real) -> csr_array:
+    """share: (reading,), how much of a common change of a reading's powers its source power takes up."""
+    weights, count = response.weights, len(share)
+    if not weights.jitter:
+        return csr_array((count, 0))
+    pointing, channel = weights.patterns.pointing, weights.patterns.channel
+    norm = np.sqrt(np.bincount(pointing, share**2))
+    by_pointings = csr_array((ratio(share, norm[pointing]), (np.arange(count), pointing)))[
+        :, np.flatnonzero(norm)
+    ]
+
+    by, planes = model.derivatives, np.arange(2)[weights.planes]
+    power, changes = (
+        at_pointings(model.setup, x)[..., planes, planes].real for x in (by.coherence, by.shared_coherence)
+    )
+    relative = (
+        ratio((changes * power).sum(axis=-1), (power**2).sum(axis=-1))[:, pointing, channel].T
+        * share[:, None]
+    )
+    relative = ratio(relative, np.linalg.norm(relative, axis=0))
+    vectors, values, _ = np.linalg.svd(
+        relative - by_pointings @ (by_pointings.T @ relative), full_matrices=False
+    )
+    return csr_array(hstack([by_pointings, csr_array(vectors[:, values > 1e-6])]))

@@ -1,0 +1,238 @@
+"""The covariance of a fit to readings: from the whole Fisher matrix, or estimated from its sketch."""
+
+import math
+from abc import ABC, abstractmethod
+
+import numpy as np
+from scipy.linalg import lapack
+
+from fringecal.arrays import Array, Mask, Real, as_complex, blocks, ratio
+from fringecal.kernels.reading_weights import ReadingWeights
+from fringecal.polarimetry.jones import diagonal
+from fringecal.solver.linear.readings.dense import DenseEquations
+from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.iterative import ReadingSolver
+from fringecal.solver.linear.readings.sketched import Vector
+from fringecal.solver.uncertainty.exact import eigenmodes
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.gauge import GaugeTangent
+from fringecal.unknowns.kind import Parts
+from fringecal.unknowns.model import Model
+from fringecal.unknowns.step import Step
+
+_REGULAR = 1e12  # the most that a scaled variance may be for a Cholesky factor to be trusted
+_LOOSE = 1e-11
+_FAINT = 0.15  # of the median port's field
+_SAME_WEIGHTS = 0.06
+_PROBE_ACCURACY = 1e-3
+_PROBED = 24  # numbers, from which a kind's variance is corrected
+_PROBE_WORK, _MOST_PROBES = 1.5e9, 8  # in data × horns
+
+
+def _modes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
+    """Rows whose outer products add up to the inverse, and which of them are free. From the upper triangle."""
+    upper, failed = lapack.dpotrf(matrix)
+    if not failed:
+        modes = lapack.dtrtri(upper, overwrite_c=True)[0].T
+        if np.einsum("mk,mk->m", modes, modes).max() < _REGULAR:
+            return modes, np.zeros(len(modes), bool)
+    return eigenmodes(matrix.T, prior)
+
+
+class FromModes(ABC):
+    """A `Covariance` that is a sum over modes. A port whose field is nearly nothing counts as loose."""
+
+    _rows: Real
+    _is_free: Mask
+
+    def __init__(self, model: Model, free: FreeNumbers, loose: Mask, anchors: Anchors) -> None:
+        self._model, self._free, self._alpha = model, free, model.value("alpha")
+        self._tangent = GaugeTangent(model, anchors)
+        self.loose_detectors = np.zeros((2, self._alpha.shape[-1]), bool)
+        self.loose_detectors[free.planes], self.loose_horns = loose, np.zeros(self._alpha.shape[1], bool)
+        self.loose_ports = faint_ports(model, free.seen)
+        self.sigma_samples: list[dict[str, Array]] = []
+        self.extra_degeneracies = int(self._is_free.sum())
+
+    @abstractmethod
+    def _steps(self, rows: Real) -> Step:
+        """A batch, in the gauge."""
+
+    @abstractmethod
+    def response(self, gradient: Real) -> Step:
+        """How far a pull on `Step.rest` moves the solution."""
+
+    def _variances(self) -> tuple[Real, Real]:
+        """From the constrained modes and from the free ones: of α's two parts, and of `Step.rest`."""
+        plain, twice, rest = 0.0, 0.0, np.zeros((2, self._model.unknowns.size))
+        for some in blocks(len(self._rows), self._steps(self._rows[:1]).alpha.size + rest.size, budget=2**21):
+            steps, kinds = (
+                self._steps(self._rows[some]),
+                np.stack([~self._is_free[some], self._is_free[some]]) * 1.0,
+            )
+            plain, twice = (
+                plain + np.tensordot(kinds, abs(steps.alpha) ** 2, 1),
+                twice + np.tensordot(kinds, steps.alpha**2, 1),
+            )
+            rest += kinds @ steps.rest**2
+        parts = (plain * abs(self._alpha) ** 2)[..., None] + (twice * self._alpha**2).real[..., None] * [
+            1,
+            -1,
+        ]
+        return parts.clip(0) / 2, rest
+
+    def _sigmas(self, alpha: Real, rest: Real) -> dict[str, Array]:
+        by_alpha, by_rest = (np.where(v[1] > v[0], np.inf, np.sqrt(v[0])) for v in (alpha, rest))
+        by_rest = np.where(self._free.unseen, self._model.unknowns.widths, by_rest)
+        return self._model.sigmas(as_complex(by_alpha)[..., 0], by_rest)
+
+    def _drawn(self, rng: np.random.Generator, count: int, free: bool) -> Real:
+        return (rng.standard_normal((count, len(self._rows))) * (self._is_free == free)) @ self._rows
+
+    def _deviation(self, vector: Real, local: float = 0.0) -> float:
+        power = (self._rows @ vector) ** 2
+        variance = local + power[~self._is_free].sum()
+        return math.inf if power[self._is_free].sum() > variance else math.sqrt(variance)
+
+    def _response(self, vector: Real) -> Step:
+        return self._steps(((self._rows @ vector) * ~self._is_free)[None] @ self._rows)[0]
+
+
+def faint_ports(model: Model, seen: Anchors) -> Mask:
+    """(plane, horn): those that pass far less than the others do."""
+    field = abs(model.value("alpha") * diagonal(model.value("horn_jones")).T[..., None]) * seen.alpha
+    relative = ratio(field, np.median(field, axis=1, keepdims=True))
+    return seen.port & (ratio(relative.sum(axis=2), seen.alpha.sum(axis=2)) < _FAINT)
+
+
+class DenseCovariance(FromModes):
+    """The exact covariance at a model that is in the gauge."""
+
+    def __init__(self, model: Model, weights: ReadingWeights, anchors: Anchors) -> None:
+        self._equations = equations = DenseEquations(model, weights)
+        self._rows, self._is_free = _modes(equations.matrix, equations.prior)
+        least = [np.linalg.eigvalsh(equations.matrix[at, at]).min(initial=1) for at in equations.blocks]
+        super().__init__(
+            model, equations.free, np.reshape(least, equations.free.is_free.shape[:2]) < _LOOSE, anchors
+        )
+
+    def _steps(self, rows: Real) -> Step:
+        return self._tangent.project(self._equations.step(rows))
+
+    def sigma(self) -> dict[str, Array]:
+        return self._sigmas(*self._variances())
+
+    def deviation(self, gradient: Parts) -> float:
+        return self._deviation(
+            self._equations.vector(self._tangent.adjoint(self._model.unknowns.step(gradient)))
+        )
+
+    def draws(self, rng: np.random.Generator, count: int, free: bool = False) -> Step:
+        return self._steps(self._drawn(rng, count, free))
+
+    def response(self, gradient: Real) -> Step:
+        return self._response(self._equations.vector(Step(np.zeros_like(self._alpha), gradient)))
+
+
+class SketchedCovariance(FromModes):
+    """That of the solver's factor: the coarse problem's modes, and each detector's own scatter.
+
+    Random probes correct each large kind as a whole for what the factor lacks. For a gradient b and a step y
+    with the mean b yᵀ = 1, the mean of (F⁻¹ b) yᵀ is F⁻¹.
+    model: in the gauge. fitted: the same as the descent left it, with 1 − g in α.
+    """
+
+    def __init__(
+        self, solver: ReadingSolver, fitted: Model, model: Model, weights: ReadingWeights, anchors: Anchors
+    ) -> None:
+        self._factor = factor = solver.factor(fitted, weights, _SAME_WEIGHTS)
+        self._equations = solver(fitted, weights)
+        matrix, stiffness = self._equations.matrix(factor)
+        self._rows, self._is_free = _modes(
+            matrix, np.pad(stiffness.prior, (0, factor.size - len(stiffness.prior)))
+        )
+        self._gain = ratio(diagonal(model.value("horn_jones")), diagonal(fitted.value("horn_jones")))[
+            ..., None
+        ]
+        super().__init__(model, factor.free, factor.loose, anchors)
+        self._pooled_tangent = self._tangent.pooled()
+
+        alpha, rest = self._variances()
+        own = factor.free.joined(factor.local_variance, np.zeros(len(factor.free.places)))
+        scatter = (own.alpha.real + own.alpha.imag) / 2  # of each part of δα/α
+        rest[0] += own.rest
+        rest[0, model.unknowns.spans["horn_jones"]] += self._of_gains(scatter)
+        count = int(np.clip(_PROBE_WORK // (weights.data_count() * len(self._gain)), 1, _MOST_PROBES))
+        rng = np.random.default_rng(0)  # the probes owe nothing to the data, so they are always the same
+        more_alpha, more_rest = (
+            np.mean(part, axis=0)
+            for part in zip(*(self._probe(rng, matrix) for _ in range(count)), strict=True)
+        )
+
+        used = anchors.alpha & (scatter > 0)
+        self._scatter_factor = float(np.clip(np.mean(more_alpha[used] / scatter[used]) / 2, 0.5, None))
+        alpha[0] += (self._scatter_factor * scatter * abs(self._alpha) ** 2)[..., None]
+        for span in model.unknowns.spans.values():
+            counted = (
+                (rest[0, span] > rest[1, span])
+                & ~factor.free.unseen[span]
+                & (model.unknowns.widths[span] > 0)
+            )
+            if counted.sum() >= _PROBED:
+                rest[0, span] *= max(1 + np.mean(more_rest[span][counted] / rest[0, span][counted]), 0.5)
+        self._sigma = self._sigmas(alpha, rest)
+
+    def _of_gains(self, scatter: Real) -> Real:
+        """The variance of J_horn from the share of each detector's own scatter that goes to 1 − g."""
+        share = self._tangent.split.over_detectors
+        gain = (share**2 * scatter).sum(axis=2).T[..., None] * abs(self._model.value("horn_jones")) ** 2
+        return np.repeat(gain.ravel(), 2)
+
+    def _in_gauge(self, step: Step, tangent: GaugeTangent) -> Step:
+        self._model.unknowns.view(step, "horn_jones")[...] *= self._gain
+        return tangent.project(step)
+
+    def _steps(self, rows: Real) -> Step:
+        return self._in_gauge(self._factor.pooled(rows), self._pooled_tangent)
+
+    def _probe(self, rng: np.random.Generator, matrix: Real) -> tuple[Real, Real]:
+        """Unbiased estimates of what the modes lack: of |δα/α|², and of `Step.rest` beyond the local numbers'."""
+        factor, free = self._factor, self._free
+        white, coarse = rng.standard_normal(free.is_free.shape) * free.is_free, self._drawn(rng, 1, False)[0]
+        local, still = factor.whitened(white, transposed=True), np.zeros(len(factor.weights.patterns))
+        pushed = Vector(factor.whitened(white, inverse=True), np.zeros(len(free.places)), still)
+        wanted = (
+            np.triu(matrix) @ coarse + coarse @ np.triu(matrix, 1) - factor.reduced(pushed, local)[0]
+        ) / factor.unit
+        others, source = np.split(wanted, [len(free.places)])
+        pushed = pushed._replace(others=others, source=factor.sources.patterns @ source)
+        x, y = self._equations.solved(pushed, _PROBE_ACCURACY), factor.expanded(local, coarse, still)
+        x_step, y_step = (self._in_gauge(free.joined(*vector[:2]), self._tangent) for vector in (x, y))
+        known, own = self._steps(coarse[None])[0], free.joined(local, 0 * others)
+        alpha = (x_step.alpha * y_step.alpha.conj()).real - abs(known.alpha) ** 2
+        return alpha, x_step.rest * y_step.rest - known.rest**2 - own.rest**2
+
+    def sigma(self) -> dict[str, Array]:
+        return self._sigma
+
+    def deviation(self, gradient: Parts) -> float:
+        step = self._tangent.adjoint(self._model.unknowns.step(gradient))
+        local, others = self._free.split(Step(np.broadcast_to(step.alpha, self._alpha.shape), step.rest))
+        whole = Vector(local, others, np.zeros(len(self._factor.weights.patterns)))
+        own = self._factor.local_solve(local)
+        return self._deviation(self._factor.reduced(whole, own)[0], float(np.vdot(own, local)))
+
+    def draws(self, rng: np.random.Generator, count: int, free: bool = False) -> Step:
+        """Without the probes' correction, but for that of α's scatter."""
+        steps = self._factor.pooled(self._drawn(rng, count, free))
+        white = (
+            rng.standard_normal((count, *self._free.is_free.shape)) * (not free) * self._scatter_factor**0.5
+        )
+        local = np.array([self._factor.whitened(one, transposed=True) for one in white])
+        own = self._free.joined(local, np.zeros((count, len(self._free.places))))
+        return self._in_gauge(own.plus(steps), self._tangent)
+
+    def response(self, gradient: Real) -> Step:
+        """A pull on a detector's own numbers is left out."""
+        others = gradient[self._free.places]
+        return self._response(np.pad(others, (0, self._factor.size - len(others))) * self._factor.unit)
