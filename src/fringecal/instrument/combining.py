@@ -13,14 +13,14 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
-from fringecal.arrays import Complex, Index, Real, blocks
+from fringecal.arrays import Complex, Index, Mask, Real, blocks
 from fringecal.instrument.measurement import Parameters, Setup, jones_rows, reception, source_response
 from fringecal.instrument.readings import Patterns
 from fringecal.instrument.smearing import ACCURACY, across_face, alpha_path, band_samples, face_samples
 from fringecal.polarimetry.jones import diagonal
 
 _STAND_INS = 8  # detectors, whose faces give the modes of all
-_CROSSED = 3e-3  # of a channel's whole power, below which a plane counts as crossed to it
+_CROSSED = 2e-4  # of a channel's whole power, below which a plane counts as crossed to it
 _LEAST_ROWS = 128  # readings at a time; fewer would slow the matrix products
 
 
@@ -66,8 +66,14 @@ class Spread:
         return cls(modes * by_alpha, np.exp(tones * reception(setup, parameters).phase.T), left[:count])
 
     def needed(self, accuracy: float) -> int:
-        """How many modes leave out no more than this."""
-        return min(int(np.count_nonzero(self.left > accuracy)) + 1, len(self.left))
+        """How many modes leave out no more than this. Those of nearly one strength stay together."""
+        count, shares = (
+            min(int(np.count_nonzero(self.left > accuracy)) + 1, len(self.left)),
+            -np.diff(self.left, prepend=1),
+        )
+        while count < len(shares) and shares[count] > 0.8 * shares[count - 1]:
+            count += 1
+        return count
 
     def part(self, modes: slice = slice(None), detectors: slice | Index = slice(None)) -> "Spread":
         return Spread(self.face[:, :, :, modes][..., detectors], self.tones, self.left[modes])
@@ -136,10 +142,29 @@ class Drive:
         flat = self.vector.reshape(len(vector), -1, 2) @ light.rows.mT.astype(dtype)
         self.polarised = flat.reshape(*vector.shape[:3], -1)
         self.field = self.passed * self.polarised
-        tones = light.spread.tones
+        tones, self._is_own = light.spread.tones, light.is_own
         self.tones: Complex | None = (
             None if tones is None else tones[:, patterns.pointing, None].astype(dtype)
         )
+
+    @cached_property
+    def factors(self) -> tuple[Complex, Complex, Complex]:
+        """2 strength × the change of `field`: for a unit δ ln β, leak, and smaller entry of a row."""
+        doubled, cross = (
+            2 * self.strength,
+            np.sum(self.vector * ~self._is_own[:, None, None], axis=-1, keepdims=True),
+        )
+        closed = self.source * ~self.patterns.horn_open[:, None]
+        return doubled * self.field, doubled * self.polarised * closed, doubled * cross * self.passed
+
+    @cached_property
+    def by_pointing(self) -> list[tuple[int, slice]]:
+        return self.patterns.by_pointing()
+
+    @cached_property
+    def by_channel(self) -> list[tuple[int, Index]]:
+        channels = self.patterns.channel
+        return [(channel, np.flatnonzero(channels == channel)) for channel in np.unique(channels)]
 
     def over_tones(self, values: Complex) -> Complex:
         """From (plane, reading, k, horn) to (plane, tone, reading × k, horn)."""
@@ -191,6 +216,21 @@ class Light:
             self.dtype, copy=False
         )
 
+    @cached_property
+    def is_own(self) -> Mask:
+        """(plane, 2), true for the entry of a row that is nearly 1."""
+        return np.eye(2, dtype=bool)[abs(self.rows).sum(axis=1).argmax(axis=1)]
+
+    @cached_property
+    def real_rows(self) -> Real:
+        """What multiplies by `rows` when complex numbers are held as pairs: (plane, 2 × horn, 4)."""
+        both = (
+            np.stack([self.rows, 1j * self.rows], axis=2)
+            .reshape(len(self.rows), -1, 2)
+            .astype(self.dtype, order="C")
+        )
+        return both.view(both.real.dtype)
+
     def runs(self, count: int) -> list[slice]:
         """Readings to take at a time."""
         face = self.spread.face
@@ -219,15 +259,17 @@ class Light:
             yield run, detected(drive, self.fields(drive))
 
 
-def overlap(first: Complex, other: Complex) -> Real:
-    """Re Σ first* other, over the tones and the face's modes: (plane, reading, k, detector)."""
+def overlap(first: Complex, other: Complex, strength: Real | int) -> Real:
+    """Re Σ strength × first* other, over the tones and all modes: (plane, reading, detector)."""
     both = np.einsum("etrksx,etrksx->erkx", *(x.view(x.real.dtype) for x in (first, other)))
-    return both[..., 0::2] + both[..., 1::2]
+    both = both[..., 0::2] + both[..., 1::2]
+    both *= strength
+    return both[:, :, 0] if both.shape[2] == 1 else both.sum(axis=2)
 
 
 def detected(drive: Drive, fields: Complex) -> Real:
     """P, as (plane, reading, detector)."""
-    return (overlap(fields, fields) * drive.strength).sum(axis=2)
+    return overlap(fields, fields, drive.strength)
 
 
 def recorded(power: Real, compression: Real, brightest: Real) -> Real:

@@ -55,7 +55,7 @@ class Setup:
         """The channels, or with a `source_angle` their three terms, which `roll` weighs at each pointing."""
         return self.modulation if self.source_angle is None else self.modulation.in_roll_terms()
 
-    @property
+    @cached_property
     def roll(self) -> Real | None:
         """1, cos 2ψ and sin 2ψ: (term, pointing)."""
         return None if self.source_angle is None else roll_weights(self.source_angle)

@@ -1,6 +1,7 @@
 """A set of raw readings: each detector's power for one pattern of switches, pointing and channel."""
 
 from dataclasses import dataclass, field
+from itertools import pairwise
 
 import numpy as np
 
@@ -25,6 +26,11 @@ class Patterns:
 
     def __getitem__(self, readings: slice | Index) -> "Patterns":
         return Patterns(self.horn_open[readings], self.pointing[readings], self.channel[readings])
+
+    def by_pointing(self) -> list[tuple[int, slice]]:
+        """Each run of readings that share a pointing, after that pointing."""
+        ends = [0, *(np.flatnonzero(np.diff(self.pointing)) + 1).tolist(), len(self)]
+        return [(int(self.pointing[start]), slice(start, stop)) for start, stop in pairwise(ends)]
 
 
 @dataclass(frozen=True)

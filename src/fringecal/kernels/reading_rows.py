@@ -5,7 +5,7 @@ import numpy as np
 from fringecal.arrays import Complex, Index, Real, blocks, ratio
 from fringecal.instrument.combining import Drive, at_pointings, detected
 from fringecal.kernels.derivatives import Derivatives
-from fringecal.kernels.response import Response, by_pointing
+from fringecal.kernels.response import Response
 
 
 def local_size(n_h: int) -> int:
@@ -39,7 +39,7 @@ def reading_fisher(response: Response, by: Derivatives, columns: Index, pointing
             result[start + compact[plane]] += some
         return result
 
-    for pointing, readings in by_pointing(weights.patterns):
+    for pointing, readings in weights.patterns.by_pointing():
         crossed, block = np.zeros((len(places), each)), np.zeros((each, each))
         for part in blocks(readings.stop - readings.start, planes * n_q * width, 2**22):
             run = slice(readings.start + part.start, readings.start + part.stop)

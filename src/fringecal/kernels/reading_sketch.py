@@ -19,7 +19,6 @@ from fringecal.kernels.reading_rows import local_size
 from fringecal.kernels.response import DriveSlopes, Response
 
 _BRIGHT = 0.02  # of all that a reading says of its source's power
-_DOUBLE_UP_TO = 128  # horns
 _FREE = 1e-9  # a pivot over its diagonal entry, below which a number is taken to be free
 
 
@@ -63,7 +62,7 @@ class Sketcher:
             alpha=light.alpha[one],
             beta=light.beta[one],
             rows=light.rows[one],
-            polarisation=Polarisation(*(part[one] for part in light.polarisation)),
+            polarisation=Polarisation._make(part[one] for part in light.polarisation),
             spread=replace(light.spread, face=face),
         )
         self._response, self._plane, self._information = (
@@ -76,19 +75,18 @@ class Sketcher:
             len(information), n_h * face.shape[1] * light.polarisation.strength.shape[-1], 2**22
         )
         self._sources = [sources[run].T.tocsr() for run in self._runs]
-        self._exact = np.float64 if n_h <= _DOUBLE_UP_TO else self._real
         self._drive = lru_cache(2)(self._drive_of)
 
-    def _drive_of(self, number: int) -> tuple[Drive, Complex]:
-        drive = self._light.drive(self._response.weights.patterns[self._runs[number]])
-        return drive, 2 * drive.strength * drive.field
+    def _drive_of(self, number: int) -> Drive:
+        return self._light.drive(self._response.weights.patterns[self._runs[number]])
 
     def _rows(self, detector: int, weight: Real) -> Iterator[_Rows]:
         response, at = self._response, (self._plane, 0, detector)
         combiner = np.ascontiguousarray(self._light.combiner[..., detector, None])
         gain, brightest = response.gain[at], response.weights.brightest[self._plane, detector]
         for number, run in enumerate(self._runs):
-            (drive, doubled), root = self._drive(number), np.sqrt(weight[run])
+            drive, root = self._drive(number), np.sqrt(weight[run])
+            doubled = drive.factors[0]
             fields = self._light.fields(drive, combiner=combiner)
             power = detected(drive, fields)[0, :, 0] * gain
             scale = root * (1 - 2 * response.compression[at] * power)
@@ -112,33 +110,37 @@ class Sketcher:
             rng = np.random.default_rng(
                 [self._plane, detector, run.start + 1]
             )  # they owe nothing to the data
-            return (2 * rng.integers(2, size=(samples, run.stop - run.start), dtype=np.int8) - 1).astype(
-                self._real
+            bits = np.unpackbits(
+                rng.integers(256, size=(samples, (run.stop - run.start) // 8 + 1), dtype=np.uint8), axis=1
             )
+            return (2 * bits[:, : run.stop - run.start].view(np.int8) - 1).astype(self._real)
 
         block = np.diag(prior)
         pull = np.random.default_rng([self._plane, detector, 0]).choice(
             [-1, 1], (samples, len(prior))
         ) * np.sqrt(prior)
         for run, _, own, _, _ in rows():
-            exact = own.astype(self._exact, copy=False)
-            block += exact.T @ exact
+            block += own.T @ own
             pull += mixes(run) @ own
-        whitener, is_loose = _whitener(block, is_free, self._exact)
-        taken = (pull.astype(self._exact) @ whitener.T @ whitener).astype(self._real)
+        whitener, is_loose = _whitener(block, is_free, self._real.type)
+        taken = pull.astype(self._real) @ whitener.T @ whitener
 
-        parts, source, bright = [], np.zeros((samples, self._sources[0].shape[0])), []
+        parts: list[Complex] = []
+        bright: list[tuple[Index, Real]] = []
+        source = np.zeros((samples, self._sources[0].shape[0]))
         for (run, drive, own, back, by_source), sources in zip(rows(), self._sources, strict=True):
             left = mixes(run) - taken @ own.T
             found = self._response.drive_slopes(drive, back, left)
             parts = [a + b for a, b in zip(parts, found, strict=True)] if parts else list(found)
             source += (sources @ np.multiply(left.T, by_source[:, None], order="C")).T
             some = np.flatnonzero(by_source**2 > _BRIGHT * self._information[run])
-            bright.append((run.start + some, own[some] @ whitener.T * by_source[some, None]))
-        packed = get_lapack_funcs("trttp", dtype=self._exact)(whitener, "L")[0]
-        return Sketch(
-            packed, np.einsum("mk,mk->k", whitener, whitener), is_loose, DriveSlopes(*parts), source, bright
-        )
+            bright.append(
+                (run.start + some, own[some] @ whitener.T * by_source[some, None].astype(self._real))
+            )
+        variance = np.einsum("mk,mk->k", whitener, whitener)
+        np.einsum("kk->k", whitener)[...] += variance == 0  # so that it can be inverted
+        packed = get_lapack_funcs("trttp", dtype=self._real)(whitener, "L")[0]
+        return Sketch(packed, variance, is_loose, DriveSlopes(*parts), source, bright)
 
 
 def _whitener(block: Real, is_free: Mask, dtype: type) -> tuple[Real, bool]:

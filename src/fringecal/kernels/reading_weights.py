@@ -17,7 +17,7 @@ _LARGE = 30_000_000  # data × horns, from which the matrix products take most o
 class _Coverage(NamedTuple):
     alpha: Mask
     pointings: Mask
-    count: int
+    data: int
     total: Real
 
 
@@ -63,7 +63,7 @@ class ReadingWeights:
         return self._coverage.pointings
 
     def data_count(self, n_q: int = 0) -> int:
-        return self._coverage.count
+        return self._coverage.data
 
     @property
     def totals(self) -> Real:

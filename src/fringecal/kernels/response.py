@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
-from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -11,11 +10,10 @@ import numpy as np
 from fringecal.arrays import Complex, Real, ratio
 from fringecal.instrument.combining import Drive, Light, at_pointings, detected, overlap
 from fringecal.instrument.measurement import Setup
-from fringecal.instrument.readings import Patterns
 from fringecal.kernels.derivatives import Effects
 from fringecal.kernels.reading_weights import ReadingWeights
 
-_MOST_KEPT = 2**29  # bytes of fields that are kept from one pass to the next
+_MOST_KEPT = 2**30  # bytes of fields that are kept from one pass to the next
 
 
 class Lit(NamedTuple):
@@ -79,86 +77,94 @@ class Response:
     @cached_property
     def _kept(self) -> list[Lit] | None:
         each = self.light.combiner[:, :, 0].nbytes * self.light.polarisation.strength.shape[-1]
-        each += 4 * self.light.combiner[..., 0, 0].nbytes + self.gain.nbytes
+        each += 7 * self.light.combiner[..., 0, 0].nbytes + self.gain.nbytes
         return list(self.lit()) if each * len(self.weights.patterns) <= _MOST_KEPT else None
 
-    def normal(self, change: Effects, jitter: Real, parts: str, wanted: str) -> tuple[Effects, Real]:
-        """JᵀWJ on a change, and on one of each reading's source power.
+    def normal(self, change: Effects, source: Real | None, parts: str, wanted: str) -> tuple[Effects, Real]:
+        """JᵀWJ on a change, and on one of each reading's source power, or with None after eliminating those.
 
-        parts, wanted: `alpha`, `drive` or `both`; which side of the horns changes, and which slopes are wanted.
+        parts, wanted: `alpha`, `drive` or `both`; which side of the horns changes, and whose slopes are wanted.
         """
-        light, planes, slopes = self.light, self.weights.planes, Slopes(self, wanted)
-        if parts != "drive":
-            combiner = light.combiner * change.alpha[planes, None, :, None].astype(light.dtype)
-        if parts != "alpha":
-            entering = _Entering(self, change)
-        by_jitter = np.empty(len(jitter))
+        light, planes, jitter = self.light, self.weights.planes, self.weights.jitter
+        combiner = (
+            None
+            if parts == "drive"
+            else light.combiner * change.alpha[planes, None, :, None].astype(light.dtype)
+        )
+        entering = None if parts == "alpha" else _Entering(self, change)
+        compression = ratio(change.compression[planes], self.weights.brightest)[:, None]
+        slopes, by_source = Slopes(self, wanted), np.empty(len(self.weights.patterns))
         for lit in self._kept or self.lit():
             run, drive, fields, power = lit
             changed = (
-                light.fields(drive, 2 * drive.strength * drive.field, combiner) if parts != "drive" else None
+                light.fields(drive, drive.factors[0], combiner)
+                if entering is None
+                else light.fields(drive, entering(drive))
             )
-            if parts != "alpha":
-                more = light.fields(drive, entering(drive))
-                changed = more if changed is None else np.add(changed, more, out=more)
-            assert changed is not None
-            slope = 1 - 2 * self.compression * power
-            pull = slope * (overlap(fields, changed).sum(axis=2) * self.gain + power * jitter[run, None])
-            pull -= ratio(change.compression[planes], self.weights.brightest)[:, None] * power**2
-            pull += change.detector_offset[planes, None]
-            pull *= self.weights.weight[run]
+            if entering is not None and combiner is not None:
+                changed += light.fields(drive, drive.factors[0], combiner)
+            slope, weight = 1 - 2 * self.compression * power, self.weights.weight[run]
+            pull, lever = overlap(fields, changed, 1) * self.gain * slope, slope * power
+            if combiner is not None:
+                pull += change.detector_offset[planes, None] - compression * power**2
+            if source is not None:
+                pull += lever * source[run, None]
+            elif jitter:
+                weighted = weight * lever
+                information = np.einsum("erq,erq->r", weighted, lever) + jitter**-2
+                pull -= lever * (np.einsum("erq,erq->r", weighted, pull) / information)[:, None]
+            pull *= weight
             slopes.add(lit, pull, slope)
-            by_jitter[run] = np.einsum("erq,erq,erq->r", pull, slope, power)
-        return slopes.total(), by_jitter
+            by_source[run] = np.einsum("erq,erq->r", pull, lever)
+        return slopes.total(), by_source
 
     def drive_slopes(self, drive: Drive, back: Complex, mixes: Real) -> DriveSlopes:
         """back: (plane, reading, k, horn), Σ pull × F* × combiner. mixes: (batch, reading), weights of the
         readings, which are in the order of their pointings.
         """
-        patterns, light, batch = drive.patterns, self.light, len(mixes)
-        bare, doubled = back * drive.passed, back * (2 * drive.strength * drive.polarised)
-        doubled = doubled[:, :, 0] if back.shape[2] == 1 else doubled.sum(axis=2)
-        by_log = (doubled * drive.passed[:, :, 0]).view(mixes.dtype)
-        beta = np.zeros((len(back), light.beta.shape[2], batch, by_log.shape[-1]), mixes.dtype)
-        for pointing, some in by_pointing(patterns):
+        light, real, (planes, count, modes, n_h) = self.light, mixes.dtype, back.shape
+        by_log, by_leak, by_cross = (_over_modes(back, factor).view(real) for factor in drive.factors)
+        beta = np.zeros((planes, light.beta.shape[2], len(mixes), 2 * n_h), real)
+        for pointing, some in drive.by_pointing:
             np.matmul(mixes[:, some], by_log[:, some], out=beta[:, pointing])
-        doubled *= drive.source[:, :, 0]
-        doubled *= ~patterns.horn_open
-        leak = (mixes @ doubled.view(mixes.dtype)).view(back.dtype).sum(axis=0)
+        by_beta = beta.view(back.dtype).transpose(2, 0, 3, 1)
 
-        planes, _, modes, n_h = back.shape
-        vector = (2 * drive.strength * drive.vector).transpose(0, 3, 1, 2)[:, :, None] * mixes[..., None]
-        bare = bare.reshape(planes, -1, n_h)
-        rows = (vector.reshape(planes, 2 * batch, -1) @ bare).reshape(planes, 2, batch, n_h)
-        gathered = (bare @ light.rows.astype(back.dtype)).reshape(planes, -1, modes, 2)
-        by_reading = np.einsum("erka,erkax->rx", gathered, drive.lever)
-        return DriveSlopes(
-            beta.view(back.dtype).transpose(2, 0, 3, 1),
-            rows.transpose(2, 0, 3, 1),
-            self._by_term(patterns, by_reading, mixes),
-            leak,
+        # A factor on a whole row is one on β, which leaves only its smaller entry to be summed.
+        cross, is_own = (mixes @ by_cross).view(back.dtype).swapaxes(0, 1)[..., None], light.is_own[:, None]
+        own, other = (np.sum(light.rows * mask, axis=-1, keepdims=True) for mask in (is_own, ~is_own))
+        rows = np.where(
+            is_own, (by_beta.sum(axis=-1, keepdims=True, dtype=complex) - other * cross) / own, cross
         )
 
-    def _by_term(self, patterns: Patterns, by_reading: Complex, mixes: Real) -> Complex:
+        gathered = ((back * drive.passed).reshape(planes, -1, n_h).view(real) @ light.real_rows).view(
+            back.dtype
+        )
+        by_reading = np.einsum("erka,erkax->rx", gathered.reshape(planes, count, modes, 2), drive.lever)
+        leak = (mixes @ by_leak).view(back.dtype).sum(axis=0)
+        return DriveSlopes(by_beta, rows, self._by_term(drive, by_reading, mixes), leak)
+
+    def _by_term(self, drive: Drive, by_reading: Complex, mixes: Real) -> Complex:
         """From slopes by each reading's W, (reading, 4), to (batch, term × channel, 2, 2)."""
         roll, n_c = self.setup.roll, len(self.setup.modulation.weight)
-        terms = (
-            by_reading[:, None] if roll is None else by_reading[:, None] * roll.T[patterns.pointing, :, None]
+        terms = by_reading[:, None] * (1 if roll is None else roll.T[drive.patterns.pointing, :, None])
+        flat = terms.reshape(len(terms), -1).view(float).astype(mixes.dtype)
+        total = np.zeros((n_c, len(mixes), flat.shape[1]))
+        for channel, own in drive.by_channel:
+            total[channel] = mixes.take(own, axis=1) @ flat[own]
+        return (
+            total.view(complex)
+            .reshape(n_c, len(mixes), -1, 4)
+            .transpose(1, 2, 0, 3)
+            .reshape(len(mixes), -1, 2, 2)
         )
-        flat, total = (
-            terms.reshape(len(terms), -1).view(float),
-            np.zeros((n_c, len(mixes), terms[0].size), complex),
-        )
-        for channel in np.unique(patterns.channel):
-            own = patterns.channel == channel
-            total[channel] = (mixes[:, own] @ flat[own]).view(complex)
-        return total.reshape(n_c, len(mixes), -1, 4).transpose(1, 2, 0, 3).reshape(len(mixes), -1, 2, 2)
 
 
-def by_pointing(patterns: Patterns) -> list[tuple[int, slice]]:
-    """Each pointing and its readings, which lie together."""
-    ends = [0, *(np.flatnonzero(np.diff(patterns.pointing)) + 1).tolist(), len(patterns)]
-    return [(int(patterns.pointing[start]), slice(start, stop)) for start, stop in pairwise(ends)]
+def _over_modes(back: Complex, factor: Complex) -> Complex:
+    return (
+        back[:, :, 0] * factor[:, :, 0]
+        if back.shape[2] == 1
+        else np.einsum("erkh,erkh->erh", back, factor, order="C")
+    )
 
 
 class _Entering:
@@ -171,9 +177,8 @@ class _Entering:
             "epckax,pcx->epcka", light.polarisation.lever, coherence.reshape(*coherence.shape[:2], 4)
         )
         parts = (change.beta[planes].mT, change.rows[planes].mT, moved, light.rows.mT, change.switch_leak)
-        self._beta, self._rows, self._moved, self._own_rows, self._leak = (
-            np.ascontiguousarray(part, light.dtype) for part in parts
-        )
+        cast: list[Complex] = [np.ascontiguousarray(part, light.dtype) for part in parts]
+        self._beta, self._rows, self._moved, self._own_rows, self._leak = cast
 
     def __call__(self, drive: Drive) -> Complex:
         patterns, doubled, flat = drive.patterns, 2 * drive.strength, (len(drive.vector), -1, 2)
@@ -190,7 +195,9 @@ class Slopes:
     def __init__(self, response: Response, wanted: str = "both") -> None:
         self._response, self._wanted, light = response, wanted, response.light
         self._dtype, (_, n_h, n_q) = response.weights.quick, light.alpha.shape
-        self._combiner = light.combiner.astype(self._dtype, copy=False).reshape(*light.combiner.shape[:3], -1)
+        self._combiner: Complex = light.combiner.astype(self._dtype, copy=False).reshape(
+            *light.combiner.shape[:3], -1
+        )
         self._by_combiner = np.zeros(self._combiner.shape if wanted != "drive" else (), complex)
         shapes = (
             (2, n_h, n_q),
@@ -214,7 +221,7 @@ class Slopes:
         signed = np.empty((*pull.shape, 2), real)  # conjugates the fields
         np.multiply(pull * slope, response.gain, out=signed[..., 0], casting="same_kind")
         np.negative(signed[..., 0], out=signed[..., 1])
-        pulled = (
+        pulled: Complex = (
             np.multiply(
                 lit.fields.view(lit.fields.real.dtype),
                 signed.reshape(len(pull), 1, pull.shape[1], 1, 1, -1),
@@ -225,7 +232,7 @@ class Slopes:
             .reshape(*self._combiner.shape[:2], -1, self._combiner.shape[-1])
         )
         if self._wanted != "drive":
-            entering = drive.over_tones(2 * drive.strength * drive.field).astype(self._dtype, copy=False)
+            entering: Complex = drive.over_tones(drive.factors[0]).astype(self._dtype, copy=False)
             self._by_combiner += entering.mT @ pulled
         if self._wanted != "alpha":
             back = drive.gathered(pulled @ self._combiner.mT).astype(drive.field.dtype, copy=False)

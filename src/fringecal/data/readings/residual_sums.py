@@ -5,7 +5,7 @@ import numpy as np
 from fringecal.arrays import Real, ratio
 from fringecal.data.readings.stored import ReadingData, Residuals
 from fringecal.data.residual_sums import SAMPLE, Tally, beam_scores, scored
-from fringecal.kernels.response import Response, Slopes, by_pointing
+from fringecal.kernels.response import Response, Slopes
 from fringecal.unknowns.model import Model
 
 
@@ -71,7 +71,7 @@ class _Patterns:
         own = (abs(drive.strength) * abs(drive.source * drive.polarised) ** 2).sum(axis=2)
         own = own * (2 * weight * abs(power) * response.gain @ abs(response.light.alpha.mT) ** 2)
         states = np.stack([own * drive.patterns.horn_open, own * ~drive.patterns.horn_open])
-        for pointing, some in by_pointing(drive.patterns):
+        for pointing, some in drive.by_pointing:
             self._by_cell[:, :, pointing] += sums[:, :, some].sum(axis=2)
             self._by_horn[:, :, pointing] += states[:, :, some].sum(axis=2)
 

@@ -93,13 +93,13 @@ class ReadingData:
 
     def residuals(self, response: Response) -> Iterator[Residuals]:
         """Each reading's source power is eliminated by two steps of Gauss–Newton, as it is nearly linear."""
-        jitter, compression = self.weights.jitter, response.compression
+        jitter = self.weights.jitter
         for lit in response.lit():
             weight, measured = self.weights.weight[lit.run], self.power[lit.run]
             power = lit.power if self.remainder is None else lit.power + self.remainder[lit.run]
             source, absorbed, target = np.ones(power.shape[1]), power, measured - response.offset
             for remaining in reversed(range(3 if jitter else 1)):
-                lost = compression * absorbed
+                lost = response.compression * absorbed
                 residual, slope = target - absorbed + lost * absorbed, 1 - 2 * lost
                 if remaining:
                     weighted = (lever := slope * power) * weight

@@ -24,7 +24,9 @@ _GENEROUS = {
     "horn_jones": 0.02,
 }
 _OTHERWISE, _ANY_LEAK = 0.1, 0.2
-_NEAR = 3e-4  # χ² that a step promises, for each datum
+_NEAR = (
+    1.0  # χ² that a step promises. What only priors hold must be in its place, as it is dear to move later
+)
 _READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2000, 8, 12
 _STUCK, _FAINT = 0.3, 0.25  # of an open horn's field
 _FIRST_LEAK = 0.02
@@ -45,7 +47,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
         few = replace(few, weights=replace(few.weights, brightest=brightest))
         progress("fitting the readings roughly")
         search = Search(few, rough.unknowns, options, progress)
-        rough = search.over_pointings(rough, _NEAR * few.weights.data_count()).model
+        rough = search.over_pointings(rough, _NEAR).model
         is_open, is_closed = _stuck(rough, few)
         if not (is_open | is_closed).any():
             break

@@ -12,12 +12,14 @@ from fringecal.data.interface import Data
 from fringecal.data.readings.stored import ReadingData
 from fringecal.instrument.measurement import Factors
 from fringecal.kernels.derivatives import Effects
+from fringecal.solver.descent.plate_valley import PlateValley
 from fringecal.solver.linear.choice import LinearSolver
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
 # The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
 _TOLERANCE = 1e-3
+_TOLERANCE_IF_DEAR = 0.5  # for many readings; that last step leaves less than a tenth of it
 # Damping is relative to the Fisher matrix's diagonal. The weakest measured directions are near 1e-6.
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-12
@@ -66,14 +68,27 @@ def descend(
     limit: int,
     progress: Callable[[str], None],
     enough: float = 0.0,
+    modest: float = 0.0,
 ) -> Descent:
     """Go down χ², priors included, from `start` to the nearest minimum, in at most `limit` accepted steps.
 
     enough: stop short, before the first step that promises less χ² than this.
+    modest: or after the first whole step that gains less than this.
     """
     here = _Point.at(data, start)
     damping, first = _FIRST_DAMPING, here.chi2
     least = _LEAST_DAMPING / (100 if start.unknowns.precision.any() else 1)  # a prior may be weaker still
+    moved = PlateValley(start, data.weights).moved if isinstance(data, ReadingData) else Model.moved
+    finest = _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4)
+    if isinstance(data, ReadingData) and data.weights.is_large:
+        finest = _TOLERANCE_IF_DEAR
+
+    def onward(trial: _Point, damping: float) -> _Point:
+        """Readings get new equations, as their source powers were eliminated for one model."""
+        if not isinstance(data, ReadingData):
+            return _Point.at(data, trial.model.moved(equations.solve(trial.gradient(model), damping)))
+        own = linear_solver(trial.model, data.weights, trial.model.bends(trial.slopes))
+        return _Point.at(data, moved(trial.model, own.solve(trial.gradient(trial.model), damping)))
 
     def ended(iterations: int, at_minimum: bool) -> Descent:
         return Descent(here.model, here.chi2, iterations, at_minimum, first - here.chi2, here.slopes)
@@ -85,9 +100,7 @@ def descend(
             linear_solver(model, data.weights, model.bends(here.slopes)),
         )
         # Where the model does not fit, the misfit takes the place of the noise.
-        tolerance = (
-            _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4) * max(1.0, here.chi2 / max(dof, 1))
-        )
+        tolerance = finest * max(1.0, here.chi2 / max(dof, 1))
         refused, too_much = False, math.inf
         while True:
             if damping > _MOST_DAMPING:
@@ -98,7 +111,7 @@ def descend(
                 damping, refused = damping * 10, True
                 continue
             promised = step.dot(gradient)
-            if 0 <= promised < enough:
+            if 0 <= promised < enough or not (promised or refused):
                 return ended(iteration - 1, at_minimum=True)
             last = abs(promised) < tolerance
             if last and damping > least and not refused:
@@ -107,10 +120,10 @@ def descend(
             if promised > _SAME_STEP * too_much and not last:
                 damping *= 10
                 continue
-            trial = _Point.at(data, model.moved(step))
+            trial = _Point.at(data, moved(model, step))
             if not last:
                 goal = here.chi2 - 0.25 * promised
-                trial = _around_the_bend(data, model, trial, partial(equations.solve, damping=damping), goal)
+                trial = _around_the_bend(trial, partial(onward, damping=damping), goal)
             gained = here.chi2 - trial.chi2
             progress(f"step {iteration}: chi2/dof = {trial.chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
             # What the last step gains can be less than the rounding of χ².
@@ -121,6 +134,8 @@ def descend(
             if gained > 0:
                 break
             damping, refused, too_much = damping * 10, True, promised
+        if 0.75 * promised < gained < modest and not refused:
+            return ended(iteration, at_minimum=True)
         if gained < 0.25 * promised:
             damping *= 4
         elif gained > 0.75 * promised:
@@ -128,16 +143,14 @@ def descend(
     return ended(limit, at_minimum=False)
 
 
-def _around_the_bend(
-    data: Data | ReadingData, origin: Model, trial: _Point, solve: Callable[[Step], Step], goal: float
-) -> _Point:
+def _around_the_bend(trial: _Point, onward: Callable[[_Point], _Point], goal: float) -> _Point:
     """A straight step climbs the wall of a bent valley. More, by the same equations, come back down.
 
     They go on until χ² reaches the goal, for as long as each takes most of the way that is left.
     """
     while goal < trial.chi2 < math.inf:
         try:
-            nearer = _Point.at(data, trial.model.moved(solve(trial.gradient(origin))))
+            nearer = onward(trial)
         except np.linalg.LinAlgError:
             break
         if not nearer.chi2 - goal < (trial.chi2 - goal) / 4:

@@ -29,6 +29,8 @@ from fringecal.unknowns.model import Model
 
 _MOST_ROUNDS = 24
 _UNMOVED = 1.0  # χ² that a descent gains, below which the smearing is as good as that of its end
+_UNMOVED_FOR_READINGS = 200.0  # of which a thousandth or less comes back through their faint modes
+_NEARLY_THERE = 3000.0  # χ² that a step gains
 _DETECTED = 50.0  # (signal/noise)² that the scan does not find in noise
 
 
@@ -76,19 +78,22 @@ def _with_settled_weights(
 ) -> tuple[Data | ReadingData, list[Descent]]:
     """Fit, adapt the priors and the weights to that, and fit again, until that changes nothing."""
     data, model, iterations, settled = start.data, start.model, 0, False
-    if has_several_minima(model):
+    if has_several_minima(model) and not isinstance(data, ReadingData):
         search = Search(data, model.unknowns, options, progress, 0, kept)
         model, iterations = search.roughly(model), search.iterations
         if isinstance(data, StoredData) and data.smearing is not None:
             data = smeared_as(data, model.setup, model.parameters)
     for number in range(_MOST_ROUNDS + 1):
         search = Search(data, model.unknowns, options, progress, iterations, kept)
-        best = search.over_pointings(model)
+        # Readings are weighed anew in any case, and their passes are too dear to polish twice.
+        is_first = number == 0 and isinstance(data, ReadingData)
+        best = search.over_pointings(model, modest=_NEARLY_THERE * is_first)
         model, iterations = best.model, search.iterations
         if number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
             break
         stored = data if isinstance(data, StoredData | ReadingData) and data.is_provisional else None
-        is_done = stored is None or (settled and (not stored.holds_optics or best.gained < _UNMOVED))
+        unmoved = _UNMOVED_FOR_READINGS if isinstance(data, ReadingData) else _UNMOVED
+        is_done = stored is None or (settled and (not stored.holds_optics or best.gained < unmoved))
         # The first weights may be far too tight, and then the priors count for nothing.
         is_trusted = best.at_minimum and not (stored and number == 0)
         seen = Anchors.seen(data.weights, model.parameters.alpha.shape[-1])

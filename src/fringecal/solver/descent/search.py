@@ -56,20 +56,20 @@ class Search:
         )
         self.iterations = iterations
 
-    def descend(self, start: Model, enough: float = 0.0) -> Descent:
+    def descend(self, start: Model, enough: float = 0.0, modest: float = 0.0) -> Descent:
         limit = self._options.max_iterations
         for solver in self._solvers:
             steps = limit if solver is self._solvers[-1] else min(limit, _STEPS_ON_TRIAL)
-            descent = descend(self._data, start, solver, self._dof, steps, self._progress, enough)
+            descent = descend(self._data, start, solver, self._dof, steps, self._progress, enough, modest)
             self.iterations += descent.iterations
             start, limit = descent.model, limit - descent.iterations
             if descent.at_minimum or not limit:
                 break
         return descent
 
-    def over_pointings(self, start: Model, enough: float = 0.0) -> Descent:
+    def over_pointings(self, start: Model, enough: float = 0.0, modest: float = 0.0) -> Descent:
         """Descend, and do so again while another scan moves a pointing to another fringe."""
-        best = self.descend(start, enough)
+        best = self.descend(start, enough, modest)
         for _ in range(_RESCANS):
             if self._data.noise is None and fits(best.chi2, self._dof):
                 break
@@ -85,7 +85,7 @@ class Search:
             if moved * self._instrument.wavenumber * np.ptp(self._instrument.horn_position) < 1:
                 break
             self._progress("a pointing fits better in another fringe")
-            if not (other := self.descend(rescanned, enough)).chi2 < best.chi2:
+            if not (other := self.descend(rescanned, enough, modest)).chi2 < best.chi2:
                 break
             best = other
         return best

@@ -14,7 +14,6 @@ from fringecal.arrays import Complex, Index, Real, blocks, ratio
 from fringecal.data.readings.stored import ReadingData
 from fringecal.instrument.combining import at_pointings
 from fringecal.instrument.layouts import disc_grid
-from fringecal.kernels.response import by_pointing
 from fringecal.unknowns.model import Model
 
 _MOST_GRID_STEPS = 60  # on each side
@@ -107,7 +106,7 @@ def _changes(data: ReadingData, model: Model) -> tuple[Index, Real]:
         [],
         [np.zeros((len(planes), 0, data.power.shape[2], patterns.horn_open.shape[1]), "f4")],
     )
-    for pointing, readings in by_pointing(patterns):
+    for pointing, readings in patterns.by_pointing():
         run = slice(readings.start, min(readings.stop, readings.start + _MOST_READINGS))
         channel, used = patterns.channel[run], data.usable(run) > 0
         same = channel[:, None] == np.unique(channel)

@@ -8,7 +8,6 @@ import numpy as np
 from fringecal.arrays import Index, Mask, Real, ratio
 from fringecal.config import SolverConfig
 from fringecal.data.readings.stored import ReadingData
-from fringecal.kernels.response import by_pointing
 from fringecal.solver.start.gains import Gains
 from fringecal.solver.start.periodogram import Periodogram
 from fringecal.unknowns.model import Model
@@ -22,7 +21,7 @@ _BETTER = 0.7  # of the misfit at a nearer direction
 
 def sample(data: ReadingData, count: int, at_least: int) -> Index:
     """About so many readings, with as many at each pointing; they owe nothing to the data."""
-    groups, rng = by_pointing(data.weights.patterns), np.random.default_rng(0)
+    groups, rng = data.weights.patterns.by_pointing(), np.random.default_rng(0)
     each = max(at_least, -(-count // len(groups)))
     return np.sort(
         np.concatenate([run.start + rng.permutation(run.stop - run.start)[:each] for _, run in groups])

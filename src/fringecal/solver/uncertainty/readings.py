@@ -4,15 +4,14 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import lapack
+from scipy.linalg import blas, lapack
 
-from fringecal.arrays import Array, Mask, Real, as_complex, blocks, ratio
+from fringecal.arrays import Array, Mask, Real, as_complex, blocks, ratio, shares
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.polarimetry.jones import diagonal
 from fringecal.solver.linear.readings.dense import DenseEquations
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
 from fringecal.solver.linear.readings.iterative import ReadingSolver
-from fringecal.solver.linear.readings.sketched import Vector
 from fringecal.solver.uncertainty.exact import eigenmodes
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import GaugeTangent
@@ -24,9 +23,9 @@ _REGULAR = 1e12  # the most that a scaled variance may be for a Cholesky factor 
 _LOOSE = 1e-11
 _FAINT = 0.15  # of the median port's field
 _SAME_WEIGHTS = 0.06
-_PROBE_ACCURACY = 1e-3
+_PROBE_ACCURACY = 3e-3
 _PROBED = 24  # numbers, from which a kind's variance is corrected
-_PROBE_WORK, _MOST_PROBES = 1.5e9, 8  # in data × horns
+_PROBE_WORK, _MOST_PROBES = 4e8, 8  # in data × horns
 
 
 def _modes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
@@ -147,10 +146,8 @@ class SketchedCovariance(FromModes):
     ) -> None:
         self._factor = factor = solver.factor(fitted, weights, _SAME_WEIGHTS)
         self._equations = solver(fitted, weights)
-        matrix, stiffness = self._equations.matrix(factor)
-        self._rows, self._is_free = _modes(
-            matrix, np.pad(stiffness.prior, (0, factor.size - len(stiffness.prior)))
-        )
+        matrix, prior = self._equations.matrix(), self._equations.stiffness.prior
+        self._rows, self._is_free = _modes(matrix, np.pad(prior, (0, factor.size - len(prior))))
         self._gain = ratio(diagonal(model.value("horn_jones")), diagonal(fitted.value("horn_jones")))[
             ..., None
         ]
@@ -199,16 +196,17 @@ class SketchedCovariance(FromModes):
         """Unbiased estimates of what the modes lack: of |δα/α|², and of `Step.rest` beyond the local numbers'."""
         factor, free = self._factor, self._free
         white, coarse = rng.standard_normal(free.is_free.shape) * free.is_free, self._drawn(rng, 1, False)[0]
-        local, still = factor.whitened(white, transposed=True), np.zeros(len(factor.weights.patterns))
-        pushed = Vector(factor.whitened(white, inverse=True), np.zeros(len(free.places)), still)
-        wanted = (
-            np.triu(matrix) @ coarse + coarse @ np.triu(matrix, 1) - factor.reduced(pushed, local)[0]
-        ) / factor.unit
-        others, source = np.split(wanted, [len(free.places)])
-        pushed = pushed._replace(others=others, source=factor.sources.patterns @ source)
-        x, y = self._equations.solved(pushed, _PROBE_ACCURACY), factor.expanded(local, coarse, still)
-        x_step, y_step = (self._in_gauge(free.joined(*vector[:2]), self._tangent) for vector in (x, y))
-        known, own = self._steps(coarse[None])[0], free.joined(local, 0 * others)
+        local, pull = factor.coloured(white), blas.dsymv(1.0, matrix, coarse)
+        pushed, phases = factor.dual(white), free.is_free[..., 1:-2:2]
+        pushed[..., 1:-2:2] -= shares(phases, -1) * pushed[..., 1:-2:2].sum(
+            axis=-1, keepdims=True
+        )  # which is not seen
+        x = self._equations.solved(factor.gradient_of(pull, pushed), _PROBE_ACCURACY)
+        x_step, y_step = (
+            self._in_gauge(free.joined(*one), self._tangent)
+            for one in (x, factor.expanded(local, coarse, 0.0))
+        )
+        known, own = self._steps(coarse[None])[0], free.joined(local, np.zeros(len(free.places)))
         alpha = (x_step.alpha * y_step.alpha.conj()).real - abs(known.alpha) ** 2
         return alpha, x_step.rest * y_step.rest - known.rest**2 - own.rest**2
 
@@ -218,7 +216,7 @@ class SketchedCovariance(FromModes):
     def deviation(self, gradient: Parts) -> float:
         step = self._tangent.adjoint(self._model.unknowns.step(gradient))
         local, others = self._free.split(Step(np.broadcast_to(step.alpha, self._alpha.shape), step.rest))
-        whole = Vector(local, others, np.zeros(len(self._factor.weights.patterns)))
+        whole = Vector(local, others)
         own = self._factor.local_solve(local)
         return self._deviation(self._factor.reduced(whole, own)[0], float(np.vdot(own, local)))
 
@@ -228,7 +226,7 @@ class SketchedCovariance(FromModes):
         white = (
             rng.standard_normal((count, *self._free.is_free.shape)) * (not free) * self._scatter_factor**0.5
         )
-        local = np.array([self._factor.whitened(one, transposed=True) for one in white])
+        local = np.array([self._factor.coloured(one) for one in white])
         own = self._free.joined(local, np.zeros((count, len(self._free.places))))
         return self._in_gauge(own.plus(steps), self._tangent)
 

@@ -1,5 +1,7 @@
 """The numbers that a fit to readings changes, as plain vectors."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, as_complex, as_real
@@ -12,6 +14,19 @@ from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
 _OF_A_DETECTOR = ("compression", "detector_offset")
+
+
+class Vector(NamedTuple):
+    """A step or a gradient, as `FreeNumbers` holds it."""
+
+    local: Real
+    others: Real
+
+    def dot(self, other: "Vector") -> float:
+        return float(np.vdot(self.local, other.local) + self.others @ other.others)
+
+    def plus(self, other: "Vector", times: float = 1.0) -> "Vector":
+        return Vector(self.local + times * other.local, self.others + times * other.others)
 
 
 class FreeNumbers:
@@ -33,13 +48,12 @@ class FreeNumbers:
                 self.is_free[..., column], others[span] = others[own], False
         self.places: Index = np.flatnonzero(others)
 
-    def split(self, step: Step) -> tuple[Real, Real]:
-        """A step or a gradient as its local numbers and the others."""
+    def split(self, step: Step) -> Vector:
         local = np.zeros(self.is_free.shape)
         local[..., :-2] = as_real(step.alpha[self.planes].mT)
         for column, places in self._detectors.items():
             local[..., column] = step.rest[places]
-        return local * self.is_free, step.rest[self.places]
+        return Vector(local * self.is_free, step.rest[self.places])
 
     def joined(self, local: Real, others: Real) -> Step:
         """The inverse of `split`. Takes a batch."""
@@ -55,7 +69,7 @@ class FreeNumbers:
             step.rest[..., places] = local[..., column]
         return step
 
-    def priors(self, unknowns: Unknowns) -> tuple[Real, Real]:
+    def priors(self, unknowns: Unknowns) -> Vector:
         """The precisions of these unknowns, or of the same with other widths."""
         return self.split(Step(np.zeros(unknowns.nominal["alpha"].shape, complex), unknowns.precision))
 

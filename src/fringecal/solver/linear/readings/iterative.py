@@ -1,23 +1,27 @@
 """The normal equations of many readings: conjugate gradients, preconditioned by a `SketchedFactor`."""
 
+import os
+
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from fringecal.arrays import Real, ratio
 from fringecal.data.readings.stored import response_of
 from fringecal.kernels.reading_weights import ReadingWeights
+from fringecal.kernels.threads import one_blas_thread
 from fringecal.progress import Progress
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness
-from fringecal.solver.linear.readings.sketched import SketchedFactor, Vector
+from fringecal.solver.linear.readings.alignment import Alignment
+from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness, Vector
+from fringecal.solver.linear.readings.sketched import SketchedFactor
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
 _MODES = 1e-2  # the share of the power that a product may leave out
-_MOST_PRODUCTS = 40
+_MOST_PRODUCTS = 30
 _STALE_AFTER = 25  # products beyond those that a new factor would have needed, which is about its cost
-_RELATIVE, _ABSOLUTE = 1e-2, 3e-8  # of the χ² that is left to gain; the second for each value of α
+_RELATIVE, _ABSOLUTE = 1e-2, 0.1  # of the χ² that is left to gain
 _DAMPING = 1e-4  # of what is asked for: a refusal is cheaper here than a slow way along a weak direction
-_LEAST_RIDGE = 1e-14
+_HARMLESS, _LEAST_RIDGE = 2e-6, 1e-14
 _OTHER_WEIGHTS = 0.3  # relative change, from which a factor no longer serves
 
 
@@ -45,7 +49,7 @@ class ReadingSolver:
         self._progress(f"DEBUG {products} products")
 
     def __call__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> "Equations":
-        return Equations(self, model, weights, bends)
+        return Equations(self, self.factor(model, weights), model, weights, bends)
 
 
 def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, change: float) -> bool:
@@ -61,83 +65,91 @@ def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, chang
 
 
 class Equations:
+    """Each reading's source power is eliminated."""
+
     def __init__(
-        self, solver: ReadingSolver, model: Model, weights: ReadingWeights, bends: Bends = ()
+        self,
+        solver: ReadingSolver,
+        factor: SketchedFactor,
+        model: Model,
+        weights: ReadingWeights,
+        bends: Bends,
     ) -> None:
-        self._solver, self._model, self._weights, self._bends = solver, model, weights, bends
-        self._response = response_of(model, weights).roughly(_MODES)
-        self._cholesky: tuple[float, tuple[Real, bool]] | None = None
+        self._solver, self.factor, self._model, self._free = solver, factor, model, factor.free
+        factor.follow(model)
+        self._response, self._unit = (
+            response_of(model, weights).roughly(_MODES),
+            factor.unit[: len(factor.free.places)],
+        )
+        self.alignment, self.stiffness = (
+            Alignment(factor.model, model, factor.free),
+            Stiffness(factor.free, self._unit, model, bends),
+        )
+        self._ridge, self._cholesky = 0.0, np.zeros(0)
+        self._last: tuple[Step, Vector] | None = None
 
-    def matrix(self, factor: SketchedFactor) -> tuple[Real, Stiffness]:
+    def matrix(self) -> Real:
         """The coarse problem with this model's priors, of which the upper triangle counts."""
-        count, matrix = len(factor.free.places), factor.coarse.copy(order="F")
-        stiffness = Stiffness(factor.free, factor.unit[:count], self._model, self._bends)
-        stiffness.add_to(matrix[:count, :count])
-        return matrix, stiffness
+        matrix = self.factor.coarse.copy(order="F")
+        self.stiffness.add_to(matrix[: len(self._unit), : len(self._unit)])
+        return matrix
 
-    def _prepare(self, ridge: float) -> None:
-        if self._cholesky is None:
-            self._factor = self._solver.factor(self._model, self._weights)
-        if self._cholesky is None or self._cholesky[0] != ridge:
-            self._cholesky, (matrix, self._stiffness) = None, self.matrix(self._factor)
-            np.einsum("kk->k", matrix)[...] += ridge
-            self._cholesky = ridge, cho_factor(matrix, overwrite_a=True, check_finite=False)
+    def _damp(self, ridge: float) -> None:
+        if ridge != self._ridge:
+            self._ridge, self._cholesky = 0.0, self.matrix()
+            np.einsum("kk->k", self._cholesky)[...] += ridge
+            self._ridge, self._cholesky = (
+                ridge,
+                cho_factor(self._cholesky, overwrite_a=True, check_finite=False)[0],
+            )
 
     def solve(self, gradient: Step, damping: float) -> Step:
-        self._prepare(max(_DAMPING * damping, _LEAST_RIDGE))
-        given = Vector(*self._factor.free.split(gradient), np.zeros(len(self._weights.patterns)))
-        step, products = self._conjugate_gradients(
-            given, _RELATIVE, _ABSOLUTE * max(gradient.alpha.size, 10_000)
-        )
-        self._solver.used(products)
-        return self._factor.free.joined(step.local / (1 + damping), step.others / (1 + damping))
+        ridge = _DAMPING * damping if damping > _HARMLESS else _LEAST_RIDGE
+        if self._last is None or self._last[0] is not gradient or ridge != self._ridge:
+            self._damp(ridge)
+            self._last = gradient, self._conjugate_gradients(self._free.split(gradient), _RELATIVE, _ABSOLUTE)
+        step = self._last[1]
+        return self._free.joined(step.local / (1 + damping), step.others / (1 + damping))
 
     def solved(self, gradient: Vector, accuracy: float) -> Vector:
         """Without damping."""
-        self._prepare(_LEAST_RIDGE)
-        return self._conjugate_gradients(gradient, accuracy, 0.0)[0]
+        self._damp(_LEAST_RIDGE)
+        return self._conjugate_gradients(gradient, accuracy, 0.0)
 
     def _product(self, step: Vector) -> Vector:
-        assert self._cholesky is not None
-        free, model, jitter = self._factor.free, self._model, self._weights.jitter
-        change = model.effects(free.joined(step.local, step.others))
-        slopes, source = self._response.normal(change, step.source, "both", "both")
-        (local, others), unit = free.split(model.pull_back(slopes)), self._factor.unit[: len(step.others)]
-        others += (self._stiffness(step.others / unit) + self._cholesky[0] * step.others / unit) / unit
-        local += free.priors(model.unknowns)[0] * step.local
-        return Vector(local, others, source + step.source / jitter**2 if jitter else 0 * source)
+        free, model, scaled = self._free, self._model, step.others / self._unit
+        slopes = self._response.normal(model.effects(free.joined(*step)), None, "both", "both")[0]
+        held = Vector(
+            free.priors(model.unknowns).local * step.local,
+            (self.stiffness(scaled) + self._ridge * scaled) / self._unit,
+        )
+        return free.split(model.pull_back(slopes)).plus(held)
 
     def _preconditioned(self, gradient: Vector) -> Vector:
-        assert self._cholesky is not None
-        factor = self._factor
+        factor, gradient = self.factor, self.alignment.transposed(*gradient)
         coarse, source = factor.reduced(gradient, local := factor.local_solve(gradient.local))
-        return factor.expanded(
-            local, cho_solve(self._cholesky[1], coarse, check_finite=False), factor.sources.solve(source)
-        )
+        with one_blas_thread():
+            coarse = cho_solve((self._cholesky, False), coarse, check_finite=False)
+        return self.alignment(*factor.expanded(local, coarse, factor.sources.solve(source)))
 
-    def _conjugate_gradients(self, residual: Vector, relative: float, absolute: float) -> tuple[Vector, int]:
-        """Until the χ² still to be gained is below `absolute`, or `relative` times what has been.
-
-        Returns the step, and how many products it took.
-        """
-        direction = better = self._preconditioned(residual)
+    def _conjugate_gradients(self, residual: Vector, relative: float, absolute: float) -> Vector:
+        """Until the χ² still to be gained is below `absolute`, or `relative` times what has been."""
+        direction = self._preconditioned(residual)
         solution, remaining, gained = direction.plus(direction, -1), residual.dot(direction), 0.0
-        if remaining <= absolute:
-            return direction, 0
-        for products in range(1, _MOST_PRODUCTS + 1):
-            image = self._product(direction)
-            if not (curvature := direction.dot(image)) > 0:
+        # Each direction is kept apart from all before it, or single precision would bring the stiff ones back.
+        taken: list[tuple[Vector, Vector, float]] = []
+        while len(taken) < _MOST_PRODUCTS and remaining > max(relative * gained, absolute):
+            for earlier, image, curvature in taken:
+                direction = direction.plus(earlier, -direction.dot(image) / curvature)
+            if not (curvature := direction.dot(image := self._product(direction))) > 0:
                 break
+            taken.append((direction, image, curvature))
             size = residual.dot(direction) / curvature
-            solution, residual, gained = (
-                solution.plus(direction, size),
-                residual.plus(image, -size),
-                gained + size**2 * curvature,
-            )
-            better = self._preconditioned(residual)
-            if (remaining := residual.dot(better)) <= max(relative * gained, absolute):
-                return solution, products
-            direction = better.plus(direction, -better.dot(image) / curvature)  # which survives rounding
-        if not remaining < gained:
+            solution, residual = solution.plus(direction, size), residual.plus(image, -size)
+            direction, gained = self._preconditioned(residual), gained + size**2 * curvature
+            remaining = residual.dot(direction)
+            print(f"    cg {len(taken)} {gained:.4g} {remaining:.3g}") if os.environ.get("CG") else None
+        self._solver.used(len(taken))
+        if not 0 <= remaining <= max(gained, absolute):
             raise np.linalg.LinAlgError("conjugate gradients did not converge")
-        return solution, _MOST_PRODUCTS
+        return solution

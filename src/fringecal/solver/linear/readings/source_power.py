@@ -1,5 +1,6 @@
 """The source's power in each reading, as the preconditioner of many readings treats it."""
 
+import threading
 from itertools import pairwise
 
 import numpy as np
@@ -8,7 +9,8 @@ from scipy.sparse import csr_array, hstack
 
 from fringecal.arrays import Index, Real, ratio
 from fringecal.instrument.combining import at_pointings
-from fringecal.kernels.response import Response, by_pointing
+from fringecal.kernels.response import Response
+from fringecal.kernels.threads import one_blas_thread
 from fringecal.unknowns.model import Model
 
 _MOST_NUMBERS, _LARGEST_BLOCK = 20_000_000, 1024
@@ -18,7 +20,7 @@ _RIDGE = 1e-4  # covers the rounding of what the detectors take
 class SourcePowers:
     """information: (reading,), what the data and the prior say of each, with all else held.
 
-    patterns: (reading, ·), orthonormal. They hold those that can stand in for another unknown: a factor for
+    patterns: (reading, ·), with the precision matrix `prior`. They hold those that can stand in for another unknown: a factor for
     each pointing, and what a change of the plate or the source does to each channel. Those are solved for
     with the other unknowns. All others meet only the α of the few detectors that are bright, and so only
     other readings at their own pointing.
@@ -33,16 +35,19 @@ class SourcePowers:
             )
         self.information = own + (self.jitter**-2 if self.jitter else np.inf)
         self.patterns = _patterns(model, response, own / self.information)
+        gram = (self.patterns.T @ self.patterns).toarray()  # they overlap, so it may be singular
+        self.prior = (gram + _RIDGE * np.eye(len(gram))) / (self.jitter or 1) ** 2
         self.shares = own / own.sum()
 
         largest, self._ends = int(np.clip(_MOST_NUMBERS // len(own), 1, _LARGEST_BLOCK)), [0]
-        for _, readings in by_pointing(weights.patterns) if self.jitter and largest > 16 else ():
+        for _, readings in weights.patterns.by_pointing() if self.jitter and largest > 16 else ():
             if readings.stop - self._ends[-1] > largest // 4:
                 count = -(-(readings.stop - self._ends[-1]) // largest)
                 self._ends += (
                     np.linspace(self._ends[-1], readings.stop, count + 1).round().astype(int)[1:].tolist()
                 )
         self._blocks = [np.diag(self.information[a:b] * (1 + _RIDGE)) for a, b in pairwise(self._ends)]
+        self._lock = threading.Lock()
         self._factors: list[tuple[Real, bool]] = []
 
     def take(self, readings: Index, rows: Real) -> None:
@@ -50,7 +55,11 @@ class SourcePowers:
         block = np.searchsorted(self._ends, readings, "right") - 1
         for number in np.unique(block[block < len(self._blocks)]):
             at, own = readings[block == number] - self._ends[number], rows[block == number]
-            self._blocks[number][np.ix_(at, at)] -= own @ own.T
+            spread = np.zeros((np.ptp(at) + 1, own.shape[1]), own.dtype)
+            spread[at - at[0]] = own
+            taken = spread @ spread.T
+            with self._lock:
+                self._blocks[number][at[0] : at[-1] + 1, at[0] : at[-1] + 1] -= taken
 
     def factorise(self) -> None:
         while self._blocks:
@@ -60,6 +69,7 @@ class SourcePowers:
             except np.linalg.LinAlgError:
                 self._factors.append((np.diag(np.sqrt(self.information[start : start + len(block)])), False))
 
+    @one_blas_thread()
     def solve(self, gradient: Real) -> Real:
         step = gradient / self.information
         for (start, stop), factor in zip(pairwise(self._ends), self._factors, strict=True):
@@ -78,16 +88,17 @@ def _patterns(model: Model, response: Response, share: Real) -> csr_array:
         :, np.flatnonzero(norm)
     ]
 
-    by, planes = model.derivatives, np.arange(2)[weights.planes]
-    power, changes = (
-        at_pointings(model.setup, x)[..., planes, planes].real for x in (by.coherence, by.shared_coherence)
-    )
+    planes, setup = np.arange(2)[weights.planes], model.setup
+    power = at_pointings(setup, model.derivatives.coherence)[..., planes, planes].real[pointing, channel]
+    roll = np.ones((count, 1)) if setup.roll is None else setup.roll.T[pointing]
     relative = (
-        ratio((changes * power).sum(axis=-1), (power**2).sum(axis=-1))[:, pointing, channel].T
-        * share[:, None]
-    )
-    relative = ratio(relative, np.linalg.norm(relative, axis=0))
-    vectors, values, _ = np.linalg.svd(
-        relative - by_pointings @ (by_pointings.T @ relative), full_matrices=False
-    )
-    return csr_array(hstack([by_pointings, csr_array(vectors[:, values > 1e-6])]))
+        ratio(power * share[:, None], (power**2).sum(axis=1, keepdims=True))[..., None] * roll[:, None]
+    ).reshape(count, -1)
+    parts = [by_pointings]
+    for readings in (np.flatnonzero(channel == one) for one in np.unique(channel)):
+        vectors, values, _ = np.linalg.svd(relative[readings], full_matrices=False)
+        rows, columns = np.indices((own := vectors[:, values > 1e-6 * values[0]]).shape)
+        parts.append(
+            csr_array((own.ravel(), (readings[rows.ravel()], columns.ravel())), (count, own.shape[1]))
+        )
+    return csr_array(hstack(parts))

@@ -1,0 +1,37 @@
+"""How many threads the matrix products use."""
+
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from functools import cache
+from typing import TypeVar
+
+import scipy.linalg  # noqa: F401  (its BLAS must be loaded before they are looked for)
+from threadpoolctl import ThreadpoolController
+
+Item = TypeVar("Item")
+Result = TypeVar("Result")
+
+
+@cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController().select(user_api="blas")
+
+
+def blas_threads() -> int:
+    return max((library["num_threads"] for library in _libraries().info()), default=1)
+
+
+@contextmanager
+def one_blas_thread() -> Iterator[None]:
+    """For threads of our own, and for small products: numpy's and scipy's idle threads fight over the cores."""
+    with _libraries().limit(limits=1):
+        yield
+
+
+def side_by_side(work: Callable[[Item], Result], items: Sequence[Item]) -> list[Result]:
+    """On as many threads as BLAS would use, so that the work between its products is shared too."""
+    if (threads := min(blas_threads(), len(items))) < 2:
+        return list(map(work, items))
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
+        return list(pool.map(work, items))
