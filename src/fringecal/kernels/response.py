@@ -1,13 +1,13 @@
 """How readings respond to a change of the instrument: passes over them that are mostly matrix products."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real, ratio
+from fringecal.arrays import Complex, Real, as_complex, ratio
 from fringecal.instrument.combining import Drive, Light, at_pointings, detected, overlap
 from fringecal.instrument.measurement import Setup
 from fringecal.kernels.derivatives import Effects
@@ -26,9 +26,12 @@ class Lit(NamedTuple):
 
 
 class DriveSlopes(NamedTuple):
-    """Those of `Effects` that act before the combiner, for the planes that are read, after a batch axis."""
+    """Those of `Effects` that act before the combiner, for the planes that are read, with a batch axis last.
 
-    beta: Complex
+    beta: (plane, pointing, horn × 2, batch), real and imaginary parts in turn. The others are complex.
+    """
+
+    beta: Real
     rows: Complex
     coherence: Complex
     switch_leak: Complex
@@ -80,6 +83,10 @@ class Response:
         each += 7 * self.light.combiner[..., 0, 0].nbytes + self.gain.nbytes
         return list(self.lit()) if each * len(self.weights.patterns) <= _MOST_KEPT else None
 
+    def kept(self) -> Iterable[Lit]:
+        """`lit`, for one of many passes."""
+        return self._kept or self.lit()
+
     def normal(self, change: Effects, source: Real | None, parts: str, wanted: str) -> tuple[Effects, Real]:
         """JᵀWJ on a change, and on one of each reading's source power, or with None after eliminating those.
 
@@ -94,7 +101,7 @@ class Response:
         entering = None if parts == "alpha" else _Entering(self, change)
         compression = ratio(change.compression[planes], self.weights.brightest)[:, None]
         slopes, by_source = Slopes(self, wanted), np.empty(len(self.weights.patterns))
-        for lit in self._kept or self.lit():
+        for lit in self.kept():
             run, drive, fields, power = lit
             changed = (
                 light.fields(drive, drive.factors[0], combiner)
@@ -124,27 +131,27 @@ class Response:
         """
         light, real, (planes, count, modes, n_h) = self.light, mixes.dtype, back.shape
         by_log, by_leak, by_cross = (_over_modes(back, factor).view(real) for factor in drive.factors)
-        beta = np.zeros((planes, light.beta.shape[2], len(mixes), 2 * n_h), real)
+        beta = np.zeros((planes, light.beta.shape[2], 2 * n_h, len(mixes)), real)
         for pointing, some in drive.by_pointing:
-            np.matmul(mixes[:, some], by_log[:, some], out=beta[:, pointing])
-        by_beta = beta.view(back.dtype).transpose(2, 0, 3, 1)
+            np.matmul(by_log[:, some].mT, mixes[:, some].T, out=beta[:, pointing])
 
         # A factor on a whole row is one on β, which leaves only its smaller entry to be summed.
-        cross, is_own = (mixes @ by_cross).view(back.dtype).swapaxes(0, 1)[..., None], light.is_own[:, None]
-        own, other = (np.sum(light.rows * mask, axis=-1, keepdims=True) for mask in (is_own, ~is_own))
-        rows = np.where(
-            is_own, (by_beta.sum(axis=-1, keepdims=True, dtype=complex) - other * cross) / own, cross
+        cross, is_own = (mixes @ by_cross).view(back.dtype).mT[:, :, None], light.is_own[:, None, :, None]
+        own, other = (
+            np.sum(light.rows[..., None] * mask, axis=2, keepdims=True) for mask in (is_own, ~is_own)
         )
+        whole = as_complex(beta.sum(axis=1).mT).mT[:, :, None]
+        rows = np.where(is_own, (whole - other * cross) / own, cross)
 
         gathered = ((back * drive.passed).reshape(planes, -1, n_h).view(real) @ light.real_rows).view(
             back.dtype
         )
         by_reading = np.einsum("erka,erkax->rx", gathered.reshape(planes, count, modes, 2), drive.lever)
         leak = (mixes @ by_leak).view(back.dtype).sum(axis=0)
-        return DriveSlopes(by_beta, rows, self._by_term(drive, by_reading, mixes), leak)
+        return DriveSlopes(beta, rows, self._by_term(drive, by_reading, mixes), leak.T)
 
     def _by_term(self, drive: Drive, by_reading: Complex, mixes: Real) -> Complex:
-        """From slopes by each reading's W, (reading, 4), to (batch, term × channel, 2, 2)."""
+        """From slopes by each reading's W, (reading, 4), to (term × channel, 2, 2, batch)."""
         roll, n_c = self.setup.roll, len(self.setup.modulation.weight)
         terms = by_reading[:, None] * (1 if roll is None else roll.T[drive.patterns.pointing, :, None])
         flat = terms.reshape(len(terms), -1).view(float).astype(mixes.dtype)
@@ -154,8 +161,8 @@ class Response:
         return (
             total.view(complex)
             .reshape(n_c, len(mixes), -1, 4)
-            .transpose(1, 2, 0, 3)
-            .reshape(len(mixes), -1, 2, 2)
+            .transpose(2, 0, 3, 1)
+            .reshape(-1, 2, 2, len(mixes))
         )
 
 
@@ -237,10 +244,10 @@ class Slopes:
         if self._wanted != "alpha":
             back = drive.gathered(pulled @ self._combiner.mT).astype(drive.field.dtype, copy=False)
             found = response.drive_slopes(drive, back, np.ones((1, pull.shape[1]), back.real.dtype))
-            total.beta[planes] += found.beta[0]
-            total.rows[planes] += found.rows[0]
-            total.coherence[...] += found.coherence[0]
-            total.switch_leak[...] += found.switch_leak[0]
+            total.beta[planes] += as_complex(found.beta[..., 0]).mT
+            total.rows[planes] += found.rows[..., 0]
+            total.coherence[...] += found.coherence[..., 0]
+            total.switch_leak[...] += found.switch_leak[..., 0]
 
     def total(self) -> Effects:
         if self._wanted != "drive":

@@ -55,11 +55,13 @@ class Sheet:
                 "set TMPDIR to a folder with more room"
             ) from None
 
-    def picked(self, readings: Index) -> Real:
+    def picked(self, readings: Index, detectors: Index) -> Real:
         """readings: in rising order."""
         ends = ((run, np.searchsorted(readings, [run.start, run.stop])) for run in self.runs)
         parts = [
-            self[run][:, readings[first:last] - run.start] for run, (first, last) in ends if last > first
+            self[run][:, readings[first:last] - run.start][..., detectors]
+            for run, (first, last) in ends
+            if last > first
         ]
         return np.concatenate(parts, axis=1)
 

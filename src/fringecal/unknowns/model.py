@@ -78,7 +78,8 @@ class Model:
         unknowns = replace(
             self.unknowns, given=replace(given, instrument=given.instrument.of_detectors(detectors))
         )
-        return Model(unknowns, {**self.values, "alpha": self.value("alpha")[..., detectors]})
+        own = (kind.name for kind in unknowns.kinds if "detector" in kind.dims)
+        return Model(unknowns, {**self.values, **{name: self.value(name)[..., detectors] for name in own}})
 
     def moved(self, step: Step) -> "Model":
         unknowns = self.unknowns
@@ -206,23 +207,16 @@ class Model:
 
     def gradient(self, alpha: Complex, beta: Complex, rows: Complex, coherence: Complex) -> Step:
         """Of what changes by Re Σ (alpha δα/α + beta δβ/β + rows δrows + coherence δW)."""
-        return Step(alpha.conj(), self.gradients(beta[None], rows[None], coherence[None])[0])
-
-    def gradients(
-        self, beta: Complex, rows: Complex, coherence: Complex, planes: slice = slice(None)
-    ) -> Real:
-        """`Step.rest` of that, for a batch of slopes that hold only some planes."""
-        by, places = self.derivatives.of_planes(planes), self.unknowns.places
-        flat = as_real(np.conjugate(beta.transpose(1, 2, 0, 3), dtype=complex, order="C"))
-        rest, by_pointing = (
-            np.zeros((len(beta), self.unknowns.size)),
-            np.einsum("eikp,eibp->bpk", as_real(by.pointing), flat),
+        by, flat = self.derivatives, as_real(beta.conj())
+        by_pointing = np.einsum("eikp,eip->pk", as_real(by.pointing), flat)
+        parts = (
+            as_real(by.own_beta) @ flat[..., None],
+            (as_real(by.shared_beta) @ flat[..., None]).sum(axis=(0, 1)),
+            (by.own_rows @ rows[..., None]).real,
+            np.einsum("kcab,cab->k", by.shared_coherence, coherence).real,
+            by_pointing[0::2] + by_pointing[1::2],
         )
-        rest[:, places.pointing] = by_pointing[:, 0::2] + by_pointing[:, 1::2]
-        rest[:, places.shared_beta] = (flat @ as_real(by.shared_beta).mT).sum(axis=(0, 1))
-        rest[:, places.coherence] = np.tensordot(coherence, by.shared_coherence, ((1, 2, 3),) * 2).real
-        own = flat @ as_real(by.own_beta).mT, (rows.transpose(1, 2, 0, 3) @ by.own_rows.mT).real
-        for where, amounts in zip((places.own_beta, places.rows), own, strict=True):
-            for plane_places, plane_amounts in zip(where[planes], amounts, strict=True):
-                rest[:, plane_places] += plane_amounts.swapaxes(0, 1)
-        return rest
+        places, amounts = (
+            np.concatenate([x.ravel() for x in group]) for group in (self.unknowns.places, parts)
+        )
+        return Step(alpha.conj(), np.bincount(places, amounts, self.unknowns.size).astype(float))

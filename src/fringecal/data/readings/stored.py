@@ -119,13 +119,31 @@ class ReadingData:
             slopes.add(lit, pull, slope * source[:, None], absorbed)
         return chi2, slopes.total()
 
-    def some(self, readings: Index) -> "ReadingData":
-        """Only these readings, in rising order."""
+    def some(self, readings: Index, detectors: Index | None = None) -> "ReadingData":
+        """Only these readings, in rising order, and these detectors."""
+        weights, kept = self.weights, np.arange(self.power.shape[2]) if detectors is None else detectors
         power, given, weight = (
-            Sheet.of(x.picked(readings)) for x in (self.power, self.given, self.weights.weight)
+            Sheet.of(x.picked(readings, kept)) for x in (self.power, self.given, weights.weight)
         )
-        weights = replace(self.weights, patterns=self.weights.patterns[readings], weight=weight)
-        return replace(self, power=power, given=given, weights=weights, remainder=None, glitches=None)
+        weights = replace(
+            weights,
+            patterns=weights.patterns[readings],
+            weight=weight,
+            brightest=weights.brightest[:, kept],
+            spread=weights.spread.part(detectors=kept),
+        )
+        setup = replace(self.setup, instrument=self.setup.instrument.of_detectors(kept))
+        left_out = None if self.left_out is None else self.left_out[:, kept]
+        return replace(
+            self,
+            setup=setup,
+            power=power,
+            given=given,
+            weights=weights,
+            remainder=None,
+            glitches=None,
+            left_out=left_out,
+        )
 
 
 def response_of(model: Model, weights: ReadingWeights, dtype: type = np.complex128) -> Response:

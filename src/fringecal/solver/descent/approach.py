@@ -9,10 +9,14 @@ from fringecal.arrays import Index, Mask, ratio
 from fringecal.config import SolverConfig
 from fringecal.data.readings.stored import ReadingData
 from fringecal.data.readings.weighing import reweighed, tempered
+from fringecal.instrument.optics import ideal_alpha
 from fringecal.progress import Progress
+from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.descent.search import Search, degrees_of_freedom
+from fringecal.solver.linear.readings.by_detector import DetectorEquations
+from fringecal.solver.linear.readings.iterative import ReadingSolver
+from fringecal.solver.start.directions import sample
 from fringecal.solver.start.nominal import Start
-from fringecal.solver.start.readings import sample
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
@@ -27,45 +31,108 @@ _OTHERWISE, _ANY_LEAK = 0.1, 0.2
 _NEAR = (
     1.0  # χ² that a step promises. What only priors hold must be in its place, as it is dear to move later
 )
-_READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2000, 8, 12
+_READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2500, 40, 12
+_DETECTORS = 24
+_MOST_STEPS, _MODEST = (
+    12,
+    0.3,
+)  # of the detectors' own fit; the second is χ² that a step gains, for each datum
 _STUCK, _FAINT = 0.3, 0.25  # of an open horn's field
 _FIRST_LEAK = 0.02
 
 
 def approached(start: Start, options: SolverConfig, progress: Progress) -> Start:
-    """With the data's own weights, and a model that is good enough for them."""
+    """With the data's own weights, and a model that is good enough for them.
+
+    Of many data, a few detectors give all that the detectors share, and each then has its own fit.
+    """
     data, unknowns, gains = start.data, start.model.unknowns, start.gains
     assert isinstance(data, ReadingData) and gains is not None
-    values, offset = start.model.values, start.model.value("detector_offset")
     stuck_open, stuck_closed = np.zeros((2, data.weights.patterns.horn_open.shape[1]), bool)
-    chosen = _chosen(data)
+    readings, detectors = _chosen(data)
     while True:
-        data, model = _with_switches(data, Model(unknowns, values), stuck_open, stuck_closed)
-        few = tempered(data if chosen is None else data.some(chosen), offset)
-        rough = Model(_bounded(unknowns), model.values)
-        brightest = np.max([abs(lit.power).max(axis=1) for lit in few.response(rough).lit()], axis=0)
-        few = replace(few, weights=replace(few.weights, brightest=brightest))
+        data, first = _with_switches(data, start.model, stuck_open, stuck_closed)
+        rough = Model(_bounded(unknowns), first.values).of_detectors(detectors)
+        few = _tempered(data.some(readings, detectors), rough)
         progress("fitting the readings roughly")
-        search = Search(few, rough.unknowns, options, progress)
+        search = Search(
+            few, rough.unknowns, options, progress, kept=ReadingSolver(progress, is_cautious=True)
+        )
         rough = search.over_pointings(rough, _NEAR).model
         is_open, is_closed = _stuck(rough, few)
         if not (is_open | is_closed).any():
             break
         stuck_open, stuck_closed = stuck_open | is_open, stuck_closed | is_closed
-    kept = {name: value for name, value in rough.values.items() if unknowns.is_fitted(name)}
-    model, whole = Model(unknowns, kept), few if chosen is None else tempered(data, offset)
-    whole = replace(whole, weights=replace(whole.weights, brightest=brightest))
+    model = _for_all(first, rough, detectors, few.weights.seen_alpha(0))
+    whole = _tempered(data, model)
+    whole.weights.brightest[:, detectors] = few.weights.brightest
+    if len(detectors) < data.power.shape[2]:
+        progress("fitting each detector roughly")
+        own = unknowns.with_priors(
+            **{kind.name: 0.0 for kind in unknowns.fitted if "detector" not in kind.dims}
+        )
+        dof = whole.weights.data_count()
+        found = descend(
+            whole,
+            Model(own, model.values),
+            DetectorEquations,
+            dof,
+            _MOST_STEPS,
+            progress,
+            modest=_MODEST * dof,
+        )
+        model = Model(unknowns, found.model.values)
     progress("weighing the data")
     data, model, _ = reweighed(whole, model, degrees_of_freedom(whole, unknowns), is_first=True)
     return Start(data, model, replace(gains, stuck_open=stuck_open, stuck_closed=stuck_closed))
 
 
-def _chosen(data: ReadingData) -> Index | None:
-    """Enough readings for each horn to change its state often, or None for all."""
-    horn_open = data.weights.patterns.horn_open
+def _chosen(data: ReadingData) -> tuple[Index, Index]:
+    """Enough readings for each horn to change its state often, and detectors from all over the plane."""
+    horn_open, (_, _, n_q) = data.weights.patterns.horn_open, data.power.shape
     rarer = max(float(np.minimum(horn_open.mean(axis=0), 1 - horn_open.mean(axis=0)).mean()), 1e-3)
-    count = max(_READINGS, _FOR_A_HORN * horn_open.shape[1], int(100 / rarer))
-    return sample(data, count, _FOR_A_POINTING) if len(horn_open) > 1.5 * count else None
+    readings = sample(
+        data, max(_READINGS, _FOR_A_HORN * horn_open.shape[1], int(100 / rarer)), _FOR_A_POINTING
+    )
+    used = (
+        data.weights.totals > 0
+        if data.left_out is None
+        else (data.weights.totals > 0) & ~data.left_out[data.weights.planes]
+    )
+    if n_q <= 1.5 * _DETECTORS:
+        return readings, np.arange(n_q)
+    # Not every nth, which could be one column of the focal plane.
+    each = [
+        np.random.default_rng(0).permutation(np.flatnonzero(own))[: _DETECTORS // len(used)] for own in used
+    ]
+    return readings, np.unique(np.concatenate(each))
+
+
+def _tempered(data: ReadingData, model: Model) -> ReadingData:
+    data = tempered(data, model.value("detector_offset"))
+    brightest = np.max(
+        [abs(lit.power).max(axis=1) for lit in data.response(model).roughly(0.1).lit()], axis=0
+    )
+    return replace(data, weights=replace(data.weights, brightest=brightest.clip(1e-100)))
+
+
+def _for_all(first: Model, rough: Model, detectors: Index, seen: Mask) -> Model:
+    """The start with what a fit to some detectors has found. All others get their mean change of α."""
+    unknowns, instrument = first.unknowns, first.unknowns.given.instrument
+    values = {name: value for name, value in rough.values.items() if unknowns.is_fitted(name)}
+    alpha = (
+        first.value("alpha")
+        * ideal_alpha(instrument, rough.value("horn_position"))
+        / instrument.nominal_alpha
+    )
+    change = rough.value("alpha") / alpha[..., detectors] * seen
+    change = ratio(change, ratio(change.sum(axis=1, keepdims=True), seen.sum(axis=1, keepdims=True)))
+    shared = ratio(change.sum(axis=2, keepdims=True), seen.sum(axis=2, keepdims=True))
+    whole = first.all_values | {"alpha": alpha * np.where(shared == 0, 1, shared)}
+    for name in (name for name in values if "detector" in unknowns.by_name[name].dims):
+        own, values[name] = values[name], whole[name].copy()
+        values[name][..., detectors] = own
+    return Model(unknowns, values)
 
 
 def _bounded(unknowns: Unknowns) -> Unknowns:

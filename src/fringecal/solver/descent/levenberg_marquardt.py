@@ -24,6 +24,7 @@ _TOLERANCE_IF_DEAR = 0.5  # for many readings; that last step leaves less than a
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-12
 _MOST_DAMPING = 1e12
+_WILD = 10.0  # times χ²; new equations for readings are not worth forming that far from the last
 _SAME_STEP = 0.99  # of what a refused step promised; one that promises more is not worth a pass over the data
 
 
@@ -121,7 +122,7 @@ def descend(
                 damping *= 10
                 continue
             trial = _Point.at(data, moved(model, step))
-            if not last:
+            if not last and not (isinstance(data, ReadingData) and trial.chi2 > _WILD * here.chi2):
                 goal = here.chi2 - 0.25 * promised
                 trial = _around_the_bend(trial, partial(onward, damping=damping), goal)
             gained = here.chi2 - trial.chi2

@@ -14,9 +14,9 @@ from fringecal.solver.descent.plate_search import likeliest_plate, other_plates
 from fringecal.solver.descent.reading_plates import reading_plates
 from fringecal.solver.linear.choice import linear_solvers, reading_solvers
 from fringecal.solver.linear.readings.iterative import ReadingSolver
+from fringecal.solver.start.directions import rescan_readings
 from fringecal.solver.start.plate_minima import has_several_minima
 from fringecal.solver.start.pointing_scan import scan_pointings
-from fringecal.solver.start.readings import rescan_readings
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model

@@ -88,7 +88,10 @@ class Alignment:
             left += self._back(
                 self._inverses[side], given[side] - self._through(self._slopes[side], left, side), side
             )
-        slopes, rows = (left * self._weight).conj()[None], np.zeros((1, *self._shape[:2], 2), complex)
-        still = np.zeros((1, *self._models[0].derivatives.coherence.shape), complex)
-        old, new = (model.gradients(slopes, rows, still, free.planes)[0] for model in self._models)
+        slopes, by = np.zeros((2, *self._shape[1:]), complex), self._models[0].derivatives
+        slopes[free.planes] = (left * self._weight).conj()
+        old, new = (
+            model.gradient(slopes[..., :0], slopes, 0 * by.rows, 0 * by.coherence).rest
+            for model in self._models
+        )
         return Vector(local, others + (old - new)[free.places])

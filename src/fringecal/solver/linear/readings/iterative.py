@@ -21,14 +21,20 @@ _MOST_PRODUCTS = 30
 _STALE_AFTER = 25  # products beyond those that a new factor would have needed, which is about its cost
 _RELATIVE, _ABSOLUTE = 1e-2, 0.1  # of the χ² that is left to gain
 _DAMPING = 1e-4  # of what is asked for: a refusal is cheaper here than a slow way along a weak direction
+_CAUTION = 1e8
 _HARMLESS, _LEAST_RIDGE = 2e-6, 1e-14
 _OTHER_WEIGHTS = 0.3  # relative change, from which a factor no longer serves
 
 
 class ReadingSolver:
-    """A `LinearSolver` that keeps its factor from one model, and one descent, to the next while it serves."""
+    """A `LinearSolver` that keeps its factor from one model, and one descent, to the next while it serves.
 
-    def __init__(self, progress: Progress) -> None:
+    is_cautious: damping also stiffens the priors, at first a hundredfold. Far from a minimum the misfit
+    would otherwise be taken for a measurement of the weak directions.
+    """
+
+    def __init__(self, progress: Progress, is_cautious: bool = False) -> None:
+        self.caution = _CAUTION * is_cautious
         self._progress, self._least, self._excess = progress, _MOST_PRODUCTS, 0
         self._factor: SketchedFactor | None = None
 
@@ -85,7 +91,8 @@ class Equations:
             Alignment(factor.model, model, factor.free),
             Stiffness(factor.free, self._unit, model, bends),
         )
-        self._ridge, self._cholesky = 0.0, np.zeros(0)
+        self._ridge: Real = np.zeros(0)
+        self._cholesky: tuple[Real, bool] | None = None
         self._last: tuple[Step, Vector] | None = None
 
     def matrix(self) -> Real:
@@ -94,26 +101,25 @@ class Equations:
         self.stiffness.add_to(matrix[: len(self._unit), : len(self._unit)])
         return matrix
 
-    def _damp(self, ridge: float) -> None:
-        if ridge != self._ridge:
-            self._ridge, self._cholesky = 0.0, self.matrix()
-            np.einsum("kk->k", self._cholesky)[...] += ridge
-            self._ridge, self._cholesky = (
-                ridge,
-                cho_factor(self._cholesky, overwrite_a=True, check_finite=False)[0],
-            )
+    def _damp(self, ridge: Real) -> None:
+        if self._cholesky is None or not np.array_equal(ridge, self._ridge):
+            self._cholesky, self._last, matrix = None, None, self.matrix()
+            np.einsum("kk->k", matrix)[...] += np.pad(ridge, (0, len(matrix) - len(ridge)))
+            self._ridge, self._cholesky = ridge, cho_factor(matrix, overwrite_a=True, check_finite=False)
 
     def solve(self, gradient: Step, damping: float) -> Step:
-        ridge = _DAMPING * damping if damping > _HARMLESS else _LEAST_RIDGE
-        if self._last is None or self._last[0] is not gradient or ridge != self._ridge:
-            self._damp(ridge)
+        caution = self._solver.caution * damping if self._solver.caution * damping > 0.1 else 0.0
+        self._damp(
+            caution * self.stiffness.prior + (_DAMPING * damping if damping > _HARMLESS else _LEAST_RIDGE)
+        )
+        if self._last is None or self._last[0] is not gradient:
             self._last = gradient, self._conjugate_gradients(self._free.split(gradient), _RELATIVE, _ABSOLUTE)
         step = self._last[1]
         return self._free.joined(step.local / (1 + damping), step.others / (1 + damping))
 
     def solved(self, gradient: Vector, accuracy: float) -> Vector:
         """Without damping."""
-        self._damp(_LEAST_RIDGE)
+        self._damp(np.full(len(self._unit), _LEAST_RIDGE))
         return self._conjugate_gradients(gradient, accuracy, 0.0)
 
     def _product(self, step: Vector) -> Vector:
@@ -129,7 +135,7 @@ class Equations:
         factor, gradient = self.factor, self.alignment.transposed(*gradient)
         coarse, source = factor.reduced(gradient, local := factor.local_solve(gradient.local))
         with one_blas_thread():
-            coarse = cho_solve((self._cholesky, False), coarse, check_finite=False)
+            coarse = cho_solve(self._cholesky, coarse, check_finite=False)
         return self.alignment(*factor.expanded(local, coarse, factor.sources.solve(source)))
 
     def _conjugate_gradients(self, residual: Vector, relative: float, absolute: float) -> Vector:

@@ -7,23 +7,21 @@ from functools import partial
 import numpy as np
 from scipy.linalg import blas, get_blas_funcs
 
-from fringecal.arrays import Complex, Real, as_complex, as_real, blocks, shares
+from fringecal.arrays import Real, as_complex, as_real, blocks
 from fringecal.data.readings.stored import response_of
-from fringecal.instrument.combining import at_pointings
 from fringecal.kernels.derivatives import Effects
 from fringecal.kernels.reading_sketch import Sketcher
 from fringecal.kernels.reading_weights import ReadingWeights
-from fringecal.kernels.response import DriveSlopes
 from fringecal.kernels.threads import blas_threads, one_blas_thread, side_by_side
+from fringecal.solver.linear.readings.coarse_gradients import HERMITIAN, CoarseGradients
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
 from fringecal.solver.linear.readings.source_power import SourcePowers
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
 _MODES = 0.1  # the share of the power that it may leave out
-_LEAST_SAMPLES, _MOST_SAMPLES = 6, 15  # for each number of the coarse problem
-_CHEAP = 5e11  # operations that further samples may take
-_HERMITIAN = np.array([[1, 0, 0, 0], [0, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0]])
+_LEAST_SAMPLES, _MOST_SAMPLES = 3, 15  # for each number of the coarse problem
+_FOR_A_DETECTOR = 40  # samples; fewer would cost more in products than they save
 
 
 class SketchedFactor:
@@ -42,7 +40,11 @@ class SketchedFactor:
         self._response = response_of(model, weights).roughly(_MODES)
         self.sources = SourcePowers(model, self._response)
         self.size = len(self.free.places) + self.sources.patterns.shape[1]
-        self._mean = self._mean_effects()
+        self._gradients = [
+            CoarseGradients(model, self.free, self.sources, plane, weights.quick)
+            for plane in range(2)[weights.planes]
+        ]
+        self._mean = np.array([gradients.mean for gradients in self._gradients])
         self._local_unit = np.ones(self.free.is_free.shape)  # see `Sketcher`
         self._local_unit[..., 1:-2:2], self._local_unit[..., -1] = -1, self._response.gain[:, 0]
         self.local_variance, self.loose = (
@@ -75,7 +77,7 @@ class SketchedFactor:
         scale = np.tensordot(slopes, new.conj(), 3).real / np.vdot(new, new).real
         self._slopes = slopes + np.multiply.outer(scale, old - new)
         at = np.searchsorted(self.free.places, model.unknowns.places.coherence)
-        entries = (self._slopes.reshape(len(at), len(old), 4) @ np.linalg.inv(_HERMITIAN)).real.reshape(
+        entries = (self._slopes.reshape(len(at), len(old), 4) @ np.linalg.inv(HERMITIAN)).real.reshape(
             len(at), 4 * len(old)
         )
         rows = entries @ self._by_entry
@@ -91,45 +93,12 @@ class SketchedFactor:
         ).real
         return self.free.split(gradient)
 
-    def _numbers(self, slopes: DriveSlopes, source: Real, plane: int) -> Real:
-        """A batch of slopes as gradients of the coarse numbers, and then of the entries of W."""
-        beta, rows, coherence, leak = slopes
-        rest = self.model.gradients(beta, rows, coherence, slice(plane, plane + 1))
-        if span := self.model.unknowns.spans.get("switch_leak"):
-            rest[:, span] = as_real(leak.conj())
-        entries = (coherence.reshape(len(rest), -1, 4) @ _HERMITIAN.T).real.reshape(len(rest), -1)
-        return np.hstack([rest[:, self.free.places], source, entries])
-
-    def _mean_effects(self) -> Real:
-        """Each number's on the logarithm of each port's field: (plane, horn × 2, number)."""
-        model, weights, (_, n_h, n_p) = self.model, self.weights, self._response.light.beta.shape
-        share, terms, means = shares(weights.seen_pointings * 1.0, 0), model.derivatives.coherence, []
-        roll = np.ones((1, n_p)) if model.setup.roll is None else model.setup.roll
-        source = self.sources.patterns.T @ self.sources.shares / 2
-        for plane in range(2)[weights.planes]:
-            power, coherence = (
-                at_pointings(model.setup, terms)[..., plane, plane].real,
-                np.zeros(terms.shape, complex),
-            )
-            coherence[:, plane, plane] = (roll @ power).ravel() / (2 * np.sum(power**2))
-            for some in blocks(2 * n_h, n_h * n_p, 2**21):
-                parts: Complex = as_complex(np.eye(2 * n_h)[some]).conj()
-                real, rows = parts.real.sum(axis=1), np.zeros((len(parts), 1, n_h, 2), complex)
-                slopes = DriveSlopes(
-                    parts[:, None, :, None] * share, rows, np.multiply.outer(real, coherence), 0 * parts
-                )
-                means.append(self._numbers(slopes, np.outer(real, source), plane))
-        return np.concatenate(means).reshape(len(self.free.is_free), 2 * n_h, -1)
-
     def _summed(self) -> Real:
-        wanted = _CHEAP / (self.size**2 + 30 * self.weights.patterns.horn_open.size)
         detectors = np.count_nonzero(self.free.is_free.any(axis=-1))
-        each = math.ceil(np.clip(wanted, _LEAST_SAMPLES * self.size, _MOST_SAMPLES * self.size) / detectors)
+        wanted = np.clip(_FOR_A_DETECTOR * detectors, _LEAST_SAMPLES * self.size, _MOST_SAMPLES * self.size)
+        each, side = math.ceil(wanted / detectors), self._mean.shape[-1]
         # The inverse of a sum of samples is too large on average, by the factor that is taken out here.
-        weight, whole = (
-            detectors / (each * detectors - self.size),
-            np.zeros((self._mean.shape[-1],) * 2, order="F"),
-        )
+        weight, whole = detectors / (each * detectors - self.size), np.zeros((side, side), order="F")
         for samples in self._samples(each):
             blas.dsyrk(weight, samples.T, 1.0, whole, overwrite_c=True)
         return whole
@@ -138,18 +107,16 @@ class SketchedFactor:
         """Of a batch of detectors at a time."""
         free, weights = self.free, self.weights
         each = max(len(weights.patterns), count * self.size)
-        for number, plane in enumerate(range(2)[weights.planes]):
+        for number, prior in enumerate(free.priors(self.model.unknowns).local):
             sketcher = Sketcher(self._response, number, self.sources.information, self.sources.patterns)
-            work = partial(
-                self._sketch, sketcher, number, plane, count, free.priors(self.model.unknowns).local[number]
-            )
-            for some in blocks(free.is_free.shape[1], each, max(2**22, blas_threads() * each)):
+            work = partial(self._sketch, sketcher, number, count, prior)
+            for some in blocks(free.is_free.shape[1], each, max(2**23, blas_threads() * each)):
                 columns = enumerate(weights.weight.columns(number, some), some.start)
                 if used := [column for column in columns if free.is_free[number, column[0]].any()]:
                     yield np.concatenate(side_by_side(work, used))
 
     def _sketch(
-        self, sketcher: Sketcher, number: int, plane: int, count: int, prior: Real, column: tuple[int, Real]
+        self, sketcher: Sketcher, number: int, count: int, prior: Real, column: tuple[int, Real]
     ) -> Real:
         """column: a detector and its weights."""
         at = number, column[0]
@@ -158,8 +125,7 @@ class SketchedFactor:
         self.local_variance[at] = sketch.variance * self._local_unit[at] ** 2
         for readings, rows in sketch.bright:
             self.sources.take(readings, rows)
-        shared = as_real(sketch.slopes.beta[:, 0].sum(axis=-1, dtype=complex).conj()) @ self._mean[number]
-        return self._numbers(sketch.slopes, sketch.source, plane) - shared
+        return self._gradients[number].centred(sketch.slopes, sketch.source)
 
     @one_blas_thread()
     def _each_detector(self, routine: str, given: Real, transposed: bool) -> Real:
