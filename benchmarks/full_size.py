@@ -83,13 +83,20 @@ def in_fresh_process(
         return pool.apply(one_solve, (rung, threads, offset_deg, settings))
 
 
-def fastest(work: Callable[[], object]) -> float:
+def fastest(work: Callable[[], object], count: int = 5) -> float:
     times = []
-    for _ in range(5):
+    for _ in range(count):
         began = time.perf_counter()
         work()
         times.append(time.perf_counter() - began)
     return min(times)
+
+
+def zgemm_rate() -> float:
+    """Operations a second, at n = 2000."""
+    matrix = np.random.default_rng(0).normal(size=(2000, 4000)).view(complex)
+    other = matrix.copy()
+    return 8 * 2000**3 / fastest(lambda: matrix @ other)
 
 
 def kernel_share(rung: Rung) -> None:
@@ -102,9 +109,7 @@ def kernel_share(rung: Rung) -> None:
     step = model.pull_back(factorise(setup, setup.nominal()))
     seconds = fastest(lambda: model.pull_back(product(model.push_forward(step))))
     ours = product_flops(point.n_h, point.n_q, point.n_p) / seconds
-    matrix = rng.normal(size=(2000, 4000)).view(complex)
-    other = matrix.copy()
-    zgemm = 8 * 2000**3 / fastest(lambda: matrix @ other)
+    zgemm = zgemm_rate()
     print(
         f"One Fisher product: {seconds:.2f} s, {ours / 1e9:.0f} Gflop/s. zgemm at n = 2000: "
         f"{zgemm / 1e9:.0f} Gflop/s. Share: {ours / zgemm:.0%}."

@@ -1,6 +1,7 @@
 """Monte Carlo checks of the real instrument that are too long for the tests, with the tests' slow twin.
 
-`pulls`: instruments drawn from the `lab` tolerances. `minima`: linear sources at one to three angles.
+`pulls`: instruments drawn from the `lab` tolerances, and `readings`: the same, read with each pattern of
+switches in turn. `minima`: linear sources at one to three angles.
 """
 
 import argparse
@@ -24,7 +25,19 @@ CASES = list(product(SOURCES, ("x", "both"), ("paper", "lab")))
 
 def one_instrument(seed: int) -> tuple[str, dict, float, float]:
     observation, truth = laboratory.observed(laboratory.config_of(), seed)
-    solution = solve(observation)
+    return judged(solve(observation), truth)
+
+
+def one_recording(seed: int) -> tuple[str, dict, float, float]:
+    observing = {"data": ("cycle", "pairs", "halves")[seed % 3], "readings": 4032}
+    readings, truth = laboratory.read(laboratory.config_of(observing=observing), seed)
+    solution = solve(readings)
+    status, *rest = judged(solution, truth)
+    is_deepest = solution.chi2 < laboratory.chi2_of_readings_from_the_truth(readings, solution, truth) + 0.5
+    return (status + ", above the truth's minimum" * (not is_deepest), *rest)
+
+
+def judged(solution, truth) -> tuple[str, dict, float, float]:
     by_stokes, before, after = laboratory.beam_check(solution, truth)
     pulls = laboratory.pulls(solution, truth) | {
         f"beam, {s}": p for s, p in zip("IQU", by_stokes, strict=True)
@@ -77,14 +90,14 @@ def report_minima(results: list) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("check", choices=["pulls", "minima"])
+    parser.add_argument("check", choices=["pulls", "readings", "minima"])
     parser.add_argument("--count", type=int, help="by default 100 instruments, or 204 fits")
     parser.add_argument("--cores", type=int, default=2)
     arguments = parser.parse_args()
-    work, report, count = (
-        (one_instrument, report_pulls, 100)
-        if arguments.check == "pulls"
-        else (one_minimum, report_minima, 204)
-    )
+    work, report, count = {
+        "pulls": (one_instrument, report_pulls, 100),
+        "readings": (one_recording, report_pulls, 100),
+        "minima": (one_minimum, report_minima, 204),
+    }[arguments.check]
     with multiprocessing.get_context("spawn").Pool(arguments.cores, threadpool_limits, (1,)) as pool:
         report(pool.map(work, range(arguments.count or count), chunksize=1))

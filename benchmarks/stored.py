@@ -13,10 +13,13 @@ import numpy as np
 COMMAND = [sys.executable, "-m", "fringecal"]
 
 
+def run(folder: Path, *words: str) -> None:
+    subprocess.run([*COMMAND, *words], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+
+
 def simulate(folder: Path, pointings: int, preset: str = "demonstrator") -> None:
     (folder / "c.yaml").write_text(f"instrument: {{preset: {preset}}}\nbase: {{n_p: {pointings}}}")
-    words = ["simulate", "--config", "c.yaml", "--out", "o.nc", "--float32"]
-    subprocess.run([*COMMAND, *words], cwd=folder, check=True, stdout=subprocess.DEVNULL)
+    run(folder, "simulate", "--config", "c.yaml", "--out", "o.nc", "--float32")
 
 
 def spoil(folder: Path) -> None:
@@ -34,14 +37,14 @@ def spoil(folder: Path) -> None:
         file.createVariable("sigma", "f8", ("plane", "channel", "detector"))[:] = sigma
 
 
-def solve(folder: Path, label: str) -> None:
+def solve(folder: Path, label: str, report: bool = True) -> None:
     began = time.perf_counter()
     with open(folder / "o.nc", "rb") as file:
         while file.read(2**24):
             pass
     read = time.perf_counter() - began
     began = time.perf_counter()
-    words = ["solve", "o.nc", "--out", "s.nc", "--report", "--quiet"]
+    words = ["solve", "o.nc", "--out", "s.nc", "--quiet", *["--report"] * report]
     with subprocess.Popen([*COMMAND, *words], cwd=folder, stdout=subprocess.PIPE, text=True) as process:
         headline = process.stdout.read().partition("\n")[0]
         _, status, usage = os.wait4(process.pid, 0)

@@ -4,17 +4,25 @@ from dataclasses import replace
 
 import first_principles
 import numpy as np
+import xarray as xr
+from scipy.optimize import least_squares
 
 import fringecal
 from fringecal.analysis.residuals import PARAMETERS, class_numbers, difference
 from fringecal.arrays import real_parts
+from fringecal.cli import main
+from fringecal.data.readings.stored import stored
+from fringecal.data.readings.weighing import reweighed
 from fringecal.data.weighing import first_weighed
+from fringecal.files.solutions import open_calibration
 from fringecal.instrument.layouts import sunflower_directions
 from fringecal.instrument.readings import Readings
 from fringecal.simulation.noise import reading_sigma
 from fringecal.simulation.observing import draw_campaign, draw_recording
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.linear.direct import DirectEquations
+from fringecal.solver.linear.readings.dense import DenseEquations
+from fringecal.unknowns.catalogue import source_jitter
 from fringecal.unknowns.gauge import in_gauge
 from fringecal.unknowns.model import parameters_of
 
@@ -115,11 +123,46 @@ def beam_check(solution, truth, sky=SKY):
     return by_stokes, beam_error(ours.beam_nominal, true), beam_error(ours.beam, true)
 
 
+def reference_beam_errors(folder, name, truth, tmp_path):
+    """Of a reference file, through the commands: the error before and after, and that of the shape."""
+    solution, beam = tmp_path / "solution.nc", tmp_path / "beam.nc"
+    assert main(["solve", str(folder / f"{name}.nc"), "--out", str(solution), "--quiet"]) == 0
+    assert (
+        main(["beam", str(solution), "--directions", str(folder / "directions.csv"), "--out", str(beam)]) == 0
+    )
+    ours, true = xr.load_dataset(beam), xr.load_dataset(folder / f"{truth}_truth.nc").beam.values
+    assert ours.beam.dims == ("plane", "channel", "stokes", "detector", "direction")
+    assert 0.6 < ((ours.beam - true) / ours.beam_sigma).std() < 1.5
+
+    # The shape: what is left after the linear map of the sky that fits best.
+    calibration, sky = open_calibration(solution), ours.direction_cosine.values
+
+    def mapped(x):
+        moved = sky + 1e-3 * (x[:2] + 10 * sky @ x[2:6].reshape(2, 2))
+        return (1 + x[6] / 100) * calibration.beam(calibration.model, moved, np.arange(12), 1e-4)
+
+    best = least_squares(lambda x: (mapped(x) - true)[:, :, :2].sum(axis=2).ravel(), np.zeros(7), max_nfev=3)
+    return [beam_error(one, true) for one in (ours.beam_nominal, ours.beam, mapped(best.x))]
+
+
+def _as_fitted(truth):
+    """With 1 − g in α, as a descent has it."""
+    gain = np.einsum("iee->ei", truth.value("horn_jones"))[..., None]
+    return truth.with_values(
+        alpha=truth.value("alpha") * gain, horn_jones=truth.value("horn_jones") / gain.swapaxes(0, 1)
+    )
+
+
 def chi2_from_the_truth(observation, solution, truth):
     """Where a descent ends that starts at the truth. For an observation without a face or a band."""
     data = first_weighed(observation, is_robust=False)
-    gain = np.einsum("iee->ei", truth.value("horn_jones"))[..., None]
-    start = truth.with_values(
-        alpha=truth.value("alpha") * gain, horn_jones=truth.value("horn_jones") / gain.swapaxes(0, 1)
-    )
-    return descend(data, start, DirectEquations, solution.dof, 300, lambda _: None).chi2
+    return descend(data, _as_fitted(truth), DirectEquations, solution.dof, 300, lambda _: None).chi2
+
+
+def chi2_of_readings_from_the_truth(readings, solution, truth):
+    data, model = stored(readings, source_jitter(solution.tolerances), is_robust=False), _as_fitted(truth)
+    data = reweighed(data, model, solution.dof, is_first=True)[0]
+    for enough in (3, 0):
+        found = descend(data, model, DenseEquations, solution.dof, 100, lambda _: None, enough)
+        data, model, _ = reweighed(data, found.model, solution.dof)
+    return found.chi2

@@ -2,37 +2,17 @@
 
 import numpy as np
 import pytest
-import xarray as xr
-from laboratory import beam_error
-from scipy.optimize import least_squares
+from laboratory import reference_beam_errors
 
 import fringecal
 from fringecal.cli import main
 from fringecal.files.beam_tables import read_profile
-from fringecal.files.solutions import open_calibration
 
 
 def test_the_laboratorys_fringes_give_its_beam(reference, tmp_path):
-    folder, solution, beam = reference / "laboratory", tmp_path / "solution.nc", tmp_path / "beam.nc"
-    assert main(["solve", str(folder / "fringes.nc"), "--out", str(solution), "--quiet"]) == 0
-    assert (
-        main(["beam", str(solution), "--directions", str(folder / "directions.csv"), "--out", str(beam)]) == 0
-    )
-    ours, true = xr.load_dataset(beam), xr.load_dataset(folder / "fringes_truth.nc").beam.values
-    assert ours.beam.dims == ("plane", "channel", "stokes", "detector", "direction")
-    assert beam_error(ours.beam_nominal, true) == pytest.approx(0.22, abs=0.01)
-    assert beam_error(ours.beam, true) < 0.04
-    assert 0.6 < ((ours.beam - true) / ours.beam_sigma).std() < 1.5
-
-    # The shape: what is left after the linear map of the sky that fits best.
-    calibration, sky = open_calibration(solution), ours.direction_cosine.values
-
-    def mapped(x):
-        moved = sky + 1e-3 * (x[:2] + 10 * sky @ x[2:6].reshape(2, 2))
-        return (1 + x[6] / 100) * calibration.beam(calibration.model, moved, np.arange(12), 1e-4)
-
-    best = least_squares(lambda x: (mapped(x) - true)[:, :, :2].sum(axis=2).ravel(), np.zeros(7), max_nfev=3)
-    assert beam_error(mapped(best.x), true) < 0.013
+    before, after, shape = reference_beam_errors(reference / "laboratory", "fringes", "fringes", tmp_path)
+    assert before == pytest.approx(0.22, abs=0.01)
+    assert after < 0.04 and shape < 0.013
 
 
 @pytest.mark.parametrize("name", ["fitted_beam", "detector_face", "wide_scan"])

@@ -142,7 +142,7 @@ class Drive:
         flat = self.vector.reshape(len(vector), -1, 2) @ light.rows.mT.astype(dtype)
         self.polarised = flat.reshape(*vector.shape[:3], -1)
         self.field = self.passed * self.polarised
-        tones, self._is_own = light.spread.tones, light.is_own
+        tones, self._is_own, self._rows = light.spread.tones, light.is_own, light.rows
         self.tones: Complex | None = (
             None if tones is None else tones[:, patterns.pointing, None].astype(dtype)
         )
@@ -156,6 +156,13 @@ class Drive:
         )
         closed = self.source * ~self.patterns.horn_open[:, None]
         return doubled * self.field, doubled * self.polarised * closed, doubled * cross * self.passed
+
+    @cached_property
+    def by_rows(self) -> Complex:
+        """The conjugate of `passed` times each entry of the rows: (plane, reading, 2, horn)."""
+        return np.multiply(
+            self.passed.conj(), self._rows.mT.conj().astype(self.passed.dtype)[:, None], order="C"
+        )
 
     @cached_property
     def by_pointing(self) -> list[tuple[int, slice]]:
@@ -220,16 +227,6 @@ class Light:
     def is_own(self) -> Mask:
         """(plane, 2), true for the entry of a row that is nearly 1."""
         return np.eye(2, dtype=bool)[abs(self.rows).sum(axis=1).argmax(axis=1)]
-
-    @cached_property
-    def real_rows(self) -> Real:
-        """What multiplies by `rows` when complex numbers are held as pairs: (plane, 2 × horn, 4)."""
-        both = (
-            np.stack([self.rows, 1j * self.rows], axis=2)
-            .reshape(len(self.rows), -1, 2)
-            .astype(self.dtype, order="C")
-        )
-        return both.view(both.real.dtype)
 
     def runs(self, count: int) -> list[slice]:
         """Readings to take at a time."""

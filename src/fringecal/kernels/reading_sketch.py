@@ -1,6 +1,6 @@
 """One detector's share of the Fisher matrix of many readings.
 
-Its own block is exact. What it says of all other unknowns, once its own have taken what they can, is sampled:
+Its own block is formed whole. What it says of all other unknowns, once its own have taken what they can, is sampled:
 random mixes of its readings are freed of the part that its own numbers could give, and then pulled back.
 """
 
@@ -13,12 +13,13 @@ import numpy as np
 from scipy.linalg import get_lapack_funcs
 from scipy.sparse import csr_array
 
-from fringecal.arrays import Complex, Index, Mask, Real, blocks
+from fringecal.arrays import Array, Complex, Index, Mask, Real, blocks, shares
 from fringecal.instrument.combining import Drive, Polarisation, detected
 from fringecal.kernels.reading_rows import local_size
 from fringecal.kernels.response import DriveSlopes, Response
 
 _BRIGHT = 0.02  # of all that a reading says of its source's power
+_WIDE, _FAINT = 400, 0.02  # numbers, from which a block is worth that saving; a share of its trace
 _FREE = 1e-9  # a pivot over its diagonal entry, below which a number is taken to be free
 
 
@@ -120,12 +121,12 @@ class Sketcher:
             [-1, 1], (samples, len(prior))
         ) * np.sqrt(prior)
         for run, _, own, _, _ in rows():
-            block += own.T @ own
+            block += _gram(own, may_skip=not is_free[-1])  # they are what gives an offset
             pull += mixes(run) @ own
         whitener, is_loose = _whitener(block, is_free, self._real.type)
         taken = pull.astype(self._real) @ whitener.T @ whitener
 
-        parts: list[Complex] = []
+        parts: list[Array] = []
         bright: list[tuple[Index, Real]] = []
         source = np.zeros((samples, self._sources[0].shape[0]))
         for (run, drive, own, back, by_source), sources in zip(rows(), self._sources, strict=True):
@@ -141,6 +142,21 @@ class Sketcher:
         np.einsum("kk->k", whitener)[...] += variance == 0  # so that it can be inverted
         packed = get_lapack_funcs("trttp", dtype=self._real)(whitener, "L")[0]
         return Sketch(packed, variance, is_loose, DriveSlopes(*parts), source, bright)
+
+
+def _gram(rows: Real, may_skip: bool) -> Real:
+    """rowsᵀ rows. In α's part the faintest rows, which may be half of them, count only by their trace."""
+    if not may_skip or rows.shape[1] < _WIDE:
+        return rows.T @ rows
+    squares = np.vecdot(rows[:, :-2], rows[:, :-2])
+    order = np.argsort(squares)
+    faint = order[: np.searchsorted(np.cumsum(squares[order]), _FAINT * squares.sum())]
+    bright = np.delete(rows, faint, axis=0)
+    gram = bright.T @ bright
+    diagonal = np.einsum("kk->k", gram)[:-2]
+    diagonal += squares[faint].sum() * shares(diagonal, 0)
+    gram[-2:, -2:] = rows[:, -2:].T @ rows[:, -2:]
+    return gram
 
 
 def _whitener(block: Real, is_free: Mask, dtype: type) -> tuple[Real, bool]:

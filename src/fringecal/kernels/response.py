@@ -13,6 +13,7 @@ from fringecal.instrument.measurement import Setup
 from fringecal.kernels.derivatives import Effects
 from fringecal.kernels.reading_weights import ReadingWeights
 
+_FOR_SLOPES = 0.02  # the share of the power that the Fisher matrix may leave out; it is then good to a third
 _MOST_KEPT = 2**30  # bytes of fields that are kept from one pass to the next
 
 
@@ -65,7 +66,7 @@ class Response:
             offset[planes, None],
         )
 
-    def roughly(self, accuracy: float) -> "Response":
+    def roughly(self, accuracy: float = _FOR_SLOPES) -> "Response":
         """With as few modes and digits as slopes need."""
         spread = self.light.spread
         few = spread.part(slice(spread.needed(accuracy) if self.weights.is_large else None))
@@ -80,7 +81,7 @@ class Response:
     @cached_property
     def _kept(self) -> list[Lit] | None:
         each = self.light.combiner[:, :, 0].nbytes * self.light.polarisation.strength.shape[-1]
-        each += 7 * self.light.combiner[..., 0, 0].nbytes + self.gain.nbytes
+        each += 9 * self.light.combiner[..., 0, 0].nbytes + self.gain.nbytes
         return list(self.lit()) if each * len(self.weights.patterns) <= _MOST_KEPT else None
 
     def kept(self) -> Iterable[Lit]:
@@ -129,7 +130,7 @@ class Response:
         """back: (plane, reading, k, horn), Σ pull × F* × combiner. mixes: (batch, reading), weights of the
         readings, which are in the order of their pointings.
         """
-        light, real, (planes, count, modes, n_h) = self.light, mixes.dtype, back.shape
+        light, real, (planes, _, _, n_h) = self.light, mixes.dtype, back.shape
         by_log, by_leak, by_cross = (_over_modes(back, factor).view(real) for factor in drive.factors)
         beta = np.zeros((planes, light.beta.shape[2], 2 * n_h, len(mixes)), real)
         for pointing, some in drive.by_pointing:
@@ -143,10 +144,8 @@ class Response:
         whole = as_complex(beta.sum(axis=1).mT).mT[:, :, None]
         rows = np.where(is_own, (whole - other * cross) / own, cross)
 
-        gathered = ((back * drive.passed).reshape(planes, -1, n_h).view(real) @ light.real_rows).view(
-            back.dtype
-        )
-        by_reading = np.einsum("erka,erkax->rx", gathered.reshape(planes, count, modes, 2), drive.lever)
+        gathered = np.vecdot(drive.by_rows[:, :, None], back[:, :, :, None])
+        by_reading = np.einsum("erka,erkax->rx", gathered, drive.lever)
         leak = (mixes @ by_leak).view(back.dtype).sum(axis=0)
         return DriveSlopes(beta, rows, self._by_term(drive, by_reading, mixes), leak.T)
 

@@ -8,6 +8,7 @@ from fringecal.arrays import ratio
 from fringecal.data.residual_sums import CHI2, COUNT, Tally
 from fringecal.files.provenance import commit, versions
 from fringecal.instrument.observation import PLANES, Observation
+from fringecal.instrument.readings import Readings
 from fringecal.report.figures import solution as figures
 from fringecal.report.figures.beam import beam_maps, central_detector
 from fringecal.report.figures.style import embedded
@@ -20,10 +21,11 @@ _WORST = 3
 _IMPROVED = 1.2
 
 
-def solution_page(observation: Observation, solution: Solution, name: str) -> str:
+def solution_page(observation: Observation | Readings, solution: Solution, name: str) -> str:
     instrument, tally = observation.setup.instrument, solution.tally
     assert tally is not None
     calibration, budget = Calibration.of(solution), error_budget(solution)
+    datum = "reading" if tally.is_of_readings else "fringe"
     beam = {"beam": embedded(lambda: beam_maps(calibration))} if budget else {}
     return template("solution.html").render(
         name=name.encode(errors="replace").decode(),
@@ -31,7 +33,8 @@ def solution_page(observation: Observation, solution: Solution, name: str) -> st
         headline=headline(solution),
         classes=class_rows(solution),
         worst=_worst_rows(tally, observation.names),
-        sizes=(len(instrument.horn_position), *observation.fringe.shape, int(tally.total[COUNT])),
+        sizes=_sizes(observation, tally),
+        datum=datum,
         sampled=tally.sample.shape[1],
         commit=commit(),
         versions=versions(),
@@ -43,8 +46,22 @@ def solution_page(observation: Observation, solution: Solution, name: str) -> st
             "chi2": embedded(lambda: figures.chi2_by_member(tally)),
             "horns": embedded(lambda: figures.horn_offsets(instrument, solution)),
             "gains": embedded(lambda: figures.focal_plane_gains(instrument, solution)),
-            "fringes": embedded(lambda: figures.measured_against_fitted(tally)),
+            "fringes": embedded(lambda: figures.measured_against_fitted(tally, datum)),
         },
+    )
+
+
+def _sizes(observation: Observation | Readings, tally: Tally) -> str:
+    setup = observation.setup
+    taken = (
+        f"{len(observation.patterns):,} readings"
+        if isinstance(observation, Readings)
+        else f"{len(observation.horn_i)} baselines"
+    )
+    return (
+        f"{tally.total[COUNT]:,.0f} data from {len(setup.instrument.horn_position)} horns, {taken}, "
+        f"{len(setup.instrument.detector_position)} detectors in a plane, {len(setup.pointing_direction)} "
+        f"pointings and {len(setup.modulation.weight)} channels"
     )
 
 

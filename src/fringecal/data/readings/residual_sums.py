@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from fringecal.arrays import Real, ratio
+from fringecal.arrays import Index, Real, ratio
 from fringecal.data.readings.stored import ReadingData, Residuals
 from fringecal.data.residual_sums import SAMPLE, Tally, beam_scores, scored
 from fringecal.kernels.response import Response, Slopes
@@ -81,8 +81,8 @@ class _Patterns:
         overlap, norm = self._by_reading
         norm = norm / (1 + norm * weights.jitter**2)  # the overlap has already been lessened so
 
-        def grouped(members: Real, count: int = 0) -> Real:
-            return np.stack([np.bincount(members.astype(int), x, count) for x in (overlap, norm)])
+        def grouped(members: Index, count: int = 0) -> Real:
+            return np.stack([np.bincount(members, x, count) for x in (overlap, norm)])
 
         def score(sums: Real) -> Real:
             return scored(sums[0] ** 2, sums[1])

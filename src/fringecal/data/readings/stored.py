@@ -20,7 +20,9 @@ from fringecal.kernels.sheet import Sheet
 from fringecal.kernels.weights import inverse_variance
 from fringecal.unknowns.model import Model
 
-ROUGH_MODES = 1e-2  # the share of the power that a start may leave out
+FITTED_MODES = (
+    1e-3  # the share of the power that a start leaves out, and many readings hold at an earlier model
+)
 _GROSS = 300.0  # times the horns, times a typical power; the brightest peak reaches about a tenth of that
 
 
@@ -170,14 +172,14 @@ def stored(readings: Readings, jitter: float, is_robust: bool) -> ReadingData:
         with np.errstate(over="ignore"):
             signal, is_dark = signal + float(np.sum(weight * values**2)), is_dark and not values.any()
         power[places[run]], given[places[run]] = values.swapaxes(0, 1), weight.swapaxes(0, 1)
-    spread = Spread.of(setup, setup.nominal(), planes, ROUGH_MODES / 10)
+    spread = Spread.of(setup, setup.nominal(), planes, FITTED_MODES / 100)
     weights = ReadingWeights(
         patterns=readings.patterns[order],
         weight=given,
         planes=planes,
         jitter=jitter,
         brightest=np.ones(power.shape[1:]),
-        spread=spread.part(slice(spread.needed(ROUGH_MODES))),
+        spread=spread.part(slice(spread.needed(FITTED_MODES))),
         n_p=len(setup.pointing_direction),
         is_signed=bool((setup.modulation.weight < 0).any()),
         signal=signal,

@@ -7,13 +7,13 @@ import numpy as np
 from fringecal.arrays import Real, ratio
 from fringecal.data.chance import fits
 from fringecal.data.readings.noise import Misfit, estimated_noise, without_glitches
-from fringecal.data.readings.stored import ReadingData
+from fringecal.data.readings.stored import FITTED_MODES, ReadingData
 from fringecal.instrument.combining import Light, Polarisation, Spread
 from fringecal.unknowns.model import Model
 
 _TEMPER = 0.03  # the relative error of a reading, to a start
 _ROUGH_JITTER = 0.01
-_FITTED, _FITTED_IF_LARGE = 1e-5, 1e-3  # the share of the power in modes that are held at an earlier model
+_FITTED_IF_FEW = 1e-5  # in place of `FITTED_MODES`
 _FIRST_SLACK, _LAST_SLACK = 0.02, 1e-5
 _SETTLED = 0.02  # relative change of the noise
 _TOLERATED_JITTER = 1.2  # times the stated one
@@ -98,7 +98,7 @@ def _with_optics_of(data: ReadingData, model: Model) -> ReadingData:
     signal = sum(float(np.sum(data.usable(run) * data.power[run] ** 2)) for run in data.power.runs)
     accuracy = float(np.clip(0.3 / np.sqrt(weights.signal if data.noise else signal), 1e-12, 1e-6))
     every = Spread.of(model.setup, model.parameters, weights.planes, accuracy)
-    count = every.needed(_FITTED_IF_LARGE if weights.is_large else _FITTED)
+    count = every.needed(FITTED_MODES if weights.is_large else _FITTED_IF_FEW)
     weights = replace(weights, spread=every.part(slice(count)))
     state = model.setup, model.parameters, model.value("switch_leak"), weights.planes, weights.spread
     fitted = replace(Light.of(*state, weights.is_whole), dtype=weights.quick)
@@ -124,7 +124,7 @@ def _jitter(data: ReadingData, misfit: Misfit, dof: int) -> float:
     if not jitter or dof < 1:
         return jitter
     own = misfit.source[seen] * (1 + 1 / (misfit.information[seen] * jitter**2))  # without the prior
-    noise = max(1.0, misfit.chi2 / max(dof - np.sum(misfit.absorbed), 1)) / misfit.information[seen]
+    noise = max(1.0, misfit.chi2 / max(dof - float(misfit.absorbed.sum()), 1)) / misfit.information[seen]
     share = jitter**2 / (jitter**2 + noise)
     scale = np.sum(share) / np.sum(share**2)
     if fits(scale * np.sum(share**2 * own**2) / jitter**2, scale * np.sum(share)):

@@ -97,17 +97,17 @@ def focal_plane_gains(instrument: Instrument, solution: Solution) -> Figure:
     return figure
 
 
-def measured_against_fitted(tally: Tally) -> Figure:
+def measured_against_fitted(tally: Tally, datum: str) -> Figure:
     figure = Figure(figsize=(PAGE, 2.6))
     measured, fitted, sigma = tally.sample
     pulls = (measured - fitted) / sigma
     left, middle, right = figure.subplots(1, 3)
     left.plot(fitted, measured, ".", ms=1.5, color=BLUE)
     left.axline((0, 0), slope=1, color=GREY, lw=0.6)
-    left.set(xlabel="Fitted fringe", ylabel="Measured fringe")
+    left.set(xlabel=f"Fitted {datum}", ylabel=f"Measured {datum}")
     middle.plot(fitted, pulls, ".", ms=1.5, color=BLUE)
     middle.axhline(0, color=GREY, lw=0.6)
-    middle.set(xlabel="Fitted fringe", ylabel=r"(measured $-$ fitted) / $\sigma$")
+    middle.set(xlabel=f"Fitted {datum}", ylabel=r"(measured $-$ fitted) / $\sigma$")
     edges = np.linspace(-1, 1, 41) * max(5.0, abs(pulls).max(initial=0))
     right.hist(pulls, edges.tolist(), color=BLUE, alpha=0.6)
     z = np.linspace(-5, 5, 200)

@@ -14,7 +14,6 @@ from fringecal.progress import Progress
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.descent.search import Search, degrees_of_freedom
 from fringecal.solver.linear.readings.by_detector import DetectorEquations
-from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.solver.start.directions import sample
 from fringecal.solver.start.nominal import Start
 from fringecal.unknowns.layout import Unknowns
@@ -55,9 +54,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
         rough = Model(_bounded(unknowns), first.values).of_detectors(detectors)
         few = _tempered(data.some(readings, detectors), rough)
         progress("fitting the readings roughly")
-        search = Search(
-            few, rough.unknowns, options, progress, kept=ReadingSolver(progress, is_cautious=True)
-        )
+        search = Search(few, rough.unknowns, options, progress)
         rough = search.over_pointings(rough, _NEAR).model
         is_open, is_closed = _stuck(rough, few)
         if not (is_open | is_closed).any():
@@ -71,7 +68,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
         own = unknowns.with_priors(
             **{kind.name: 0.0 for kind in unknowns.fitted if "detector" not in kind.dims}
         )
-        dof = whole.weights.data_count()
+        model, dof = _with_own_responses(whole, model), whole.weights.data_count()
         found = descend(
             whole,
             Model(own, model.values),
@@ -114,6 +111,28 @@ def _tempered(data: ReadingData, model: Model) -> ReadingData:
         [abs(lit.power).max(axis=1) for lit in data.response(model).roughly(0.1).lit()], axis=0
     )
     return replace(data, weights=replace(data.weights, brightest=brightest.clip(1e-100)))
+
+
+def _with_own_responses(data: ReadingData, model: Model) -> Model:
+    """With each detector's best gain, κ and offset, which are linear and far stiffer than the rest of its α."""
+    planes, unknowns, names = data.weights.planes, model.unknowns, ("compression", "detector_offset")
+    brightest, sums = data.weights.brightest[:, None], np.zeros((*data.power.shape[1:], 3, 4))
+    for _, weight, _, residual, absorbed, slope, _ in data.residuals(data.response(model)):
+        columns = np.stack(
+            [slope * absorbed, -(absorbed**2) / brightest, np.ones_like(slope), residual]
+        ).transpose(1, 3, 0, 2)
+        sums += (columns[:, :, :3] * weight.mT[:, :, None]) @ columns.mT
+    is_free = np.array([True, *map(unknowns.is_fitted, names)])
+    matrix, ridge = sums[..., :3] * np.outer(is_free, is_free), 1e-9 * np.einsum("eqkk->eqk", sums[..., :3])
+    ridge[..., 1] += _OTHERWISE**-2
+    matrix += np.where(ridge > 0, ridge, 1)[..., None] * np.eye(3)
+    gain, *changes = np.moveaxis(np.linalg.solve(matrix, sums[..., 3:] * is_free[:, None])[..., 0], -1, 0)
+    values = {name: model.value(name).copy() for name in ("alpha", *filter(unknowns.is_fitted, names))}
+    values["alpha"][planes] *= np.sqrt((1 + gain).clip(0.1, 10))[:, None]
+    for name, change in zip(names, (changes[0] / (1 + gain).clip(0.1, 10) ** 2, changes[1]), strict=True):
+        if name in values:
+            values[name][planes] += change
+    return model.with_values(**values)
 
 
 def _for_all(first: Model, rough: Model, detectors: Index, seen: Mask) -> Model:

@@ -19,7 +19,7 @@ from fringecal.unknowns.step import Step
 
 # The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
 _TOLERANCE = 1e-3
-_TOLERANCE_IF_DEAR = 0.5  # for many readings; that last step leaves less than a tenth of it
+_IF_DEAR = 500  # times that for many readings, whose last step must then gain what it promised
 # Damping is relative to the Fisher matrix's diagonal. The weakest measured directions are near 1e-6.
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-12
@@ -81,8 +81,8 @@ def descend(
     least = _LEAST_DAMPING / (100 if start.unknowns.precision.any() else 1)  # a prior may be weaker still
     moved = PlateValley(start, data.weights).moved if isinstance(data, ReadingData) else Model.moved
     finest = _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4)
-    if isinstance(data, ReadingData) and data.weights.is_large:
-        finest = _TOLERANCE_IF_DEAR
+    is_dear = isinstance(data, ReadingData) and data.weights.is_large
+    finest = max(finest * _IF_DEAR, 1.0) if is_dear else finest
 
     def onward(trial: _Point, damping: float) -> _Point:
         """Readings get new equations, as their source powers were eliminated for one model."""
@@ -126,6 +126,7 @@ def descend(
                 goal = here.chi2 - 0.25 * promised
                 trial = _around_the_bend(trial, partial(onward, damping=damping), goal)
             gained = here.chi2 - trial.chi2
+            last = last and not (is_dear and promised > 1 and abs(gained - promised) > 0.5 + promised / 10)
             progress(f"step {iteration}: chi2/dof = {trial.chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
             # What the last step gains can be less than the rounding of χ².
             if gained > (-tolerance if last else 0):

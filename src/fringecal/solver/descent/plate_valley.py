@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Real, shares
+from fringecal.arrays import Complex, Real, shares
 from fringecal.data.readings.stored import response_of
 from fringecal.instrument.combining import Polarisation, at_pointings
 from fringecal.instrument.measurement import jones_rows
@@ -36,7 +36,7 @@ class PlateValley:
         rows, turn = ((ports * x).sum(axis=1) for x in (jones_rows(model.parameters), effects.rows))
         log_gain = 2 * (self._share * step.alpha.real).sum(axis=(1, 2))[:, None]
 
-        def m(left: Real, coherence: Real, right: Real) -> Real:
+        def m(left: Complex, coherence: Complex, right: Complex) -> Real:
             return np.einsum("ea,...cab,eb->...ec", left, coherence, right.conj()).real
 
         before = model.derivatives.coherence
@@ -74,8 +74,8 @@ def plate_metric(model: Model, weights: ReadingWeights) -> tuple[Real, float]:
         at_pointings(model.setup, model.derivatives.coherence),
     )
     shape = (len(planes), *m.shape[:2], 1)
-    vector = np.broadcast_to(np.eye(2)[planes, None, None, None], (*shape, 2))
-    unit = Polarisation(np.ones(shape), vector, np.zeros((*shape, 2, 4)))
+    vector = np.broadcast_to(np.eye(2, dtype=complex)[planes, None, None, None], (*shape, 2))
+    unit = Polarisation(np.ones(shape), vector, np.zeros((*shape, 2, 4), complex))
     norm, by_horn = np.zeros((len(weights.patterns), 2)), np.zeros(m.shape[1])
     for run, drive, _, power in replace(response, light=replace(response.light, polarisation=unit)).lit():
         weighted = weights.weight[run] * power

@@ -29,8 +29,8 @@ from fringecal.unknowns.model import Model
 
 _MOST_ROUNDS = 24
 _UNMOVED = 1.0  # χ² that a descent gains, below which the smearing is as good as that of its end
-_UNMOVED_FOR_READINGS = 200.0  # of which a thousandth or less comes back through their faint modes
-_NEARLY_THERE = 3000.0  # χ² that a step gains
+_UNMOVED_FOR_READINGS = 1000.0  # of which a thousandth or less comes back through their faint modes
+_NEARLY_THERE = 3000.0  # χ² that a step gains, or 1 for each value of α
 _DETECTED = 50.0  # (signal/noise)² that the scan does not find in noise
 
 
@@ -87,7 +87,9 @@ def _with_settled_weights(
         search = Search(data, model.unknowns, options, progress, iterations, kept)
         # Readings are weighed anew in any case, and their passes are too dear to polish twice.
         is_first = number == 0 and isinstance(data, ReadingData)
-        best = search.over_pointings(model, modest=_NEARLY_THERE * is_first)
+        best = search.over_pointings(
+            model, modest=max(_NEARLY_THERE, model.parameters.alpha.size / 2) * is_first
+        )
         model, iterations = best.model, search.iterations
         if number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
             break

@@ -20,7 +20,7 @@ _FREE_DRAWS = 2
 _NUDGE, _FREE_NUDGE = 1e-3, 1e-7  # of a draw, for a first-order change
 
 
-def _apart(relative: Complex, weight: Real) -> tuple[Complex, Real, Complex]:
+def parts_of_alpha(relative: Complex, weight: Real) -> tuple[Complex, Real, Complex]:
     """δα/α as each port's part, each detector's gain and the rest. A detector's phase changes no power."""
     port = (shares(weight, 2) * relative).sum(axis=-1, keepdims=True)
     detector = (shares(weight, 1) * (relative - port)).sum(axis=-2, keepdims=True)
@@ -52,7 +52,7 @@ class ErrorDraws:
         kept: list[tuple[Complex, Real, Real, float, float]] = []
 
         def keep(steps: Step, share: float, size: float) -> Complex:
-            port, gain, rest = _apart(steps.alpha, weight)
+            port, gain, rest = parts_of_alpha(steps.alpha, weight)
             kept.extend((*parts, share, size) for parts in zip(port, gain, steps.rest, strict=True))
             return rest
 
@@ -84,7 +84,7 @@ class ErrorDraws:
             steps["alpha"] = steps["alpha"] + self.gain[number]
             if size == _NUDGE:
                 white = as_complex(rng.standard_normal((*alpha.shape, 2)))[..., 0]
-                steps["alpha"] = steps["alpha"] + _apart(white * ratio(self.scatter, left), weight)[2]
+                steps["alpha"] = steps["alpha"] + parts_of_alpha(white * ratio(self.scatter, left), weight)[2]
             kinds = model.unknowns.by_name
             moved = {name: kinds[name].moved(model.value(name), size * step) for name, step in steps.items()}
             yield model.with_values(**moved), float(share), float(size)

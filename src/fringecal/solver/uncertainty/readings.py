@@ -63,16 +63,15 @@ class FromModes(ABC):
 
     def _variances(self) -> tuple[Real, Real]:
         """From the constrained modes and from the free ones: of α's two parts, and of `Step.rest`."""
-        plain, twice, rest = 0.0, 0.0, np.zeros((2, self._model.unknowns.size))
-        for some in blocks(len(self._rows), self._steps(self._rows[:1]).alpha.size + rest.size, budget=2**21):
+        rest, ports = np.zeros((2, self._model.unknowns.size)), self._steps(self._rows[:1]).alpha.shape[1:]
+        plain, twice = np.zeros((2, *ports)), np.zeros((2, *ports), complex)
+        for some in blocks(len(self._rows), plain.size + rest.size, budget=2**21):
             steps, kinds = (
                 self._steps(self._rows[some]),
                 np.stack([~self._is_free[some], self._is_free[some]]) * 1.0,
             )
-            plain, twice = (
-                plain + np.tensordot(kinds, abs(steps.alpha) ** 2, 1),
-                twice + np.tensordot(kinds, steps.alpha**2, 1),
-            )
+            plain += np.tensordot(kinds, abs(steps.alpha) ** 2, 1)
+            twice += np.tensordot(kinds, steps.alpha**2, 1)
             rest += kinds @ steps.rest**2
         parts = (plain * abs(self._alpha) ** 2)[..., None] + (twice * self._alpha**2).real[..., None] * [
             1,
@@ -177,6 +176,15 @@ class SketchedCovariance(FromModes):
             )
             if counted.sum() >= _PROBED:
                 rest[0, span] *= max(1 + np.mean(more_rest[span][counted] / rest[0, span][counted]), 0.5)
+        print(
+            "PROBE",
+            self._scatter_factor,
+            {
+                k: round(float(np.mean(more_rest[s][rest[0, s] > 0] / rest[0, s][rest[0, s] > 0])), 2)
+                for k, s in model.unknowns.spans.items()
+                if s.stop - s.start > 23
+            },
+        )
         self._sigma = self._sigmas(alpha, rest)
 
     def _of_gains(self, scatter: Real) -> Real:

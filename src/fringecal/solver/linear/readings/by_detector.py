@@ -9,7 +9,7 @@ from fringecal.solver.linear.readings.free_numbers import FreeNumbers
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
-_MODES = 0.1  # the share of the power that a product may leave out
+_DAMPING = 0.03  # after each refusal of a step, and four times more at the next
 _MOST_PRODUCTS = 20
 _RELATIVE = 0.03  # of what has been gained, which a further product must add
 
@@ -21,7 +21,9 @@ class DetectorEquations:
 
     def __init__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> None:
         self._model, self._free = model, FreeNumbers(model.unknowns, weights)
-        self._response = response = response_of(model, weights).roughly(_MODES)
+        self._response = response = response_of(model, weights).roughly()
+        self._gradient: Step | None = None
+        self._refusals = 0
         self._prior = self._free.priors(model.unknowns).local
         by_horn, own = np.zeros(response.light.alpha.shape), np.zeros((2, *weights.brightest.shape))
         for run, drive, _, power in response.kept():
@@ -44,6 +46,9 @@ class DetectorEquations:
         def dot(first: Real, other: Real) -> Real:
             return (first * other).sum(axis=-1, keepdims=True)
 
+        # Nothing here is weak, so the damping that is asked for would only repeat a refused step.
+        self._refusals = self._refusals + 1 if gradient is self._gradient else 0
+        self._gradient, damping = gradient, _DAMPING * 4**self._refusals * bool(self._refusals)
         residual = self._free.split(gradient).local
         direction = ratio(residual, self._diagonal)
         solution, remaining, gained = 0 * direction, dot(residual, direction), 0.0
@@ -55,6 +60,7 @@ class DetectorEquations:
                 residual - size * image,
                 np.vdot(size, remaining),
             )
+            print("   dcg", more) if __import__("os").environ.get("CG") else None
             if more <= _RELATIVE * (gained := gained + more):
                 break
             better = ratio(residual, self._diagonal)

@@ -31,7 +31,8 @@ class DenseEquations:
     def __init__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> None:
         self.free = free = FreeNumbers(model.unknowns, weights)
         fisher, self.local_size = _fisher(model, weights, free), int(free.is_free.sum())
-        local_prior, own = free.priors(model.unknowns)[0], np.zeros(free.is_free.shape)
+        local_prior = free.priors(model.unknowns).local
+        own: Real = np.zeros_like(local_prior)
         own[free.is_free] = fisher.diagonal()[: self.local_size]
         own[..., :-2] = np.repeat(own[..., :-2:2] + own[..., 1:-2:2], 2, axis=-1) / 2
         own = (own + local_prior).clip(1e-100)
@@ -92,7 +93,7 @@ def _fisher(model: Model, weights: ReadingWeights, free: FreeNumbers) -> Real:
         ]
     )
     every = np.union1d(np.union1d(columns, places.pointing), free.places)
-    numbered = (np.searchsorted(every, some) for some in (columns, places.pointing))
-    fisher = reading_fisher(response_of(model, weights), model.derivatives, *numbered, size=len(every))
+    shared, pointings = (np.searchsorted(every, some) for some in (columns, places.pointing))
+    fisher = reading_fisher(response_of(model, weights), model.derivatives, shared, pointings, len(every))
     kept = np.r_[np.flatnonzero(free.is_free), free.is_free.size + np.searchsorted(every, free.places)]
     return fisher[np.ix_(kept, kept)]

@@ -16,25 +16,23 @@ from fringecal.solver.linear.readings.sketched import SketchedFactor
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
-_MODES = 1e-2  # the share of the power that a product may leave out
 _MOST_PRODUCTS = 30
 _STALE_AFTER = 25  # products beyond those that a new factor would have needed, which is about its cost
-_RELATIVE, _ABSOLUTE = 1e-2, 0.1  # of the χ² that is left to gain
-_DAMPING = 1e-4  # of what is asked for: a refusal is cheaper here than a slow way along a weak direction
-_CAUTION = 1e8
-_HARMLESS, _LEAST_RIDGE = 2e-6, 1e-14
+_RELATIVE, _ABSOLUTE = 4e-3, 0.1  # of the χ² that is left to gain
+_CAUTION = 1e-5  # times each prior's stiffness, for each unit of χ² that the detectors alone could gain
+_RIDGE, _LEAST_RIDGE = 1e-10, 1e-14
+_SHORTER, _MOST_REFUSALS = 0.7, 7
 _OTHER_WEIGHTS = 0.3  # relative change, from which a factor no longer serves
 
 
 class ReadingSolver:
     """A `LinearSolver` that keeps its factor from one model, and one descent, to the next while it serves.
 
-    is_cautious: damping also stiffens the priors, at first a hundredfold. Far from a minimum the misfit
-    would otherwise be taken for a measurement of the weak directions.
+    refusals: how many steps have been refused of late.
     """
 
-    def __init__(self, progress: Progress, is_cautious: bool = False) -> None:
-        self.caution = _CAUTION * is_cautious
+    def __init__(self, progress: Progress) -> None:
+        self.refusals = 0
         self._progress, self._least, self._excess = progress, _MOST_PRODUCTS, 0
         self._factor: SketchedFactor | None = None
 
@@ -71,7 +69,7 @@ def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, chang
 
 
 class Equations:
-    """Each reading's source power is eliminated."""
+    """For one gradient. Each reading's source power is eliminated."""
 
     def __init__(
         self,
@@ -84,7 +82,7 @@ class Equations:
         self._solver, self.factor, self._model, self._free = solver, factor, model, factor.free
         factor.follow(model)
         self._response, self._unit = (
-            response_of(model, weights).roughly(_MODES),
+            response_of(model, weights).roughly(),
             factor.unit[: len(factor.free.places)],
         )
         self.alignment, self.stiffness = (
@@ -93,7 +91,8 @@ class Equations:
         )
         self._ridge: Real = np.zeros(0)
         self._cholesky: tuple[Real, bool] | None = None
-        self._last: tuple[Step, Vector] | None = None
+        self._last: Vector | None = None
+        self._damping: float | None = None
 
     def matrix(self) -> Real:
         """The coarse problem with this model's priors, of which the upper triangle counts."""
@@ -108,14 +107,26 @@ class Equations:
             self._ridge, self._cholesky = ridge, cho_factor(matrix, overwrite_a=True, check_finite=False)
 
     def solve(self, gradient: Step, damping: float) -> Step:
-        caution = self._solver.caution * damping if self._solver.caution * damping > 0.1 else 0.0
-        self._damp(
-            caution * self.stiffness.prior + (_DAMPING * damping if damping > _HARMLESS else _LEAST_RIDGE)
-        )
-        if self._last is None or self._last[0] is not gradient:
-            self._last = gradient, self._conjugate_gradients(self._free.split(gradient), _RELATIVE, _ABSOLUTE)
-        step = self._last[1]
-        return self._free.joined(step.local / (1 + damping), step.others / (1 + damping))
+        """A solve is too dear to be repeated for each tenfold damping. So only its changes count: more is a
+        refusal, which stiffens the weak directions a hundredfold and shortens the step, and less ends that.
+
+        Far from a minimum the priors are stiffened too, or the errors of an inexact solve would be taken for
+        a measurement of the weak directions.
+        """
+        solver, given = self._solver, self._free.split(gradient)
+        if self._damping is None:
+            solver.refusals = max(solver.refusals - 1, 0)
+        else:
+            solver.refusals = solver.refusals + 1 if damping > self._damping else 0
+        if solver.refusals > _MOST_REFUSALS:
+            raise np.linalg.LinAlgError("no step lowers χ²")
+        self._damping, stiffer = damping, 100.0**solver.refusals
+        caution = _CAUTION * float(np.vdot(given.local, self.factor.local_solve(given.local)))
+        caution = max(caution, 0.1) * stiffer if caution > 0.1 or solver.refusals else 0.0
+        self._damp(caution * self.stiffness.prior + (_RIDGE * stiffer if solver.refusals else _LEAST_RIDGE))
+        if self._last is None:
+            self._last = self._conjugate_gradients(given, _RELATIVE, _ABSOLUTE)
+        return self._free.joined(*self._last.plus(self._last, _SHORTER**solver.refusals - 1))
 
     def solved(self, gradient: Vector, accuracy: float) -> Vector:
         """Without damping."""

@@ -19,7 +19,6 @@ from fringecal.solver.linear.readings.source_power import SourcePowers
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
-_MODES = 0.1  # the share of the power that it may leave out
 _LEAST_SAMPLES, _MOST_SAMPLES = 3, 15  # for each number of the coarse problem
 _FOR_A_DETECTOR = 40  # samples; fewer would cost more in products than they save
 
@@ -37,7 +36,7 @@ class SketchedFactor:
 
     def __init__(self, model: Model, weights: ReadingWeights) -> None:
         self.model, self.weights, self.free = model, weights, FreeNumbers(model.unknowns, weights)
-        self._response = response_of(model, weights).roughly(_MODES)
+        self._response = response_of(model, weights).roughly()
         self.sources = SourcePowers(model, self._response)
         self.size = len(self.free.places) + self.sources.patterns.shape[1]
         self._gradients = [
