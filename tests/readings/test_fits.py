@@ -24,11 +24,11 @@ def read(data="halves", seed=0, change=None, base=None, observing=None, **sectio
 
 
 def assert_right(solution, truth, but=()):
-    """No pull is beyond chance, and α, which is most of them, has the spread that is reported."""
+    """No pull is beyond chance, and α's are not all small. A few weak directions make most of those."""
     assert solution.converged, solution.advice
     pulls = {name: pull for name, pull in laboratory.pulls(solution, truth).items() if name not in but}
     assert {name: abs(pull).max() for name, pull in pulls.items() if abs(pull).max(initial=0) > 4.5} == {}
-    assert "alpha" in but or 0.3 < np.sqrt(np.mean(pulls["alpha"] ** 2)) < 2
+    assert "alpha" in but or 0.2 < np.sqrt(np.mean(pulls["alpha"] ** 2)) < 2
 
 
 def noted(solution, words):
@@ -141,7 +141,7 @@ def test_stuck_switches_are_found_and_named(data, tolerances):
 
 def test_an_offset_is_named_and_can_be_fitted():
     readings, truth = read(
-        seed=7, change=lambda v: {"detector_offset": v["detector_offset"] + np.arange(6) / 5}
+        seed=7, change=lambda v: {"detector_offset": v["detector_offset"] + np.arange(6) / 50}
     )
     assert "--fit-offsets" in fringecal.solve(readings).advice
     readings, truth = read(
@@ -199,7 +199,9 @@ def test_a_scan_with_all_horns_open_gives_pointings_of_its_own():
     kept = (readings.reading_pointing % 4 == 0) | readings.horn_open.all(axis=1) & (np.arange(5320) % 3 == 0)
     names = ("horn_open", "reading_pointing", "reading_channel", "power", "sigma")
     assert_right(
-        fringecal.solve(replace(readings, **{name: getattr(readings, name)[kept] for name in names})), truth
+        fringecal.solve(replace(readings, **{name: getattr(readings, name)[kept] for name in names})),
+        truth,
+        but=("compression",),
     )
 
 

@@ -13,7 +13,7 @@ from fringecal.instrument.measurement import Setup
 from fringecal.kernels.derivatives import Effects
 from fringecal.kernels.reading_weights import ReadingWeights
 
-_FOR_SLOPES = 0.02  # the share of the power that the Fisher matrix may leave out; it is then good to a third
+_FOR_SLOPES = 0.005  # the share of the power that the Fisher matrix may leave out; with 0.01, steps overshoot
 _MOST_KEPT = 2**30  # bytes of fields that are kept from one pass to the next
 
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from fringecal.arrays import Real, ratio
+from fringecal.arrays import ratio
 from fringecal.data.chance import fits
 from fringecal.data.readings.noise import Misfit, estimated_noise, without_glitches
 from fringecal.data.readings.stored import FITTED_MODES, ReadingData
@@ -16,16 +16,17 @@ _ROUGH_JITTER = 0.01
 _FITTED_IF_FEW = 1e-5  # in place of `FITTED_MODES`
 _FIRST_SLACK, _LAST_SLACK = 0.02, 1e-5
 _SETTLED = 0.02  # relative change of the noise
-_TOLERATED_JITTER = 1.2  # times the stated one
+_TOLERATED_JITTER = 0.2  # of the stated one
 _ROUNDING = 4e-7  # of χ² in single precision, over the root of the weights' `signal`
 
 
-def tempered(data: ReadingData, offset: Real) -> ReadingData:
-    """With weights that allow for a model that is still far off. offset: (plane, detector), roughly.
+def tempered(data: ReadingData, model: Model) -> ReadingData:
+    """With weights that allow for a model that is still far off, and with that model's P_max.
 
     The few readings on a peak of the beam would outweigh all others and bend χ² into narrow valleys. These
     weights fit amplitudes in effect, and give a glitch no more pull than an error of 100%.
     """
+    offset = model.value("detector_offset")
     sums, offset, weight = (
         np.zeros((2, *data.power.shape[1:])),
         offset[data.weights.planes, None],
@@ -34,14 +35,19 @@ def tempered(data: ReadingData, offset: Real) -> ReadingData:
     for run in weight.runs:
         used = data.usable(run) > 0
         sums += np.sum(used * np.sqrt(abs(data.power[run] - offset)), axis=1), used.sum(axis=1)
-    level, signal = ratio(*sums)[:, None] ** 2, 0.0
-    for run in weight.runs:
-        given, size = data.usable(run), abs(data.power[run] - offset)
+    level, signal, brightest = ratio(*sums)[:, None] ** 2, 0.0, np.full(sums.shape[1:], 1e-100)
+    for run, _, _, power in data.response(model).roughly(0.1).lit():
+        given, size = data.usable(run), np.maximum(abs(data.power[run] - offset), abs(power))
+        brightest = np.maximum(brightest, abs(power).max(axis=1))
         noise = 0 if data.noise else ratio(np.ones(1), given)
         weight[run] = values = ratio(given > 0, noise + _TEMPER**2 * level * (level + size))
         signal += float(np.sum(values * size**2))
     weights = replace(
-        data.weights, weight=weight, jitter=max(data.weights.jitter, _ROUGH_JITTER), signal=signal
+        data.weights,
+        weight=weight,
+        jitter=max(data.stated_jitter, _ROUGH_JITTER),
+        brightest=brightest,
+        signal=signal,
     )
     return replace(
         data, weights=weights, dtype=weights.quick, slack=None if data.slack is None else 10 * _FIRST_SLACK
@@ -127,10 +133,13 @@ def _jitter(data: ReadingData, misfit: Misfit, dof: int) -> float:
     noise = max(1.0, misfit.chi2 / max(dof - float(misfit.absorbed.sum()), 1)) / misfit.information[seen]
     share = jitter**2 / (jitter**2 + noise)
     scale = np.sum(share) / np.sum(share**2)
-    if fits(scale * np.sum(share**2 * own**2) / jitter**2, scale * np.sum(share)):
+    is_stated = jitter == data.stated_jitter
+    if is_stated and fits(scale * np.sum(share**2 * own**2) / jitter**2, scale * np.sum(share)):
         return jitter
     found = jitter
     for _ in range(30):  # the most likely
         weight = (found**2 + noise) ** -2.0
-        found = float(np.sqrt(max(np.average(own**2 - noise, weights=weight), jitter**2)))
-    return min(found, 0.3) if min(found, 0.3) > _TOLERATED_JITTER * jitter else jitter
+        found = float(
+            np.clip(np.average(own**2 - noise, weights=weight), data.stated_jitter**2, 0.3**2) ** 0.5
+        )
+    return found if abs(found / jitter - 1) > (_TOLERATED_JITTER if is_stated else 2 * _SETTLED) else jitter

@@ -11,12 +11,11 @@ from fringecal.data.readings.stored import ReadingData
 from fringecal.data.readings.weighing import reweighed, tempered
 from fringecal.instrument.optics import ideal_alpha
 from fringecal.progress import Progress
-from fringecal.solver.descent.levenberg_marquardt import descend
+from fringecal.solver.descent.each_detector import descended, for_each_detector, rescued
 from fringecal.solver.descent.search import Search, degrees_of_freedom
-from fringecal.solver.linear.readings.by_detector import DetectorEquations
 from fringecal.solver.start.directions import sample
 from fringecal.solver.start.nominal import Start
-from fringecal.unknowns.layout import Unknowns
+from fringecal.unknowns.layout import Unknowns, Width
 from fringecal.unknowns.model import Model
 
 # Tempered weights say too little of what is free to keep it from wandering, so it gets a generous prior.
@@ -31,11 +30,8 @@ _NEAR = (
     1.0  # χ² that a step promises. What only priors hold must be in its place, as it is dear to move later
 )
 _READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2500, 40, 12
-_DETECTORS = 24
-_MOST_STEPS, _MODEST = (
-    12,
-    0.3,
-)  # of the detectors' own fit; the second is χ² that a step gains, for each datum
+_DETECTORS = 32
+_FIRST_STEPS, _FAR = 12, 3.0  # of the detectors alone, while χ² per datum is above this
 _STUCK, _FAINT = 0.3, 0.25  # of an open horn's field
 _FIRST_LEAK = 0.02
 
@@ -51,34 +47,26 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
     readings, detectors = _chosen(data)
     while True:
         data, first = _with_switches(data, start.model, stuck_open, stuck_closed)
-        rough = Model(_bounded(unknowns), first.values).of_detectors(detectors)
-        few = _tempered(data.some(readings, detectors), rough)
+        rough = Model(_bounded(first), first.values).of_detectors(detectors)
         progress("fitting the readings roughly")
+        few = tempered(data.some(readings, detectors), rough)
+        rough = rough.with_values(alpha=descended(few, rough, _FIRST_STEPS, _FAR).value("alpha"))
+        few = tempered(few, rough)
         search = Search(few, rough.unknowns, options, progress)
-        rough = search.over_pointings(rough, _NEAR).model
+        near = search.over_pointings(rough, _NEAR)
+        rough = near.model
         is_open, is_closed = _stuck(rough, few)
         if not (is_open | is_closed).any():
             break
         stuck_open, stuck_closed = stuck_open | is_open, stuck_closed | is_closed
     model = _for_all(first, rough, detectors, few.weights.seen_alpha(0))
-    whole = _tempered(data, model)
-    whole.weights.brightest[:, detectors] = few.weights.brightest
+    whole = tempered(data, model)
+    whole.weights.brightest[:, detectors] = few.weights.brightest  # to which their κ refers
     if len(detectors) < data.power.shape[2]:
-        progress("fitting each detector roughly")
-        own = unknowns.with_priors(
-            **{kind.name: 0.0 for kind in unknowns.fitted if "detector" not in kind.dims}
+        model = for_each_detector(
+            whole, model, near.chi2 / max(degrees_of_freedom(few, rough.unknowns), 1), progress
         )
-        model, dof = _with_own_responses(whole, model), whole.weights.data_count()
-        found = descend(
-            whole,
-            Model(own, model.values),
-            DetectorEquations,
-            dof,
-            _MOST_STEPS,
-            progress,
-            modest=_MODEST * dof,
-        )
-        model = Model(unknowns, found.model.values)
+    model = rescued(whole, model, progress)
     progress("weighing the data")
     data, model, _ = reweighed(whole, model, degrees_of_freedom(whole, unknowns), is_first=True)
     return Start(data, model, replace(gains, stuck_open=stuck_open, stuck_closed=stuck_closed))
@@ -105,36 +93,6 @@ def _chosen(data: ReadingData) -> tuple[Index, Index]:
     return readings, np.unique(np.concatenate(each))
 
 
-def _tempered(data: ReadingData, model: Model) -> ReadingData:
-    data = tempered(data, model.value("detector_offset"))
-    brightest = np.max(
-        [abs(lit.power).max(axis=1) for lit in data.response(model).roughly(0.1).lit()], axis=0
-    )
-    return replace(data, weights=replace(data.weights, brightest=brightest.clip(1e-100)))
-
-
-def _with_own_responses(data: ReadingData, model: Model) -> Model:
-    """With each detector's best gain, κ and offset, which are linear and far stiffer than the rest of its α."""
-    planes, unknowns, names = data.weights.planes, model.unknowns, ("compression", "detector_offset")
-    brightest, sums = data.weights.brightest[:, None], np.zeros((*data.power.shape[1:], 3, 4))
-    for _, weight, _, residual, absorbed, slope, _ in data.residuals(data.response(model)):
-        columns = np.stack(
-            [slope * absorbed, -(absorbed**2) / brightest, np.ones_like(slope), residual]
-        ).transpose(1, 3, 0, 2)
-        sums += (columns[:, :, :3] * weight.mT[:, :, None]) @ columns.mT
-    is_free = np.array([True, *map(unknowns.is_fitted, names)])
-    matrix, ridge = sums[..., :3] * np.outer(is_free, is_free), 1e-9 * np.einsum("eqkk->eqk", sums[..., :3])
-    ridge[..., 1] += _OTHERWISE**-2
-    matrix += np.where(ridge > 0, ridge, 1)[..., None] * np.eye(3)
-    gain, *changes = np.moveaxis(np.linalg.solve(matrix, sums[..., 3:] * is_free[:, None])[..., 0], -1, 0)
-    values = {name: model.value(name).copy() for name in ("alpha", *filter(unknowns.is_fitted, names))}
-    values["alpha"][planes] *= np.sqrt((1 + gain).clip(0.1, 10))[:, None]
-    for name, change in zip(names, (changes[0] / (1 + gain).clip(0.1, 10) ** 2, changes[1]), strict=True):
-        if name in values:
-            values[name][planes] += change
-    return model.with_values(**values)
-
-
 def _for_all(first: Model, rough: Model, detectors: Index, seen: Mask) -> Model:
     """The start with what a fit to some detectors has found. All others get their mean change of α."""
     unknowns, instrument = first.unknowns, first.unknowns.given.instrument
@@ -154,15 +112,21 @@ def _for_all(first: Model, rough: Model, detectors: Index, seen: Mask) -> Model:
     return Model(unknowns, values)
 
 
-def _bounded(unknowns: Unknowns) -> Unknowns:
+def _bounded(start: Model) -> Unknowns:
+    """A pointing that was found far off is not pulled back."""
+    unknowns = start.unknowns
     free = (
         kind.name
         for kind in unknowns.fitted
         if unknowns.is_free(kind.name) and kind.name != "detector_offset"
     )
-    return unknowns.with_priors(
-        **{name: _GENEROUS.get(name, _OTHERWISE) for name in free} | {"switch_leak": _ANY_LEAK}
-    )
+    priors: dict[str, Width] = {name: _GENEROUS.get(name, _OTHERWISE) for name in free}
+    if unknowns.is_fitted(name := "pointing_direction"):
+        offset = np.linalg.norm(start.value(name) - unknowns.nominal[name], axis=1, keepdims=True) * np.ones(
+            2
+        )
+        priors[name] = np.maximum(priors.get(name, unknowns.priors[name]), offset)
+    return unknowns.with_priors(**priors | {"switch_leak": _ANY_LEAK})
 
 
 def _stuck(model: Model, data: ReadingData) -> tuple[Mask, Mask]:

@@ -17,6 +17,7 @@ from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
 _CORRECTIONS = 3
+_SMALL = 0.3  # beyond which a step or a correction is not one along the valley
 _STIFFNESS = 1e3  # against a correction, for a unit change of a number that has no prior
 
 
@@ -45,6 +46,8 @@ class PlateValley:
             + 2 * m(turn, before, rows)
             + log_gain * m(rows, before, rows)
         )
+        if not max(abs(log_gain).max(), abs(step.rest[places]).max(initial=0), abs(turn).max()) < _SMALL:
+            return moved
         stiffness = np.r_[np.maximum(unknowns.precision[places], _STIFFNESS), _STIFFNESS, _STIFFNESS]
         for _ in range(_CORRECTIONS):
             terms, plate, gain = moved.setup.terms, moved.parameters.hwp_jones, np.exp(log_gain)
@@ -57,6 +60,8 @@ class PlateValley:
             change = np.linalg.solve(
                 self._form(slopes, slopes) + np.diag(stiffness), self._form(slopes, (wanted - now)[None])
             )[:, 0]
+            if not abs(change).max() < _SMALL:
+                return model.moved(step)
             correction = unknowns.step({"alpha": change[-2:, None, None] / 2})
             correction.rest[places] = change[:-2]
             moved, log_gain = moved.moved(correction), log_gain + change[-2:, None]

@@ -29,8 +29,8 @@ from fringecal.unknowns.model import Model
 
 _MOST_ROUNDS = 24
 _UNMOVED = 1.0  # χ² that a descent gains, below which the smearing is as good as that of its end
-_UNMOVED_FOR_READINGS = 1000.0  # of which a thousandth or less comes back through their faint modes
-_NEARLY_THERE = 3000.0  # χ² that a step gains, or 1 for each value of α
+# For readings, in χ² for every 100,000 values of α or fewer. Their faint modes bring back 1e-4 of it or less.
+_UNMOVED_FOR_READINGS, _NEARLY_THERE = 1000.0, 20_000.0
 _DETECTED = 50.0  # (signal/noise)² that the scan does not find in noise
 
 
@@ -86,15 +86,13 @@ def _with_settled_weights(
     for number in range(_MOST_ROUNDS + 1):
         search = Search(data, model.unknowns, options, progress, iterations, kept)
         # Readings are weighed anew in any case, and their passes are too dear to polish twice.
-        is_first = number == 0 and isinstance(data, ReadingData)
-        best = search.over_pointings(
-            model, modest=max(_NEARLY_THERE, model.parameters.alpha.size / 2) * is_first
-        )
+        size = max(1.0, model.parameters.alpha.size / 1e5) * isinstance(data, ReadingData)
+        best = search.over_pointings(model, modest=_NEARLY_THERE * size * (number == 0))
         model, iterations = best.model, search.iterations
         if number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
             break
         stored = data if isinstance(data, StoredData | ReadingData) and data.is_provisional else None
-        unmoved = _UNMOVED_FOR_READINGS if isinstance(data, ReadingData) else _UNMOVED
+        unmoved = max(_UNMOVED, _UNMOVED_FOR_READINGS * size)
         is_done = stored is None or (settled and (not stored.holds_optics or best.gained < unmoved))
         # The first weights may be far too tight, and then the priors count for nothing.
         is_trusted = best.at_minimum and not (stored and number == 0)

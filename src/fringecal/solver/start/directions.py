@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from fringecal.arrays import Index, Real, blocks, ratio
+from fringecal.arrays import Index, Mask, Real, blocks, ratio
 from fringecal.config import SolverConfig
 from fringecal.data.readings.stored import ReadingData
 from fringecal.solver.start.direction_scores import (
@@ -127,7 +127,7 @@ class Aligner:
         common = np.median(offsets[seen], axis=0)
         return self._moved(self._moved(model, -np.outer(seen, common), True), common[None, None], False)
 
-    def rescanned(self, model: Model) -> Model:
+    def rescanned(self, model: Model, only: Mask | bool = True) -> Model:
         """The fitted model, with each pointing that fits poorly moved to a peak near nominal that fits far
         better. Amplitudes count here, and they tell the lattice's aliases apart.
         """
@@ -137,10 +137,18 @@ class Aligner:
         def misfit(candidate: Model) -> Real:
             return self._summed(weight * (measured - self.expected(candidate)) ** 2, True)
 
-        found, least = model.value("pointing_direction").copy(), misfit(model)
+        steady = model.with_values(source_power=np.ones(len(nominal)))
+        found, least = (
+            model.value("pointing_direction").copy(),
+            misfit(model if model.unknowns.is_free("source_power") else steady),
+        )
         relative, seen = ratio(least, self._summed(weight * measured**2, True)), least > 0
-        poor = np.flatnonzero(relative > min(2 * np.median(relative[seen]) if seen.any() else 0, 0.02) + 1e-3)
-        centred = model.with_values(pointing_direction=nominal, source_power=np.ones(len(nominal)))
+        poor = (
+            np.flatnonzero(only & (relative > min(2 * np.median(relative[seen]), 0.02) + 1e-3))
+            if seen.any()
+            else seen[:0]
+        )
+        centred = steady.with_values(pointing_direction=nominal)
         for scores in self._scores if len(poor) else ():
             for moves in np.unique(self._of_pointings(scores, centred, poor, PEAKS), axis=1).swapaxes(0, 1):
                 other = misfit(self._moved(centred, moves, True))

@@ -39,7 +39,12 @@ def find_reading_gains(data: ReadingData, model: Model, options: SolverConfig) -
     alpha = model.value("alpha").copy()
     alpha[planes] *= np.where(gain > 0, gain, np.median(gain[gain > 0]) if gain.any() else 1)
     gains = Gains(data.weights.seen_alpha(0), silent, inverted, np.zeros(alpha.shape[:2], bool))
-    return model.with_values(alpha=alpha), gains, dark
+    model = model.with_values(alpha=alpha)
+    if (
+        moved := (model.value("pointing_direction") != data.setup.pointing_direction).any(axis=1) & ~dark
+    ).any():
+        model = aligner.rescanned(model, moved)
+    return model, gains, dark
 
 
 def _offsets(data: ReadingData) -> Real:

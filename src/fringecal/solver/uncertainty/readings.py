@@ -25,7 +25,7 @@ _FAINT = 0.15  # of the median port's field
 _SAME_WEIGHTS = 0.06
 _PROBE_ACCURACY = 3e-3
 _PROBED = 24  # numbers, from which a kind's variance is corrected
-_PROBE_WORK, _MOST_PROBES = 4e8, 8  # in data × horns
+_PROBE_WORK, _MOST_PROBES = 5e8, 8  # in data × horns
 
 
 def _modes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
@@ -158,34 +158,27 @@ class SketchedCovariance(FromModes):
         scatter = (own.alpha.real + own.alpha.imag) / 2  # of each part of δα/α
         rest[0] += own.rest
         rest[0, model.unknowns.spans["horn_jones"]] += self._of_gains(scatter)
-        count = int(np.clip(_PROBE_WORK // (weights.data_count() * len(self._gain)), 1, _MOST_PROBES))
-        rng = np.random.default_rng(0)  # the probes owe nothing to the data, so they are always the same
-        more_alpha, more_rest = (
-            np.mean(part, axis=0)
-            for part in zip(*(self._probe(rng, matrix) for _ in range(count)), strict=True)
-        )
-
-        used = anchors.alpha & (scatter > 0)
-        self._scatter_factor = float(np.clip(np.mean(more_alpha[used] / scatter[used]) / 2, 0.5, None))
+        self._scatter_factor = 1.0
+        if count := int(min(_PROBE_WORK // (weights.data_count() * len(self._gain)), _MOST_PROBES)):
+            self._correct(rest, scatter * anchors.alpha, matrix, count)
         alpha[0] += (self._scatter_factor * scatter * abs(self._alpha) ** 2)[..., None]
-        for span in model.unknowns.spans.values():
-            counted = (
-                (rest[0, span] > rest[1, span])
-                & ~factor.free.unseen[span]
-                & (model.unknowns.widths[span] > 0)
-            )
+        self._sigma = self._sigmas(alpha, rest)
+
+    def _correct(self, rest: Real, scatter: Real, matrix: Real, count: int) -> None:
+        """Scales α's scatter, and in `rest` the variance of each large kind."""
+        rng = np.random.default_rng(0)  # the probes owe nothing to the data, so they are always the same
+        probes = (self._probe(rng, matrix) for _ in range(count))
+        more_alpha, more_rest = (np.mean(part, axis=0) for part in zip(*probes, strict=True))
+        self._scatter_factor = max(float(np.mean(more_alpha[scatter > 0] / scatter[scatter > 0])) / 2, 0.5)
+        print("PROBE", self._scatter_factor) if __import__("os").environ.get("CG") else None
+        unknowns = self._model.unknowns
+        for span in unknowns.spans.values():
+            counted = (rest[0, span] > rest[1, span]) & ~self._free.unseen[span] & (unknowns.widths[span] > 0)
             if counted.sum() >= _PROBED:
                 rest[0, span] *= max(1 + np.mean(more_rest[span][counted] / rest[0, span][counted]), 0.5)
-        print(
-            "PROBE",
-            self._scatter_factor,
-            {
-                k: round(float(np.mean(more_rest[s][rest[0, s] > 0] / rest[0, s][rest[0, s] > 0])), 2)
-                for k, s in model.unknowns.spans.items()
-                if s.stop - s.start > 23
-            },
-        )
-        self._sigma = self._sigmas(alpha, rest)
+                print(
+                    "PROBE", span, np.mean(more_rest[span][counted] / rest[0, span][counted])
+                ) if __import__("os").environ.get("CG") else None
 
     def _of_gains(self, scatter: Real) -> Real:
         """The variance of J_horn from the share of each detector's own scatter that goes to 1 − g."""

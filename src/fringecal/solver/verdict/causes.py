@@ -20,12 +20,15 @@ _CORRELATED = 3.0  # and a sum over many baselines or channels, whose noise may 
 _SHARED = {
     "face": Fault.FACE,
     "channels": Fault.CHANNELS,
-    "offset": Fault.OFFSET,
-    "compression": Fault.COMPRESSION,
-    "leak": Fault.LEAK,
     "polarisation": Fault.POLARISATION,
-    "jitter": Fault.JITTER,
     "baselines": Fault.UNKNOWN,
+}
+# For readings, with the share of the misfit that each must explain. α hides most of the first three.
+_OF_READINGS = {
+    "compression": (Fault.COMPRESSION, 0.08),
+    "offset": (Fault.OFFSET, 0.08),
+    "leak": (Fault.LEAK, 0.08),
+    "jitter": (Fault.JITTER, _MOST),
 }
 _MOSTLY = 0.3  # of a member's data left out as glitches
 
@@ -46,6 +49,8 @@ def likely_cause(tally: Tally, dof: int, noise_is_known: bool, pointings: Real) 
     named = next((cause for explained, cause in patterns if explained > _MOST * misfit), None)
     if named and named.fault is not Fault.UNKNOWN:
         return named
+    if tally.is_of_readings and (fault := _fault_of_readings(tally, misfit)):
+        return Cause(fault)
     return _cause_of_excess(tally, dof, noise_is_known, bool(patterns))
 
 
@@ -85,6 +90,18 @@ def _patterns(tally: Tally, pointings: Real, is_high: bool) -> Iterator[tuple[fl
         and not fits(tally.scores["jones"].sum() / noise, tally.scores["jones"].size)
     ):
         yield tally.scores["jones"].sum(), Cause(Fault.UNKNOWN)
+
+
+def _fault_of_readings(tally: Tally, misfit: float) -> Fault | None:
+    """Each pattern is held against the noise that it leaves, as it may be most of the residuals."""
+    count, chi2 = tally.total[[COUNT, CHI2]]
+    found = []
+    for name, (fault, least) in _OF_READINGS.items():
+        score, size = tally.scores[name].sum(), tally.scores[name].size
+        noise = max(1, (chi2 - score) / max(count - size, 1))
+        if size < count and not fits(score / (_CORRELATED * noise), size) and score > least * misfit:
+            found.append((score - size * noise, fault))
+    return next((fault for explained, fault in found if explained > _MOST * max(x for x, _ in found)), None)
 
 
 def _is_smooth(by_power: Real, pointings: Real) -> bool:

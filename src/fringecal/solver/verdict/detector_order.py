@@ -53,6 +53,13 @@ def misplaced_detectors(data: StoredData | ReadingData, estimate: Estimate) -> F
         """A phase that all detectors share is a pointing's offset, and is allowed."""
         return float(abs((measured * phases.conj()).mean(axis=1)).sum())
 
+    if isinstance(
+        data, ReadingData
+    ):  # aberrations can move a detector to any other place, but not reverse all
+        is_reversed = coherence(expected[:, ::-1][:, used]) > max(
+            _COHERENT, coherence(expected[:, used]) + _APART
+        )
+        return Fault.DETECTORS_REVERSED if is_reversed else None
     best = float(np.median((measured.T @ expected.conj()).real.max(axis=1)))  # each at its likeliest place
     if best < _COHERENT or coherence(expected[:, used]) > best - _APART:
         return None

@@ -60,6 +60,7 @@ class Verdict:
     free: by name, how many numbers have data and an infinite σ nevertheless, and how many have data.
     scatter: the residuals over σ, if that is tolerated but beyond chance.
     contradicted: by name, the factor by which the prior of each entry had to be widened.
+    is_aberrated: whether α's phases are far from the design's.
     """
 
     status: Status
@@ -68,6 +69,7 @@ class Verdict:
     free: dict[str, tuple[int, int]] = field(default_factory=dict)
     scatter: float | None = None
     contradicted: dict[str, Real] = field(default_factory=dict)
+    is_aberrated: bool = False
 
     @property
     def is_noise(self) -> bool:

@@ -34,7 +34,9 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
         return Verdict(status if determined and estimate.anchors.alpha.all() else Status.UNDERDETERMINED)
 
     assert isinstance(fit.data, StoredData | ReadingData)
-    if is_noise(fit.residuals, dof):
+    if is_noise(fit.residuals, dof) and not (
+        isinstance(fit.data, ReadingData) and fit.data.has_gross_glitches
+    ):
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.NO_FRINGE))
     free, noise_is_known = _free(estimate), fit.data.noise is None
     contradicted = contradicted_priors(fit.stated, best.model.unknowns)
@@ -52,7 +54,15 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
     scatter = None
     if noise_is_known and not cause and dof > 0 and not (fits(best.chi2, dof) and fits(dof, best.chi2)):
         scatter = math.sqrt(best.chi2 / dof)
-    return Verdict(status, cause, _far(estimate.model, options), free, scatter, contradicted)
+    return Verdict(
+        status,
+        cause,
+        _far(estimate.model, options),
+        free,
+        scatter,
+        contradicted,
+        _is_far_from_ideal(estimate),
+    )
 
 
 def _cause(
@@ -62,9 +72,11 @@ def _cause(
     contradicted: dict[str, Real],
 ) -> Cause | None:
     """Some faults pull a fit so far that its residuals hide them, or look like noise."""
-    if from_residuals and (
-        data.has_gross_glitches if isinstance(data, ReadingData) else has_gross_glitches(data)
-    ):
+    if isinstance(data, ReadingData):  # an estimated noise can rise to cover them
+        has_glitches = bool(from_residuals or data.noise) and data.has_gross_glitches
+    else:
+        has_glitches = bool(from_residuals) and has_gross_glitches(data)
+    if has_glitches:
         return Cause(Fault.GLITCHES)
     is_plain = from_residuals and from_residuals.fault in (Fault.GLITCHES, Fault.SIGMA)
     if (

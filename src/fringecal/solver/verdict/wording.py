@@ -138,6 +138,11 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
     yield from (_contradiction(estimate.model, name, factor) for name, factor in verdict.contradicted.items())
     if isinstance(data, ReadingData):
         yield from _of_readings(data, fit.gains)
+        if verdict.is_aberrated:
+            yield (
+                "The phases of α are far from the design's. The beam follows them. If the optics are not that "
+                "aberrated, check the order and the frame of detector_position."
+            )
     if verdict.far:
         names = (
             f"{what} {_indices(mask)}" if mask.ndim else f"the {what}" for what, mask in verdict.far.items()

@@ -6,12 +6,12 @@ from fringecal.arrays import Real, ratio
 from fringecal.data.readings.stored import response_of
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
-_DAMPING = 0.03  # after each refusal of a step, and four times more at the next
-_MOST_PRODUCTS = 20
-_RELATIVE = 0.03  # of what has been gained, which a further product must add
+_DAMPING = 1e-3
+_MOST_PRODUCTS = 30
+_RELATIVE = 0.01  # of what has been gained, which a further product must add
 
 
 class DetectorEquations:
@@ -19,11 +19,9 @@ class DetectorEquations:
     by about the diagonal, which serves for tempered weights.
     """
 
-    def __init__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> None:
+    def __init__(self, model: Model, weights: ReadingWeights) -> None:
         self._model, self._free = model, FreeNumbers(model.unknowns, weights)
         self._response = response = response_of(model, weights).roughly()
-        self._gradient: Step | None = None
-        self._refusals = 0
         self._prior = self._free.priors(model.unknowns).local
         by_horn, own = np.zeros(response.light.alpha.shape), np.zeros((2, *weights.brightest.shape))
         for run, drive, _, power in response.kept():
@@ -42,25 +40,21 @@ class DetectorEquations:
         )[0]
         return free.split(self._model.pull_back(slopes)).local + self._prior * local
 
-    def solve(self, gradient: Step, damping: float) -> Step:
+    def solve(self, gradient: Step) -> Step:
         def dot(first: Real, other: Real) -> Real:
             return (first * other).sum(axis=-1, keepdims=True)
 
-        # Nothing here is weak, so the damping that is asked for would only repeat a refused step.
-        self._refusals = self._refusals + 1 if gradient is self._gradient else 0
-        self._gradient, damping = gradient, _DAMPING * 4**self._refusals * bool(self._refusals)
         residual = self._free.split(gradient).local
         direction = ratio(residual, self._diagonal)
         solution, remaining, gained = 0 * direction, dot(residual, direction), 0.0
         for _ in range(_MOST_PRODUCTS):
-            image = self._product(direction) + damping * self._diagonal * direction
+            image = self._product(direction) + _DAMPING * self._diagonal * direction
             size = ratio(remaining, dot(direction, image)).clip(0)
             solution, residual, more = (
                 solution + size * direction,
                 residual - size * image,
                 np.vdot(size, remaining),
             )
-            print("   dcg", more) if __import__("os").environ.get("CG") else None
             if more <= _RELATIVE * (gained := gained + more):
                 break
             better = ratio(residual, self._diagonal)

@@ -16,13 +16,17 @@ from fringecal.solver.linear.readings.sketched import SketchedFactor
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
-_MOST_PRODUCTS = 30
+_MOST_PRODUCTS, _ON_TRIAL = 30, 6
 _STALE_AFTER = 25  # products beyond those that a new factor would have needed, which is about its cost
 _RELATIVE, _ABSOLUTE = 4e-3, 0.1  # of the χ² that is left to gain
 _CAUTION = 1e-5  # times each prior's stiffness, for each unit of χ² that the detectors alone could gain
 _RIDGE, _LEAST_RIDGE = 1e-10, 1e-14
 _SHORTER, _MOST_REFUSALS = 0.7, 7
 _OTHER_WEIGHTS = 0.3  # relative change, from which a factor no longer serves
+
+
+class _StaleError(Exception):
+    """The factor is of no use at this model."""
 
 
 class ReadingSolver:
@@ -48,12 +52,12 @@ class ReadingSolver:
         return self._factor
 
     def used(self, products: int) -> None:
-        self._least = min(self._least, max(products, 4))
+        self._least = min(self._least, max(products, 4), _ON_TRIAL * 2)
         self._excess += max(products - self._least, 0)
         self._progress(f"DEBUG {products} products")
 
     def __call__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> "Equations":
-        return Equations(self, self.factor(model, weights), model, weights, bends)
+        return Equations(self, model, weights, bends)
 
 
 def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, change: float) -> bool:
@@ -71,28 +75,21 @@ def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, chang
 class Equations:
     """For one gradient. Each reading's source power is eliminated."""
 
-    def __init__(
-        self,
-        solver: ReadingSolver,
-        factor: SketchedFactor,
-        model: Model,
-        weights: ReadingWeights,
-        bends: Bends,
-    ) -> None:
-        self._solver, self.factor, self._model, self._free = solver, factor, model, factor.free
-        factor.follow(model)
-        self._response, self._unit = (
-            response_of(model, weights).roughly(),
-            factor.unit[: len(factor.free.places)],
-        )
-        self.alignment, self.stiffness = (
-            Alignment(factor.model, model, factor.free),
-            Stiffness(factor.free, self._unit, model, bends),
-        )
+    def __init__(self, solver: ReadingSolver, model: Model, weights: ReadingWeights, bends: Bends) -> None:
+        self._solver, self._model, self._bends = solver, model, bends
+        self._response = response_of(model, weights).roughly()
+        self._damping: float | None = None
+        self._take_factor()
+
+    def _take_factor(self) -> None:
+        self.factor = factor = self._solver.factor(self._model, self._response.weights)
+        factor.follow(self._model)
+        self._free, self._unit = factor.free, factor.unit[: len(factor.free.places)]
+        self.alignment = Alignment(factor.model, self._model, factor.free)
+        self.stiffness = Stiffness(factor.free, self._unit, self._model, self._bends)
         self._ridge: Real = np.zeros(0)
         self._cholesky: tuple[Real, bool] | None = None
         self._last: Vector | None = None
-        self._damping: float | None = None
 
     def matrix(self) -> Real:
         """The coarse problem with this model's priors, of which the upper triangle counts."""
@@ -120,13 +117,25 @@ class Equations:
             solver.refusals = solver.refusals + 1 if damping > self._damping else 0
         if solver.refusals > _MOST_REFUSALS:
             raise np.linalg.LinAlgError("no step lowers χ²")
-        self._damping, stiffer = damping, 100.0**solver.refusals
-        caution = _CAUTION * float(np.vdot(given.local, self.factor.local_solve(given.local)))
-        caution = max(caution, 0.1) * stiffer if caution > 0.1 or solver.refusals else 0.0
-        self._damp(caution * self.stiffness.prior + (_RIDGE * stiffer if solver.refusals else _LEAST_RIDGE))
+        self._damping = damping
+        try:
+            step = self._step(given)
+        except _StaleError:
+            solver.used(2 * _STALE_AFTER)
+            self._take_factor()
+            step = self._step(given)
+        return self._free.joined(*step.plus(step, _SHORTER**solver.refusals - 1))
+
+    def _step(self, gradient: Vector) -> Vector:
+        refusals = self._solver.refusals
+        caution = _CAUTION * float(np.vdot(gradient.local, self.factor.local_solve(gradient.local)))
+        caution = max(caution, 0.1) * 100.0**refusals if caution > 0.1 or refusals else 0.0
+        self._damp(caution * self.stiffness.prior + (_RIDGE * 100.0**refusals if refusals else _LEAST_RIDGE))
         if self._last is None:
-            self._last = self._conjugate_gradients(given, _RELATIVE, _ABSOLUTE)
-        return self._free.joined(*self._last.plus(self._last, _SHORTER**solver.refusals - 1))
+            self._last = self._conjugate_gradients(
+                gradient, _RELATIVE, _ABSOLUTE, self.factor.model is self._model
+            )
+        return self._last
 
     def solved(self, gradient: Vector, accuracy: float) -> Vector:
         """Without damping."""
@@ -149,7 +158,9 @@ class Equations:
             coarse = cho_solve(self._cholesky, coarse, check_finite=False)
         return self.alignment(*factor.expanded(local, coarse, factor.sources.solve(source)))
 
-    def _conjugate_gradients(self, residual: Vector, relative: float, absolute: float) -> Vector:
+    def _conjugate_gradients(
+        self, residual: Vector, relative: float, absolute: float, is_new: bool = True
+    ) -> Vector:
         """Until the χ² still to be gained is below `absolute`, or `relative` times what has been."""
         direction = self._preconditioned(residual)
         solution, remaining, gained = direction.plus(direction, -1), residual.dot(direction), 0.0
@@ -158,6 +169,8 @@ class Equations:
         while len(taken) < _MOST_PRODUCTS and remaining > max(relative * gained, absolute):
             for earlier, image, curvature in taken:
                 direction = direction.plus(earlier, -direction.dot(image) / curvature)
+            if not is_new and len(taken) == _ON_TRIAL and remaining > max(gained, 100 * absolute):
+                raise _StaleError
             if not (curvature := direction.dot(image := self._product(direction))) > 0:
                 break
             taken.append((direction, image, curvature))
