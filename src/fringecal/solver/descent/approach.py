@@ -31,7 +31,7 @@ _NEAR = (
 )
 _READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2500, 40, 12
 _DETECTORS = 32
-_FIRST_STEPS, _FAR = 12, 3.0  # of the detectors alone, while χ² per datum is above this
+_FIRST_STEPS, _FAR = 12, 30.0  # of the detectors alone, while χ² per datum is above this
 _STUCK, _FAINT = 0.3, 0.25  # of an open horn's field
 _FIRST_LEAK = 0.02
 

@@ -170,15 +170,11 @@ class SketchedCovariance(FromModes):
         probes = (self._probe(rng, matrix) for _ in range(count))
         more_alpha, more_rest = (np.mean(part, axis=0) for part in zip(*probes, strict=True))
         self._scatter_factor = max(float(np.mean(more_alpha[scatter > 0] / scatter[scatter > 0])) / 2, 0.5)
-        print("PROBE", self._scatter_factor) if __import__("os").environ.get("CG") else None
         unknowns = self._model.unknowns
         for span in unknowns.spans.values():
             counted = (rest[0, span] > rest[1, span]) & ~self._free.unseen[span] & (unknowns.widths[span] > 0)
             if counted.sum() >= _PROBED:
                 rest[0, span] *= max(1 + np.mean(more_rest[span][counted] / rest[0, span][counted]), 0.5)
-                print(
-                    "PROBE", span, np.mean(more_rest[span][counted] / rest[0, span][counted])
-                ) if __import__("os").environ.get("CG") else None
 
     def _of_gains(self, scatter: Real) -> Real:
         """The variance of J_horn from the share of each detector's own scatter that goes to 1 − g."""

@@ -1,7 +1,5 @@
 """The normal equations of many readings: conjugate gradients, preconditioned by a `SketchedFactor`."""
 
-import os
-
 import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
@@ -16,7 +14,8 @@ from fringecal.solver.linear.readings.sketched import SketchedFactor
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
-_MOST_PRODUCTS, _ON_TRIAL = 30, 6
+_MOST_PRODUCTS = 30
+_ON_TRIAL, _SLOW = 6, 0.1  # an old factor is dropped if so many products leave this much to gain
 _STALE_AFTER = 25  # products beyond those that a new factor would have needed, which is about its cost
 _RELATIVE, _ABSOLUTE = 4e-3, 0.1  # of the χ² that is left to gain
 _CAUTION = 1e-5  # times each prior's stiffness, for each unit of χ² that the detectors alone could gain
@@ -54,7 +53,6 @@ class ReadingSolver:
     def used(self, products: int) -> None:
         self._least = min(self._least, max(products, 4), _ON_TRIAL * 2)
         self._excess += max(products - self._least, 0)
-        self._progress(f"DEBUG {products} products")
 
     def __call__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> "Equations":
         return Equations(self, model, weights, bends)
@@ -169,7 +167,7 @@ class Equations:
         while len(taken) < _MOST_PRODUCTS and remaining > max(relative * gained, absolute):
             for earlier, image, curvature in taken:
                 direction = direction.plus(earlier, -direction.dot(image) / curvature)
-            if not is_new and len(taken) == _ON_TRIAL and remaining > max(gained, 100 * absolute):
+            if not is_new and len(taken) == _ON_TRIAL and remaining > max(_SLOW * gained, 100 * absolute):
                 raise _StaleError
             if not (curvature := direction.dot(image := self._product(direction))) > 0:
                 break
@@ -178,7 +176,6 @@ class Equations:
             solution, residual = solution.plus(direction, size), residual.plus(image, -size)
             direction, gained = self._preconditioned(residual), gained + size**2 * curvature
             remaining = residual.dot(direction)
-            print(f"    cg {len(taken)} {gained:.4g} {remaining:.3g}") if os.environ.get("CG") else None
         self._solver.used(len(taken))
         if not 0 <= remaining <= max(gained, absolute):
             raise np.linalg.LinAlgError("conjugate gradients did not converge")
