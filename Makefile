@@ -53,6 +53,10 @@ benchmark: $(READY)
 	$(VENV)/bin/python benchmarks/stored.py
 	$(VENV)/bin/python benchmarks/lab_statistics.py pulls
 	$(VENV)/bin/python benchmarks/lab_statistics.py minima
+	$(VENV)/bin/python benchmarks/lab_statistics.py readings
+	$(VENV)/bin/python benchmarks/readings.py
+	$(VENV)/bin/python benchmarks/readings_gain.py bound
+	$(VENV)/bin/python benchmarks/readings_gain.py fits
 	$(VENV)/bin/python benchmarks/plans.py
 	$(VENV)/bin/python benchmarks/estimates.py
 	$(VENV)/bin/python benchmarks/large_study.py

@@ -1,7 +1,8 @@
 """How many times less time readings need than fringes, for the same error of α.
 
-The error is the rms of δα/α, without the factor that a horn or a detector has as a whole. `bound` takes it from
-the Fisher matrix. `fits` then simulates and fits both kinds of data for the times that the bound calls equal.
+The error is the rms of δα/α, without the factor that a horn or a detector has as a whole. `bound` takes it
+from the Fisher matrix. `fits` then simulates and fits both kinds of data for the times that the bound calls
+equal.
 """
 
 import argparse

@@ -246,14 +246,17 @@ def test_the_way_of_many_readings_gives_the_same_fit(data, planes, monkeypatch):
 def test_readings_go_from_a_config_to_a_report_and_a_beam(tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "c.yaml").write_text(
-        "instrument: {preset: laboratory}\nbase: {n_h: 9, n_q: 6, n_p: 12}\nobserving: {data: cycle, readings: 1512}"
+        "instrument: {preset: laboratory}\nbase: {n_h: 9, n_q: 6, n_p: 12}\n"
+        "observing: {data: cycle, readings: 1512}"
     )
     assert main(["simulate", "--config", "c.yaml", "--out", "o.nc"]) == 0
     assert main(["solve", "o.nc", "--out", "s.nc", "--report", "--quiet", "--fit-offsets"]) == 0
     assert main(["beam", "s.nc", "--out", "b.nc"]) == 0
     assert "switch_leak" in capsys.readouterr().out
     solution, page = xr.load_dataset("s.nc"), (tmp_path / "s.html").read_text(encoding="utf-8")
-    assert {"switch_leak_re_sigma", "compression", "detector_offset_sigma"} <= set(solution)
+    assert {"switch_leak_re_sigma", "compression", "detector_offset_sigma", "brightest_reading"} <= set(
+        solution
+    )
     assert "reading" not in solution.dims
     assert "1,512 readings" in page and "<td>compression</td>" in page
 

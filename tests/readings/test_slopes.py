@@ -95,7 +95,7 @@ def test_the_gradient_is_that_of_chi2(name, is_large, monkeypatch):
 def test_the_fisher_matrix_and_its_product_are_those_of_the_twins_jacobian():
     readings, truth = case("one plane, stepped")
     data = weighed(readings, truth)
-    (free, steps), lever = random_steps(truth, data, 6), whitened(readings, truth, data)[1]
+    steps, lever = random_steps(truth, data, 6)[1], whitened(readings, truth, data)[1]
     rows = np.array(
         [
             np.subtract(*(whitened(readings, truth.moved(times(s, x)), data)[0] for x in (1e-4, -1e-4)))
@@ -157,7 +157,7 @@ def test_alignment_keeps_a_weak_direction_weak_and_has_its_transpose():
 
 
 def test_the_modes_that_are_left_out_hold_what_is_said():
-    readings, truth = case("one plane, stepped")
+    truth = case("one plane, stepped")[1]
     spread = Spread.of(truth.setup, truth.parameters, slice(1))
     kept = np.cumsum((abs(spread.face[0, 0]) ** 2).mean(axis=(0, 2)))
     assert_allclose(1 - kept, spread.left, atol=1e-8, rtol=1e-6)

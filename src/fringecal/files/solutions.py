@@ -133,6 +133,11 @@ def save_solution(solution: Solution, path: FilePath) -> None:
         if solution.noise is not None:
             noise = np.where(solution.tally.by_output[COUNT] > 0, solution.noise, np.nan)
             variables["estimated_noise"] = (("plane", "channel", "detector"), noise)
+    if solution.brightest is not None:
+        variables |= {
+            "brightest_reading": (("plane", "detector"), solution.brightest),
+            "source_jitter": solution.jitter,
+        }
     given = setup_dataset(solution.model.unknowns.given)
     variables |= {
         ("" if name in given.coords else _GIVEN) + str(name): x for name, x in given.variables.items()

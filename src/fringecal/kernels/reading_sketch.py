@@ -1,7 +1,8 @@
 """One detector's share of the Fisher matrix of many readings.
 
-Its own block is formed whole. What it says of all other unknowns, once its own have taken what they can, is sampled:
-random mixes of its readings are freed of the part that its own numbers could give, and then pulled back.
+Its own block is formed whole. What it says of all other unknowns, once its own have taken what they can, is
+sampled: random mixes of its readings are freed of the part that its own numbers could give, and then pulled
+back.
 """
 
 from collections.abc import Callable, Iterator
@@ -24,7 +25,8 @@ _FREE = 1e-9  # a pivot over its diagonal entry, below which a number is taken t
 
 
 class Sketch(NamedTuple):
-    """whitener: L⁻¹ for the detector's own block L Lᵀ, packed. variance: the diagonal of that block's inverse.
+    """whitener: L⁻¹ for the detector's own block L Lᵀ, packed. variance: the diagonal of that block's
+    inverse.
 
     slopes, source: of each sample, the second by each pattern of the source's power.
     bright: for each run of readings, those in which it says much of that power, and their rows times L⁻ᵀ.
@@ -103,7 +105,7 @@ class Sketcher:
             yield _Rows(run, drive, own, back, scale * power)
 
     def __call__(self, detector: int, weight: Real, prior: Real, is_free: Mask, samples: int) -> Sketch:
-        """weight: (reading,). prior: the precision of its own numbers, of which only those `is_free` change."""
+        """weight: (reading,). prior: the precision of its own numbers, of which those `is_free` change."""
         kept = list(self._rows(detector, weight)) if len(self._runs) <= 2 else None
         rows: Callable[[], Iterator[_Rows]] = lambda: iter(kept or self._rows(detector, weight))  # noqa: E731
 

@@ -91,7 +91,8 @@ class Response:
     def normal(self, change: Effects, source: Real | None, parts: str, wanted: str) -> tuple[Effects, Real]:
         """JᵀWJ on a change, and on one of each reading's source power, or with None after eliminating those.
 
-        parts, wanted: `alpha`, `drive` or `both`; which side of the horns changes, and whose slopes are wanted.
+        parts, wanted: `alpha`, `drive` or `both`; which side of the horns changes, and whose slopes are
+        wanted.
         """
         light, planes, jitter = self.light, self.weights.planes, self.weights.jitter
         combiner = (
@@ -215,7 +216,7 @@ class Slopes:
         self._total = Effects(*(np.zeros(shape, complex) for shape in shapes), *np.zeros((2, 2, n_q)))
 
     def add(self, lit: Lit, pull: Real, slope: Real, absorbed: Real | None = None) -> None:
-        """pull: (plane, reading, detector). slope: of the record by `lit.power`. absorbed: if not that power."""
+        """pull: (plane, reading, detector). slope: of the record by `lit.power`. absorbed: if not that."""
         response, total, drive = self._response, self._total, lit.drive
         planes, absorbed = response.weights.planes, lit.power if absorbed is None else absorbed
         total.compression[planes] -= ratio(

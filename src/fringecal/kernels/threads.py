@@ -24,7 +24,7 @@ def blas_threads() -> int:
 
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
-    """For threads of our own, and for small products: numpy's and scipy's idle threads fight over the cores."""
+    """For threads of our own, and for small products: numpy's and scipy's idle threads fight for cores."""
     with _libraries().limit(limits=1):
         yield
 

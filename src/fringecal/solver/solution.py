@@ -31,7 +31,9 @@ class Solution:
     entry holds the σ of the real part in its real part, and likewise the imaginary.
     advice: what the status means, or its likely cause. notes: what else a user should know.
     noise: (plane, channel, detector), the σ of a datum, where it had to be estimated.
-    seen: all that has data. stated: the unknowns before any prior was widened. weights: those of fringes, as a product.
+    seen: all that has data. stated: the unknowns before any prior was widened.
+    weights: those of fringes, as a product. For readings, brightest: (plane, detector), the P_max of κ, and
+    jitter: the prior of each one's source power, as it was in the end.
     """
 
     status: Status
@@ -51,6 +53,8 @@ class Solution:
     stated: Unknowns = field(repr=False)
     weights: Weights | None = field(repr=False)
     rivals: tuple[tuple[float, Model], ...] = field(repr=False)
+    brightest: Real | None = field(default=None, repr=False)
+    jitter: float | None = field(default=None, repr=False)
     tolerances: TolerancesConfig = field(default_factory=lambda: TolerancesConfig(preset="paper"), repr=False)
     names: dict[str, list[str]] = field(default_factory=dict, repr=False)
 
@@ -93,7 +97,10 @@ class Solution:
     @cached_property
     def assumptions(self) -> str:
         """One line on what was taken as exact, and for the preset `paper` on what `lab` would give."""
-        line, names = held_line(self.model.unknowns), ("horn_position", "pointing_direction")
+        line, names = (
+            held_line(self.model.unknowns, self.jitter == 0),
+            ("horn_position", "pointing_direction"),
+        )
         if self.tolerances.preset == "lab" or not self.converged or self.weights is None:
             return line
         lab = configured_unknowns(self.model.unknowns.given, tolerances=TolerancesConfig(preset="lab"))

@@ -2,6 +2,8 @@
 
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from fringecal.config import SolverConfig
 from fringecal.config_tolerances import TolerancesConfig
 from fringecal.data.interface import Data
@@ -58,7 +60,8 @@ def solve_data(
 
     if verdict.is_noise:
         estimate = estimate.unconstrained()
-    return Solution(
+    weights = fit.data.weights
+    solution = Solution(
         status=verdict.status,
         chi2=fit.minima[0].chi2,
         dof=estimate.dof,
@@ -74,9 +77,14 @@ def solve_data(
         options=options,
         seen=estimate.seen,
         stated=fit.stated,
-        weights=replace(weights, blocks=None) if isinstance(weights := fit.data.weights, Weights) else None,
+        weights=replace(weights, blocks=None) if isinstance(weights, Weights) else None,
         rivals=estimate.rivals,
     )
+    if isinstance(weights, Weights):
+        return solution
+    brightest = np.full(estimate.seen.alpha.shape[::2], np.nan)
+    brightest[weights.planes] = np.where(weights.totals > 0, weights.brightest, np.nan)
+    return replace(solution, brightest=brightest, jitter=weights.jitter)
 
 
 def solve(

@@ -24,7 +24,8 @@ class Misfit:
     """One pass over the residuals. square: each one's, over the share that its reading's γ leaves of it.
 
     power: the model's. brightest: (plane, detector), the largest of that.
-    source: γ − 1. information: the data's on it. absorbed: the share of a datum that it takes. All (reading,).
+    source: γ − 1. information: the data's on it. absorbed: the share of a datum that it takes. All
+    (reading,).
     """
 
     square: Sheet

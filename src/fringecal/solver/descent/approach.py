@@ -1,4 +1,6 @@
-"""A first fit to readings, with tempered weights. It gets near the minimum, and finds switches that are stuck."""
+"""A first fit to readings, with tempered weights. It gets near the minimum, and finds switches that are
+stuck.
+"""
 
 import math
 from dataclasses import replace

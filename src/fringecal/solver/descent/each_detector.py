@@ -40,8 +40,8 @@ def for_each_detector(data: ReadingData, model: Model, level: float, progress: P
 
 
 def descended(data: ReadingData, model: Model, steps: int, enough: float) -> Model:
-    """Each detector takes as much of its own step as suits it best, until its χ² per datum, less what its noise
-    gives, is below `enough` or hardly falls.
+    """Each detector takes as much of its own step as suits it best, until its χ² per datum, less what its
+    noise gives, is below `enough` or hardly falls.
     """
     unknowns, planes = model.unknowns, data.weights.planes
     own = unknowns.with_priors(**{kind.name: 0.0 for kind in unknowns.fitted if "detector" not in kind.dims})
@@ -88,7 +88,7 @@ def rescued(data: ReadingData, model: Model, progress: Progress) -> Model:
     """
     (_, n_h, _), planes, rng = model.value("alpha").shape, data.weights.planes, np.random.default_rng(0)
     excess, tried = _excess(data, model), np.zeros(data.power.shape[2], int)
-    limit = _ASTRAY + 3 * max(np.quantile(excess[data.weights.totals > 0], 0.25), 0)
+    limit = _ASTRAY + 3 * max(float(np.quantile(excess[data.weights.totals > 0], 0.25)), 0)
     readings = sample(data, _READINGS * n_h, 12)
     for _ in range(_ATTEMPTS):
         worst = np.where(tried < 2, excess.max(axis=0), 0)

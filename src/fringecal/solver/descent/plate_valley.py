@@ -1,7 +1,7 @@
 """Keeping a step of a fit to readings on the floor of the plate's bent valley.
 
-Readings measure each channel's m so well that its change at second order can undo a whole step. That change is
-known without the data, so the plate, the source and a common gain are corrected for it beforehand.
+Readings measure each channel's m so well that its change at second order can undo a whole step. That change
+is known without the data, so the plate, the source and a common gain are corrected for it beforehand.
 """
 
 from dataclasses import replace
@@ -71,7 +71,8 @@ class PlateValley:
 def plate_metric(model: Model, weights: ReadingWeights) -> tuple[Real, float]:
     """`Quadratic.metric` and `Quadratic.differences`.
 
-    If all horns are alike, a reading is m times the power N of a unit m, and its source power takes up part of any change.
+    If all horns are alike, a reading is m times the power N of a unit m, and its source power takes up part
+    of any change.
     """
     planes = np.arange(2)[weights.planes]
     response, m = (

@@ -63,7 +63,7 @@ def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver
 
 
 def is_dense(method: str, unknowns: Unknowns, weights: ReadingWeights, work: float) -> bool:
-    """Whether the Fisher matrix of readings is to be formed whole. Raises InputError if neither way will do."""
+    """Whether the Fisher matrix of readings is formed whole. Raises InputError if neither way will do."""
     side, needed = dense_cost(unknowns, weights)
     if method == "direct" and side > _MOST_SIDE:
         raise InputError(

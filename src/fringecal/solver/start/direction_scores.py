@@ -36,7 +36,9 @@ class Grid:
     def __init__(self, instrument: Instrument, radius: float) -> None:
         self.fringe = 2 * math.pi / (instrument.wavenumber * np.ptp(instrument.horn_position, axis=0).max())
         reach = abs(instrument.detector_direction).max()
-        self.spacing = max(min(self.fringe / 3, radius), radius / _MOST_GRID_STEPS, reach / _MOST_GRID_STEPS / 2)
+        self.spacing = max(
+            min(self.fringe / 3, radius), radius / _MOST_GRID_STEPS, reach / _MOST_GRID_STEPS / 2
+        )
         offsets = disc_grid(radius + self.spacing / 2, self.spacing)
         self.offsets = offsets[np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")]
         self.steps, self._instrument = np.rint(self.offsets / self.spacing).astype(int), instrument
@@ -44,7 +46,9 @@ class Grid:
 
     def waves_of(self, directions: Real) -> Complex:
         """(horn, direction)."""
-        return np.exp(1j * (self._instrument.wavenumber * self._instrument.horn_position @ directions.T).astype("f4"))
+        return np.exp(
+            1j * (self._instrument.wavenumber * self._instrument.horn_position @ directions.T).astype("f4")
+        )
 
     def peaks(self, scores: Real, count: int) -> Real:
         """The separate peaks that are about as good as the highest, nearest first: (n, count, 2)."""
@@ -76,7 +80,9 @@ class Amplitudes:
             self.moves[pointing] = np.count_nonzero(abs(self.states(run)).max(axis=0) > 1e-9) > 1
         strength = at_pointings(model.setup, model.derivatives.coherence)[..., planes, planes].real
         self.channel: Real = root(strength[self.patterns.pointing, self.patterns.channel].T)
-        self.level = abs(self.channel) * abs(model.reception.beta[planes]).mean(axis=1)[:, self.patterns.pointing]
+        self.level = (
+            abs(self.channel) * abs(model.reception.beta[planes]).mean(axis=1)[:, self.patterns.pointing]
+        )
         self.changes = self.changes_of(self.measured)
 
     def _same(self, run: slice) -> Real:
@@ -89,7 +95,12 @@ class Amplitudes:
 
     def changes_of(self, amplitudes: Real) -> Real:
         """With each detector's gain taken out, and weighed towards the bright readings."""
-        changes = ratio(amplitudes * self.used, ratio((abs(amplitudes) * self.used).sum(axis=1), (self.level[..., None] * self.used).sum(axis=1))[:, None])
+        changes = ratio(
+            amplitudes * self.used,
+            ratio((abs(amplitudes) * self.used).sum(axis=1), (self.level[..., None] * self.used).sum(axis=1))[
+                :, None
+            ],
+        )
         for pointing, run in self.by_pointing.items():
             own, used, same = changes[:, run], self.used[:, run], self._same(run)
             if self.moves[pointing]:
@@ -97,7 +108,10 @@ class Amplitudes:
             else:
                 own -= ratio(own.sum(axis=2), used.sum(axis=2))[..., None] * used
         changes *= np.sqrt(self.level[..., None])
-        limit = _OUTLIER * ratio(abs(changes).sum(axis=1), (self.level[..., None] ** 1.5 * self.used).sum(axis=1))[:, None]
+        limit = (
+            _OUTLIER
+            * ratio(abs(changes).sum(axis=1), (self.level[..., None] ** 1.5 * self.used).sum(axis=1))[:, None]
+        )
         limit = limit * self.level.max() ** 1.5
         return changes.clip(-limit, limit).astype("f4")
 
@@ -118,16 +132,24 @@ def _some_detectors(changes: Real) -> Index:
 class Periodogram:
     def __init__(self, amplitudes: Amplitudes, grid: Grid) -> None:
         self._amplitudes, self._grid = amplitudes, grid
-        bright = {p: amplitudes.level[:, run].sum() for p, run in amplitudes.by_pointing.items() if amplitudes.moves[p]}
+        bright = {
+            p: amplitudes.level[:, run].sum()
+            for p, run in amplitudes.by_pointing.items()
+            if amplitudes.moves[p]
+        }
         self._brightest = sorted(bright, key=lambda pointing: -bright[pointing])[:_POINTINGS]
 
     def _power(self, model: Model, pointing: int, detectors: Index) -> Real:
         """Less its mean: (plane, detector, offset)."""
         amplitudes, planes = self._amplitudes, self._amplitudes.data.weights.planes
         run = amplitudes.by_pointing[pointing]
-        slope = (amplitudes.changes[:, run][..., detectors] * np.sign(amplitudes.channel[:, run, None])).mT @ amplitudes.states(run)
+        slope = (
+            amplitudes.changes[:, run][..., detectors] * np.sign(amplitudes.channel[:, run, None])
+        ).mT @ amplitudes.states(run)
         slope = ratio(slope, np.linalg.norm(slope, axis=-1, keepdims=True))
-        field = model.value("alpha")[planes][..., detectors].mT * model.reception.beta[planes, None, :, pointing]
+        field = (
+            model.value("alpha")[planes][..., detectors].mT * model.reception.beta[planes, None, :, pointing]
+        )
         both = ((slope * ratio(field, abs(field))).astype("c8") @ self._grid.waves).view("f4") ** 2
         return both[..., 0::2] + both[..., 1::2] - slope.any(axis=-1, keepdims=True)
 
@@ -152,14 +174,23 @@ class Templates:
         planes, patterns, scores = amplitudes.data.weights.planes, amplitudes.patterns[readings], []
         for number, plane in enumerate(range(2)[planes]):
             relative = (model.value("alpha")[plane] / instrument.nominal_alpha)[:, detectors]
-            tilts = grid.steps[abs(relative.T.astype("c8", order="C").conj() @ grid.waves).argmax(axis=1)] if abs(np.angle(relative)).max() > 0.1 else 0
-            places = (np.rint(instrument.detector_direction[detectors] / grid.spacing).astype(int) + tilts)[:, None] + grid.steps
+            tilts = (
+                grid.steps[abs(relative.T.astype("c8", order="C").conj() @ grid.waves).argmax(axis=1)]
+                if abs(np.angle(relative)).max() > 0.1
+                else 0
+            )
+            places = (np.rint(instrument.detector_direction[detectors] / grid.spacing).astype(int) + tilts)[
+                :, None
+            ] + grid.steps
             low, side = places.min(), np.ptp(places) + 1
             flat, is_used = (places - low) @ [side, 1], np.zeros(side**2, bool)
             is_used[flat] = True
             cells, column = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[flat]
             entering = (patterns.horn_open * model.reception.beta[plane].T[patterns.pointing]).astype("c8")
-            changes = (amplitudes.changes[number, readings][:, detectors] * amplitudes.channel[number, readings, None]).astype("f4")
+            changes = (
+                amplitudes.changes[number, readings][:, detectors]
+                * amplitudes.channel[number, readings, None]
+            ).astype("f4")
             match = np.empty((len(detectors), len(cells)), "f4")
             for some in blocks(len(cells), len(readings) + len(entering.T), 2**22):
                 directions = grid.spacing * (np.column_stack(np.divmod(cells[some], side)) + low)
@@ -173,7 +204,9 @@ class Templates:
         return start + np.flatnonzero(level >= np.sort(level)[-min(count, len(level))])
 
     def of_detectors(self, model: Model, detectors: Index) -> Real:
-        scores = self._match(model, self._bright(slice(0, len(self._amplitudes.patterns)), _READINGS), detectors)
+        scores = self._match(
+            model, self._bright(slice(0, len(self._amplitudes.patterns)), _READINGS), detectors
+        )
         return scores.reshape(-1, scores.shape[-1])
 
     def of_pointing(self, model: Model, pointing: int) -> Real:

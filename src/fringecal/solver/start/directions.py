@@ -51,7 +51,7 @@ class Aligner:
         return root(np.concatenate([part.power for part in lit], axis=1)) * self.amplitudes.used
 
     def _match(self, model: Model, by_pointing: bool) -> tuple[Real, Real]:
-        """The size of the correlation of the changes, and its scatter by chance; by pointing or by detector."""
+        """The size of the changes' correlation, and its scatter by chance; by pointing or by detector."""
         found, expected = self.amplitudes.changes, self.amplitudes.changes_of(self.expected(model))
         sums = np.array(
             [
@@ -121,7 +121,8 @@ class Aligner:
                 break
         if not is_tilted:
             return model
-        # Phases cannot tell an offset of all pointings from one of all detectors, and the first is the less likely.
+        # Phases cannot tell an offset of all pointings from one of all detectors, and the first is the less
+        # likely.
         offsets = model.value("pointing_direction") - unknowns.nominal["pointing_direction"]
         seen = self.amplitudes.data.weights.seen_pointings
         common = np.median(offsets[seen], axis=0)
@@ -146,7 +147,7 @@ class Aligner:
         poor = (
             np.flatnonzero(only & (relative > min(2 * np.median(relative[seen]), 0.02) + 1e-3))
             if seen.any()
-            else seen[:0]
+            else np.zeros(0, int)
         )
         centred = steady.with_values(pointing_direction=nominal)
         for scores in self._scores if len(poor) else ():

@@ -58,7 +58,7 @@ def _offsets(data: ReadingData) -> Real:
 
 
 def _faulty(found: Real, expected: Real, used: Mask) -> tuple[Mask, Mask]:
-    """The detectors that do not follow the model at all, and those that do the opposite: (plane, detector)."""
+    """The detectors that do not follow the model, and those that do the opposite: (plane, detector)."""
     count = used.sum(axis=1)
     found, expected = ((x - ratio(x.sum(axis=1), count)[:, None]) * used for x in (found, expected))
     own, other = (found**2).sum(axis=1), (expected**2).sum(axis=1)

@@ -29,7 +29,7 @@ _PROBE_WORK, _MOST_PROBES = 5e8, 8  # in data × horns
 
 
 def _modes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
-    """Rows whose outer products add up to the inverse, and which of them are free. From the upper triangle."""
+    """Rows whose outer products add up to the inverse, and which are free. From the upper triangle."""
     upper, failed = lapack.dpotrf(matrix)
     if not failed:
         modes = lapack.dtrtri(upper, overwrite_c=True)[0].T
@@ -190,7 +190,9 @@ class SketchedCovariance(FromModes):
         return self._in_gauge(self._factor.pooled(rows), self._pooled_tangent)
 
     def _probe(self, rng: np.random.Generator, matrix: Real) -> tuple[Real, Real]:
-        """Unbiased estimates of what the modes lack: of |δα/α|², and of `Step.rest` beyond the local numbers'."""
+        """Unbiased estimates of what the modes lack: of |δα/α|², and of `Step.rest` beyond the local
+        numbers'.
+        """
         factor, free = self._factor, self._free
         white, coarse = rng.standard_normal(free.is_free.shape) * free.is_free, self._drawn(rng, 1, False)[0]
         local, pull = factor.coloured(white), blas.dsymv(1.0, matrix, coarse)

@@ -140,8 +140,8 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
         yield from _of_readings(data, fit.gains)
         if verdict.is_aberrated:
             yield (
-                "The phases of α are far from the design's. The beam follows them. If the optics are not that "
-                "aberrated, check the order and the frame of detector_position."
+                "The phases of α are far from the design's. The beam follows them. If the optics are not "
+                "that aberrated, check the order and the frame of detector_position."
             )
     if verdict.far:
         names = (
@@ -184,7 +184,8 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
 
 def _of_readings(data: ReadingData, gains: Gains) -> Iterator[str]:
     if gains.stuck_open is not None and gains.stuck_open.any():
-        yield f"Stuck open: the switch of horn {_indices(gains.stuck_open)}. It is taken as open in every reading."
+        horns = _indices(gains.stuck_open)
+        yield f"Stuck open: the switch of horn {horns}. It is taken as open in every reading."
     if gains.stuck_closed is not None and gains.stuck_closed.any():
         yield (
             f"Stuck closed, or blocked: horn {_indices(gains.stuck_closed)}. It is taken as closed in every "

@@ -1,8 +1,8 @@
 """Carrying a step from the model at which a factor was made to a later one.
 
-A weak direction is a change of horns, beams and pointings whose effects on β nearly cancel. Once the model has
-moved by a thousandth, the old direction cancels only to a thousandth, and is stiffer by many orders than the
-factor takes it to be. A small correction of each horn's and each pointing's own numbers mends that.
+A weak direction is a change of horns, beams and pointings whose effects on β nearly cancel. Once the model
+has moved by a thousandth, the old direction cancels only to a thousandth, and is stiffer by many orders than
+the factor takes it to be. A small correction of each horn's and each pointing's own numbers mends that.
 """
 
 import numpy as np

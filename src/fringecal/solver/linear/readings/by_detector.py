@@ -1,4 +1,4 @@
-"""The normal equations of a fit in which only the detectors' own numbers change, without any factorisation."""
+"""The normal equations of a fit in which only the detectors' own numbers change, with no factorisation."""
 
 import numpy as np
 

@@ -30,8 +30,8 @@ class Vector(NamedTuple):
 
 
 class FreeNumbers:
-    """`local` numbers are (plane, detector, `local_size`), for the planes that are read; `is_free` marks those
-    that change. `places` are those in `Step.rest` of all other fitted numbers that have data.
+    """`local` numbers are (plane, detector, `local_size`), for the planes that are read; `is_free` marks
+    those that change. `places` are those in `Step.rest` of all other fitted numbers that have data.
     """
 
     def __init__(self, unknowns: Unknowns, weights: ReadingWeights) -> None:

@@ -162,7 +162,8 @@ class Equations:
         """Until the χ² still to be gained is below `absolute`, or `relative` times what has been."""
         direction = self._preconditioned(residual)
         solution, remaining, gained = direction.plus(direction, -1), residual.dot(direction), 0.0
-        # Each direction is kept apart from all before it, or single precision would bring the stiff ones back.
+        # Each direction is kept apart from all before it, or single precision would bring the stiff ones
+        # back.
         taken: list[tuple[Vector, Vector, float]] = []
         while len(taken) < _MOST_PRODUCTS and remaining > max(relative * gained, absolute):
             for earlier, image, curvature in taken:

@@ -20,10 +20,10 @@ _RIDGE = 1e-4  # covers the rounding of what the detectors take
 class SourcePowers:
     """information: (reading,), what the data and the prior say of each, with all else held.
 
-    patterns: (reading, ·), with the precision matrix `prior`. They hold those that can stand in for another unknown: a factor for
-    each pointing, and what a change of the plate or the source does to each channel. Those are solved for
-    with the other unknowns. All others meet only the α of the few detectors that are bright, and so only
-    other readings at their own pointing.
+    patterns: (reading, ·), with the precision matrix `prior`. They hold those that can stand in for another
+    unknown: a factor for each pointing, and what a change of the plate or the source does to each channel.
+    Those are solved for with the other unknowns. All others meet only the α of the few detectors that are
+    bright, and so only other readings at their own pointing.
     """
 
     def __init__(self, model: Model, response: Response) -> None:
