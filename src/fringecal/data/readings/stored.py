@@ -159,7 +159,8 @@ def stored(readings: Readings, jitter: float, is_robust: bool) -> ReadingData:
     setup, (count, _, n_q) = readings.setup, readings.power.shape
     planes, order = measured_planes(readings.power), np.argsort(readings.reading_pointing, kind="stable")
     power, given = (Sheet(count, len(range(2)[planes]), n_q) for _ in range(2))
-    places, signal, is_dark = np.argsort(order), 0.0, True
+    places, signal = np.argsort(order), 0.0
+    lowest, highest = np.full(power.shape[1:], np.inf), np.full(power.shape[1:], -np.inf)
     for run in blocks(count, n_q, 2**20):
         values = readings.power[run][:, planes].astype(float)
         if np.isinf(values).any():
@@ -168,9 +169,11 @@ def stored(readings: Readings, jitter: float, is_robust: bool) -> ReadingData:
         if (sigma := readings.sigma) is not None:
             noise = sigma[run if sigma.shape[0] > 1 else slice(None)]
             weight *= inverse_variance(noise[:, planes] if noise.shape[1] > 1 else noise, values, "power")
+        lowest = np.minimum(lowest, values.min(axis=0, where=weight > 0, initial=np.inf))
+        highest = np.maximum(highest, values.max(axis=0, where=weight > 0, initial=-np.inf))
         values[weight == 0] = 0
         with np.errstate(over="ignore"):
-            signal, is_dark = signal + float(np.sum(weight * values**2)), is_dark and not values.any()
+            signal += float(np.sum(weight * values**2))
         power[places[run]], given[places[run]] = values.swapaxes(0, 1), weight.swapaxes(0, 1)
     spread = Spread.of(setup, setup.nominal(), planes, FITTED_MODES / 100)
     weights = ReadingWeights(
@@ -186,8 +189,12 @@ def stored(readings: Readings, jitter: float, is_robust: bool) -> ReadingData:
     )
     if not weights.data_count():
         raise InputError("power holds no measured value that has a usable sigma")
-    if is_dark:
-        raise InputError("power is zero wherever it was measured")
+    if not (highest > lowest).any():
+        raise InputError("power is the same in every reading, for each detector")
+    if not weights.seen_alpha(n_q).any():
+        raise InputError(
+            "horn_open has no open horn in any measured reading; it is 1 for open and 0 for closed"
+        )
     if not signal < 1e100 * weights.data_count():
         raise InputError(
             "power holds values of more than 1e50 times sigma; write NaN for what was not measured"

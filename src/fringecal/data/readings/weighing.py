@@ -12,7 +12,7 @@ from fringecal.instrument.combining import Light, Polarisation, Spread
 from fringecal.unknowns.model import Model
 
 _TEMPER = 0.03  # the relative error of a reading, to a start
-_ROUGH_JITTER = 0.01
+_ROUGH_JITTER = 0.003
 _FITTED_IF_FEW = 1e-5  # in place of `FITTED_MODES`
 _FIRST_SLACK, _LAST_SLACK = 0.02, 1e-5
 _SETTLED = 0.02  # relative change of the noise
@@ -127,7 +127,7 @@ def _with_optics_of(data: ReadingData, model: Model) -> ReadingData:
 def _jitter(data: ReadingData, misfit: Misfit, dof: int) -> float:
     """The one in use, unless the readings' own source powers scatter by more than it and the noise allow."""
     jitter, seen = data.weights.jitter, misfit.information > 0
-    if not jitter or dof < 1:
+    if not (jitter and seen.any()) or dof < 1:
         return jitter
     own = misfit.source[seen] * (1 + 1 / (misfit.information[seen] * jitter**2))  # without the prior
     noise = max(1.0, misfit.chi2 / max(dof - float(misfit.absorbed.sum()), 1)) / misfit.information[seen]

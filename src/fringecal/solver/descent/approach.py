@@ -32,10 +32,10 @@ _NEAR = (
     1.0  # χ² that a step promises. What only priors hold must be in its place, as it is dear to move later
 )
 _READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2500, 40, 12
-_DETECTORS = 32
+_DETECTORS, _VALUES = 32, 16_000  # at least; or as many as have so many values of α
 _FIRST_STEPS, _FAR = 12, 30.0  # of the detectors alone, while χ² per datum is above this
-_STUCK, _FAINT = 0.3, 0.25  # of an open horn's field
-_FIRST_LEAK = 0.02
+_STUCK, _FAINT, _DEAD = 0.3, 0.25, 0.06  # of an open horn's field
+_FIRST_LEAK, _NO_LEAK = 0.02, 1e-6
 
 
 def approached(start: Start, options: SolverConfig, progress: Progress) -> Start:
@@ -43,25 +43,27 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
 
     Of many data, a few detectors give all that the detectors share, and each then has its own fit.
     """
-    data, unknowns, gains = start.data, start.model.unknowns, start.gains
+    data, gains = start.data, start.gains
     assert isinstance(data, ReadingData) and gains is not None
-    stuck_open, stuck_closed = np.zeros((2, data.weights.patterns.horn_open.shape[1]), bool)
-    readings, detectors = _chosen(data)
-    while True:
-        data, first = _with_switches(data, start.model, stuck_open, stuck_closed)
-        rough = Model(_bounded(first), first.values).of_detectors(detectors)
-        progress("fitting the readings roughly")
-        few = tempered(data.some(readings, detectors), rough)
+    never_open = ~data.weights.patterns.horn_open.any(axis=0)
+    (data, first), (readings, detectors) = _without(data, start.model, never_open), _chosen(data)
+    progress("fitting the readings roughly")
+    rough = Model(_bounded(first), first.values).of_detectors(detectors)
+    few = tempered(data.some(readings, detectors), rough)
+    if not first.unknowns.is_free("pointing_direction"):  # or else α would take the blame for those
         rough = rough.with_values(alpha=descended(few, rough, _FIRST_STEPS, _FAR).value("alpha"))
         few = tempered(few, rough)
-        search = Search(few, rough.unknowns, options, progress)
-        near = search.over_pointings(rough, _NEAR)
-        rough = near.model
-        is_open, is_closed = _stuck(rough, few)
-        if not (is_open | is_closed).any():
-            break
-        stuck_open, stuck_closed = stuck_open | is_open, stuck_closed | is_closed
-    model = _for_all(first, rough, detectors, few.weights.seen_alpha(0))
+    near = Search(few, rough.unknowns, options, progress).over_pointings(rough, _NEAR)
+
+    rough, unknowns = near.model, first.unknowns
+    is_open, is_faint, is_dead = _stuck(rough, few)
+    if not unknowns.is_fitted("switch_leak"):
+        data = _without(data, first, is_dead)[0]
+    if (stuck := is_open | is_faint & (unknowns.is_fitted("switch_leak") | ~is_dead)).any():
+        others = np.maximum(unknowns.priors.get("switch_leak", 0), _NO_LEAK)
+        unknowns = unknowns.with_priors(switch_leak=np.where(stuck, np.maximum(others, 1), others))
+        rough = rough.with_values(switch_leak=rough.value("switch_leak") * (stuck | (others > _NO_LEAK)))
+    model = _for_all(Model(unknowns, first.values), rough, detectors, few.weights.seen_alpha(0))
     whole = tempered(data, model)
     whole.weights.brightest[:, detectors] = few.weights.brightest  # to which their κ refers
     if len(detectors) < data.power.shape[2]:
@@ -71,7 +73,9 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
     model = rescued(whole, model, progress)
     progress("weighing the data")
     data, model, _ = reweighed(whole, model, degrees_of_freedom(whole, unknowns), is_first=True)
-    return Start(data, model, replace(gains, stuck_open=stuck_open, stuck_closed=stuck_closed))
+    return Start(
+        data, model, replace(gains, stuck_open=is_open, stuck_closed=is_faint, never_open=never_open)
+    )
 
 
 def _chosen(data: ReadingData) -> tuple[Index, Index]:
@@ -86,12 +90,11 @@ def _chosen(data: ReadingData) -> tuple[Index, Index]:
         if data.left_out is None
         else (data.weights.totals > 0) & ~data.left_out[data.weights.planes]
     )
-    if n_q <= 1.5 * _DETECTORS:
+    count = max(_DETECTORS, _VALUES // horn_open.shape[1])
+    if n_q * len(used) <= 1.5 * count:
         return readings, np.arange(n_q)
     # Not every nth, which could be one column of the focal plane.
-    each = [
-        np.random.default_rng(0).permutation(np.flatnonzero(own))[: _DETECTORS // len(used)] for own in used
-    ]
+    each = [np.random.default_rng(0).permutation(np.flatnonzero(own))[: count // len(used)] for own in used]
     return readings, np.unique(np.concatenate(each))
 
 
@@ -131,33 +134,31 @@ def _bounded(start: Model) -> Unknowns:
     return unknowns.with_priors(**priors | {"switch_leak": _ANY_LEAK})
 
 
-def _stuck(model: Model, data: ReadingData) -> tuple[Mask, Mask]:
-    """A switch that does nothing leaks all, or has a horn that shows no field when it should be open."""
+def _stuck(model: Model, data: ReadingData) -> tuple[Mask, Mask, Mask]:
+    """The horns whose switches pass nearly all when closed, those that pass little when open, and of those
+    the ones that pass no more than a leak.
+    """
     horn_open, seen = data.weights.patterns.horn_open, data.weights.seen_alpha(0)
     field = abs(model.value("alpha")) * seen
     relative = ratio(
         ratio(field, np.median(field, axis=1, keepdims=True)).sum(axis=(0, 2)), seen.sum(axis=(0, 2))
     )
     moves = horn_open.any(axis=0) & ~horn_open.all(axis=0)
-    is_closed = moves & (relative < _FAINT) & seen.any(axis=(0, 2))
-    is_open = moves & ~is_closed & (abs(model.value("switch_leak") - 1) < _STUCK)
-    if (is_open | is_closed).sum() > moves.sum() / 2:  # then the fault lies with the model
-        return np.zeros_like(moves), np.zeros_like(moves)
-    return is_open, is_closed
+    is_faint = moves & (relative < _FAINT) & seen.any(axis=(0, 2))
+    is_open = moves & ~is_faint & (abs(model.value("switch_leak") - 1) < _STUCK)
+    is_likely = (is_open | is_faint).sum() <= moves.sum() / 2  # or else the fault lies with the model
+    return is_open & is_likely, is_faint & is_likely, is_faint & is_likely & (relative < _DEAD)
 
 
-def _with_switches(
-    data: ReadingData, model: Model, stuck_open: Mask, stuck_closed: Mask
-) -> tuple[ReadingData, Model]:
-    """The patterns as they really were. Where leaks are fitted, a horn that never opens is one that is always
-    open and faint, as only the product of its α and its leak can be seen.
+def _without(data: ReadingData, model: Model, shut: Mask) -> tuple[ReadingData, Model]:
+    """With these horns closed throughout. Where leaks are fitted they are open and faint instead, as only the
+    product of α and the leak can be seen.
     """
-    patterns = data.weights.patterns
-    horn_open = (patterns.horn_open | stuck_open) & ~stuck_closed
-    if (shut := ~horn_open.any(axis=0)).any() and model.unknowns.is_fitted("switch_leak"):
-        horn_open[:, shut] = True
-    if np.array_equal(horn_open, patterns.horn_open) and not stuck_closed.any():
+    if not shut.any():
         return data, model
-    faint = np.where(shut | stuck_closed, _FIRST_LEAK, 1)[:, None] ** model.unknowns.is_fitted("switch_leak")
-    weights = replace(data.weights, patterns=replace(patterns, horn_open=horn_open))
-    return replace(data, weights=weights), model.with_values(alpha=model.value("alpha") * faint)
+    patterns, leaks = data.weights.patterns, model.unknowns.is_fitted("switch_leak")
+    weights = replace(
+        data.weights, patterns=replace(patterns, horn_open=np.where(shut, leaks, patterns.horn_open))
+    )
+    alpha = model.value("alpha") * np.where(shut & leaks, _FIRST_LEAK, 1)[:, None]
+    return replace(data, weights=weights), model.with_values(alpha=alpha)

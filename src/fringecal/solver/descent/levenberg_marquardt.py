@@ -112,7 +112,7 @@ def descend(
                 damping, refused = damping * 10, True
                 continue
             promised = step.dot(gradient)
-            if 0 <= promised < enough or not (promised or refused):
+            if 0 <= promised < enough or (is_dear and not (promised or refused)):
                 return ended(iteration - 1, at_minimum=True)
             last = abs(promised) < tolerance
             if last and damping > least and not refused:

@@ -31,6 +31,7 @@ _MOST_ROUNDS = 24
 _UNMOVED = 1.0  # χ² that a descent gains, below which the smearing is as good as that of its end
 # For readings, in χ² for every 100,000 values of α or fewer. Their faint modes bring back 1e-4 of it or less.
 _UNMOVED_FOR_READINGS, _NEARLY_THERE = 1000.0, 20_000.0
+_PATIENCE, _HOPELESS = 4, 3.0  # rounds, after which readings with this χ²/dof are given up
 _DETECTED = 50.0  # (signal/noise)² that the scan does not find in noise
 
 
@@ -90,6 +91,12 @@ def _with_settled_weights(
         best = search.over_pointings(model, modest=_NEARLY_THERE * size * (number == 0))
         model, iterations = best.model, search.iterations
         if number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
+            break
+        if (
+            size
+            and number >= _PATIENCE
+            and best.chi2 - model.prior[0] > _HOPELESS * degrees_of_freedom(data, model.unknowns)
+        ):
             break
         stored = data if isinstance(data, StoredData | ReadingData) and data.is_provisional else None
         unmoved = max(_UNMOVED, _UNMOVED_FOR_READINGS * size)

@@ -119,13 +119,17 @@ class Search:
 
     def _other_plates(self, best: Descent) -> list[Descent]:
         """The deepest first. Readings have no reduced problem with each horn's own e. Where that could tell
-        the minima apart, each gets a descent, if those are cheap or if the fit is poor.
+        the minima apart, each gets a descent if those are cheap, and the likeliest do if the fit is poor.
         """
         if not isinstance(self._data, ReadingData):
             return other_plates(best, self._data.weights, self._dof, self._options.max_iterations)
         own, *others = reading_plates(best, self._data.weights)
         count = (
-            _FEW_DESCENTS * (not fits(best.chi2, self._dof)) if self._data.weights.is_large else len(others)
+            _FEW_DESCENTS
+            if not fits(best.chi2, self._dof)
+            else 0
+            if self._data.weights.is_large
+            else len(others)
         )
         found = [] if best.at_minimum else [Descent(own.model, best.chi2 - 1, 0, at_minimum=False)]
         for number, (chi2, model, doubt) in enumerate(others):

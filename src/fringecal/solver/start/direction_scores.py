@@ -22,10 +22,10 @@ from fringecal.instrument.layouts import disc_grid
 from fringecal.instrument.optics import Instrument
 from fringecal.unknowns.model import Model
 
-_MOST_GRID_STEPS = 60  # on each side
+_LEAST_GRID_STEPS, _MOST_GRID_STEPS = 24, 60  # on each side
 _POINTINGS, _READINGS = 12, 1000  # the brightest, for a detector
 _DETECTORS, _FOR_A_POINTING = 48, 24  # for a pointing; the second counts readings
-_AS_GOOD = 0.75  # of the highest peak
+_AS_GOOD, _WORTH_A_TRY = 0.75, 0.3  # of the highest peak, if one or several are asked for
 _OUTLIER = 5.0  # times a detector's typical change
 PEAKS = 4
 
@@ -37,7 +37,9 @@ class Grid:
         self.fringe = 2 * math.pi / (instrument.wavenumber * np.ptp(instrument.horn_position, axis=0).max())
         reach = abs(instrument.detector_direction).max()
         self.spacing = max(
-            min(self.fringe / 3, radius), radius / _MOST_GRID_STEPS, reach / _MOST_GRID_STEPS / 2
+            min(self.fringe / 3, radius / _LEAST_GRID_STEPS),
+            radius / _MOST_GRID_STEPS,
+            reach / _MOST_GRID_STEPS / 2,
         )
         offsets = disc_grid(radius + self.spacing / 2, self.spacing)
         self.offsets = offsets[np.argsort(np.linalg.norm(offsets, axis=1), kind="stable")]
@@ -57,8 +59,13 @@ class Grid:
             found.append(at := scores.argmax(axis=1))
             heights.append(scores[rows, at])
             apart = sum((self.offsets[:, axis] - self.offsets[at, axis, None]) ** 2 for axis in range(2))
-            scores[apart < self.fringe**2] = -np.inf
-        places = np.sort(np.where(np.array(heights) >= _AS_GOOD * heights[0], found, found[0]), axis=0).T
+            scores[apart < (0.7 * self.fringe) ** 2] = -np.inf
+        places = np.sort(
+            np.where(
+                np.array(heights) >= (_AS_GOOD if count == 1 else _WORTH_A_TRY) * heights[0], found, found[0]
+            ),
+            axis=0,
+        ).T
         return self.offsets[places[:, :count]]
 
 

@@ -24,7 +24,8 @@ from fringecal.unknowns.model import Model
 
 _READINGS, _FOR_A_POINTING, _MOST_DATA = 6000, 60, 2**23
 _ALTERNATIONS = 4
-_MATCHING = 0.7  # a correlation from which a descent is safe
+_MATCHING, _SURE = 0.7, 0.85  # correlations from which a descent is safe, for a detector and a pointing
+_TIED = 0.02  # as aliases are
 _CLEARLY = 5.0  # standard deviations by which a move must raise it
 _BETTER = 0.7  # of the misfit at a nearer alias
 
@@ -51,7 +52,8 @@ class Aligner:
         return root(np.concatenate([part.power for part in lit], axis=1)) * self.amplitudes.used
 
     def _match(self, model: Model, by_pointing: bool) -> tuple[Real, Real]:
-        """The size of the changes' correlation, and its scatter by chance; by pointing or by detector."""
+        """The changes' correlation and its scatter by chance; by pointing, or without its sign by detector.
+        """
         found, expected = self.amplitudes.changes, self.amplitudes.changes_of(self.expected(model))
         sums = np.array(
             [
@@ -60,7 +62,9 @@ class Aligner:
             ]
         )
         norm = np.sqrt(sums[1] * sums[2])
-        return ratio(abs(sums[0]), norm), np.where(norm > 0, ratio(np.sqrt(sums[3]), norm), np.inf)
+        return ratio(sums[0] if by_pointing else abs(sums[0]), norm), np.where(
+            norm > 0, ratio(np.sqrt(sums[3]), norm), np.inf
+        )
 
     def _summed(self, values: Real, by_pointing: bool) -> Real:
         if not by_pointing:
@@ -77,34 +81,33 @@ class Aligner:
         )
         return model.with_values(alpha=alpha)
 
-    def _of_pointings(self, scores: Scores, model: Model, pointings: Index, count: int) -> Real:
-        moves = np.zeros((self.amplitudes.data.weights.n_p, count, 2))
+    def _of_pointings(self, scores: Scores, model: Model, pointings: Index) -> Real:
+        moves = np.zeros((self.amplitudes.data.weights.n_p, PEAKS, 2))
         for pointing in pointings.tolist():
-            moves[pointing] = self._grid.peaks(scores.of_pointing(model, pointing)[None], count)[0]
+            moves[pointing] = self._grid.peaks(scores.of_pointing(model, pointing)[None], PEAKS)[0]
         return moves
 
     def _best_moves(self, model: Model, by_pointing: bool) -> Real:
         best, chance = self._match(model, by_pointing)
         first, moves = best, np.zeros((*best.shape, 2))
         for scores in self._scores:
-            if not (astray := (best < _MATCHING) & np.isfinite(chance)).any():
+            if not (astray := (best < (_SURE if by_pointing else _MATCHING)) & np.isfinite(chance)).any():
                 break
-            if by_pointing:
-                candidates = self._of_pointings(scores, model, np.flatnonzero(astray), 1)[:, 0]
-            else:
-                candidates, detectors = np.zeros_like(moves), np.flatnonzero(astray.any(axis=0))
-                for some in (
-                    detectors[run]
-                    for run in blocks(len(detectors), len(best) * len(self._grid.offsets), 2**22)
-                ):
-                    candidates[:, some] = self._grid.peaks(scores.of_detectors(model, some), 1).reshape(
-                        len(best), -1, 2
-                    )
-            match = self._match(self._moved(model, candidates, by_pointing), by_pointing)[0]
-            better = (
-                astray & (match > best) & (match > first + np.minimum(_CLEARLY * chance, (1 - first) / 2))
-            )
-            moves[better], best = candidates[better], np.where(better, match, best)
+            for candidates in self._candidates(scores, model, astray):
+                match = self._match(self._moved(model, candidates, by_pointing), by_pointing)[0]
+                is_clear = match > first + np.minimum(_CLEARLY * chance, (1 - first) / 2)
+                better = astray & is_clear & (match > best + _TIED)
+                moves[better], best = candidates[better], np.where(better, match, best)
+        return moves
+
+    def _candidates(self, scores: Scores, model: Model, astray: Mask) -> Real:
+        """Sets of moves, the nearest first. astray: (pointing,) or (plane, detector)."""
+        if astray.ndim == 1:
+            return self._of_pointings(scores, model, np.flatnonzero(astray)).swapaxes(0, 1)
+        moves, detectors = np.zeros((1, *astray.shape, 2)), np.flatnonzero(astray.any(axis=0))
+        for run in blocks(len(detectors), len(astray) * len(self._grid.offsets), 2**22):
+            peaks = self._grid.peaks(scores.of_detectors(model, detectors[run]), 1)
+            moves[0][:, detectors[run]] = peaks.reshape(len(astray), -1, 2)
         return moves
 
     def aligned(self, model: Model) -> Model:
@@ -130,7 +133,7 @@ class Aligner:
 
     def rescanned(self, model: Model, only: Mask | bool = True) -> Model:
         """The fitted model, with each pointing that fits poorly moved to a peak near nominal that fits far
-        better. Amplitudes count here, and they tell the lattice's aliases apart.
+        better, or is nearer and no worse. Amplitudes count here, and they tell the lattice's aliases apart.
         """
         measured, nominal = self.amplitudes.measured, model.unknowns.nominal["pointing_direction"]
         weight = ratio(np.ones(1), (measured**2).sum(axis=1, keepdims=True))
@@ -150,11 +153,24 @@ class Aligner:
             else np.zeros(0, int)
         )
         centred = steady.with_values(pointing_direction=nominal)
+        match = self._match(model, True)[0]
         for scores in self._scores if len(poor) else ():
-            for moves in np.unique(self._of_pointings(scores, centred, poor, PEAKS), axis=1).swapaxes(0, 1):
-                other = misfit(self._moved(centred, moves, True))
-                better = np.isin(np.arange(len(nominal)), poor) & (other < _BETTER * least)
-                found[better], least[better] = (nominal + moves)[better], other[better]
+            for moves in np.unique(self._of_pointings(scores, centred, poor), axis=1).swapaxes(0, 1):
+                candidate = self._moved(centred, moves, True)
+                other, own = misfit(candidate), self._match(candidate, True)[0]
+                is_nearer = (
+                    np.linalg.norm(moves, axis=1)
+                    < np.linalg.norm(found - nominal, axis=1) - self._grid.fringe
+                )
+                better = (other < least * np.where(is_nearer, 1 / _BETTER, _BETTER)) & (
+                    own > match - 3 * _TIED
+                )
+                better &= np.isin(np.arange(len(nominal)), poor)
+                found[better], least[better], match[better] = (
+                    (nominal + moves)[better],
+                    other[better],
+                    own[better],
+                )
         moved = (found != model.value("pointing_direction")).any(axis=1)
         power = np.where(moved, 1, model.value("source_power"))
         return model.with_values(

@@ -23,7 +23,9 @@ class Gains:
 
     measured: (plane, horn, detector).
     silent: (plane, detector), noise or a constant. inverted: (plane, detector), the wrong sign.
-    silent_ports: (plane, horn). stuck_open, stuck_closed: (horn,), switches that readings show not to move.
+    silent_ports: (plane, horn).
+    For readings, each (horn,): stuck_open and stuck_closed, as the data show them, and never_open, as they
+    say.
     """
 
     measured: Mask
@@ -32,6 +34,7 @@ class Gains:
     silent_ports: Mask
     stuck_open: Mask | None = None
     stuck_closed: Mask | None = None
+    never_open: Mask | None = None
 
     @property
     def left_out(self) -> Mask:

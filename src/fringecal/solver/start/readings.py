@@ -5,13 +5,14 @@ import numpy as np
 from fringecal.arrays import Mask, Real, ratio
 from fringecal.config import SolverConfig
 from fringecal.data.readings.stored import ReadingData
+from fringecal.errors import InputError
 from fringecal.solver.start.directions import Aligner, sample
 from fringecal.solver.start.gains import Gains
 from fringecal.unknowns.model import Model
 
 _SAMPLE = 2000  # readings
 _CERTAIN = 6.0  # standard deviations of a correlation
-_DARK = 0.15  # of the median pointing's amplitude
+_DARK = 0.15  # of the amplitude at the better pointings
 _BRIGHTEST = 3.0  # times the mean amplitude, so that neither a peak nor a glitch decides
 
 
@@ -34,16 +35,15 @@ def find_reading_gains(data: ReadingData, model: Model, options: SolverConfig) -
         for x in (found, expected)
     )
     amplitude = ratio(match, norm)
-    dark = (norm > 0) & (abs(amplitude) < _DARK * np.median(amplitude[norm > 0]))
+    dark = (norm > 0) & (abs(amplitude) < _DARK * np.quantile(amplitude[norm > 0], 0.85))
 
     alpha = model.value("alpha").copy()
     alpha[planes] *= np.where(gain > 0, gain, np.median(gain[gain > 0]) if gain.any() else 1)
     gains = Gains(data.weights.seen_alpha(0), silent, inverted, np.zeros(alpha.shape[:2], bool))
     model = model.with_values(alpha=alpha)
-    if (
-        moved := (model.value("pointing_direction") != data.setup.pointing_direction).any(axis=1) & ~dark
-    ).any():
-        model = aligner.rescanned(model, moved)
+    moved = (model.value("pointing_direction") != data.setup.pointing_direction).any(axis=1)
+    if (doubted := moved & ~dark).any():
+        model = aligner.rescanned(model, doubted)
     return model, gains, dark
 
 
@@ -65,6 +65,8 @@ def _faulty(found: Real, expected: Real, used: Mask) -> tuple[Mask, Mask]:
     is_constant = (own <= 1e-20 * other) & (count > 1)
     score = ratio((found * expected).sum(axis=1), np.sqrt(own * other)) * np.sqrt(count) * ~is_constant
     silent, inverted = is_constant, np.zeros_like(is_constant)
+    if score[count > 0].max() < -2 * _CERTAIN:
+        raise InputError("power falls where the source gets brighter, for every detector; change its sign")
     if (typical := np.median(score[count > 0])) > 2 * _CERTAIN:  # or else the fault lies with the model
         could = typical * np.sqrt(count / np.median(count[count > 0])) > 2 * _CERTAIN
         silent, inverted = is_constant | (could & (abs(score) < _CERTAIN)), score < -_CERTAIN

@@ -12,6 +12,7 @@ from fringecal.polarimetry.jones import diagonal
 from fringecal.solver.linear.readings.dense import DenseEquations
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
 from fringecal.solver.linear.readings.iterative import ReadingSolver
+from fringecal.solver.uncertainty.draws import parts_of_alpha
 from fringecal.solver.uncertainty.exact import eigenmodes
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import GaugeTangent
@@ -48,8 +49,9 @@ class FromModes(ABC):
         self._model, self._free, self._alpha = model, free, model.value("alpha")
         self._tangent = GaugeTangent(model, anchors)
         self.loose_detectors = np.zeros((2, self._alpha.shape[-1]), bool)
-        self.loose_detectors[free.planes], self.loose_horns = loose, np.zeros(self._alpha.shape[1], bool)
-        self.loose_ports = faint_ports(model, free.seen)
+        self.loose_detectors[free.planes] = loose
+        self.loose_ports = _faint_ports(model, free.seen)
+        self.loose_horns = free.seen.horn & ~(free.seen.port & ~self.loose_ports).any(axis=0)
         self.sigma_samples: list[dict[str, Array]] = []
         self.extra_degeneracies = int(self._is_free.sum())
 
@@ -96,7 +98,7 @@ class FromModes(ABC):
         return self._steps(((self._rows @ vector) * ~self._is_free)[None] @ self._rows)[0]
 
 
-def faint_ports(model: Model, seen: Anchors) -> Mask:
+def _faint_ports(model: Model, seen: Anchors) -> Mask:
     """(plane, horn): those that pass far less than the others do."""
     field = abs(model.value("alpha") * diagonal(model.value("horn_jones")).T[..., None]) * seen.alpha
     relative = ratio(field, np.median(field, axis=1, keepdims=True))
@@ -135,7 +137,7 @@ class DenseCovariance(FromModes):
 class SketchedCovariance(FromModes):
     """That of the solver's factor: the coarse problem's modes, and each detector's own scatter.
 
-    Random probes correct each large kind as a whole for what the factor lacks. For a gradient b and a step y
+    Random probes correct some kinds as a whole for what the factor lacks. For a gradient b and a step y
     with the mean b yᵀ = 1, the mean of (F⁻¹ b) yᵀ is F⁻¹.
     model: in the gauge. fitted: the same as the descent left it, with 1 − g in α.
     """
@@ -165,16 +167,19 @@ class SketchedCovariance(FromModes):
         self._sigma = self._sigmas(alpha, rest)
 
     def _correct(self, rest: Real, scatter: Real, matrix: Real, count: int) -> None:
-        """Scales α's scatter, and in `rest` the variance of each large kind."""
+        """Scales α's scatter, and in `rest` the variance of each kind that only readings have.
+
+        All others owe theirs mostly to a few weak directions, of which a probe adds nothing but noise.
+        """
         rng = np.random.default_rng(0)  # the probes owe nothing to the data, so they are always the same
         probes = (self._probe(rng, matrix) for _ in range(count))
         more_alpha, more_rest = (np.mean(part, axis=0) for part in zip(*probes, strict=True))
-        self._scatter_factor = max(float(np.mean(more_alpha[scatter > 0] / scatter[scatter > 0])) / 2, 0.5)
+        self._scatter_factor = max(float(np.mean(more_alpha[scatter > 0] / scatter[scatter > 0])) / 2, 1.0)
         unknowns = self._model.unknowns
-        for span in unknowns.spans.values():
-            counted = (rest[0, span] > rest[1, span]) & ~self._free.unseen[span] & (unknowns.widths[span] > 0)
+        for span in (unknowns.spans[kind.name] for kind in unknowns.fitted if kind.acts_on == "readings"):
+            counted = (rest[0, span] > rest[1, span]) & ~self._free.unseen[span]
             if counted.sum() >= _PROBED:
-                rest[0, span] *= max(1 + np.mean(more_rest[span][counted] / rest[0, span][counted]), 0.5)
+                rest[0, span] *= max(1 + np.mean(more_rest[span][counted] / rest[0, span][counted]), 1.0)
 
     def _of_gains(self, scatter: Real) -> Real:
         """The variance of J_horn from the share of each detector's own scatter that goes to 1 − g."""
@@ -206,7 +211,9 @@ class SketchedCovariance(FromModes):
             for one in (x, factor.expanded(local, coarse, 0.0))
         )
         known, own = self._steps(coarse[None])[0], free.joined(local, np.zeros(len(free.places)))
-        alpha = (x_step.alpha * y_step.alpha.conj()).real - abs(known.alpha) ** 2
+        weight = abs(self._alpha) ** 2 * free.seen.alpha
+        x_own, y_own = (parts_of_alpha(step.alpha, weight)[2] for step in (x_step, y_step))
+        alpha = (x_own * y_own.conj()).real
         return alpha, x_step.rest * y_step.rest - known.rest**2 - own.rest**2
 
     def sigma(self) -> dict[str, Array]:

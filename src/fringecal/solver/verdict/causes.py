@@ -152,7 +152,7 @@ def _excess(sums: Real, patterned: bool) -> Real:
 
 def _kurtosis_of_worst(sums: Real) -> float:
     count, chi2, fourth = sums[[COUNT, CHI2, FOURTH], sums[CHI2].argmax()]
-    return float(count * fourth / chi2**2)
+    return float(ratio(count * fourth, chi2**2))
 
 
 def is_noise(tally: Tally, dof: int) -> bool:

@@ -24,8 +24,8 @@ ADVICE = {
     Status.POOR_FIT: "χ² is far above its degrees of freedom. A pointing may lie beyond "
     "solver.pointing_search_deg, the noise may be understated, or the model may not describe the data.",
     Status.UNFINISHED: "χ² was still falling. Raise solver.max_iterations.",
-    Status.UNDERDETERMINED: "The measured baselines leave α, a horn position or a pointing free. "
-    "Measure more baselines or more pointings.",
+    Status.UNDERDETERMINED: "What was measured leaves α, a horn position or a pointing free. "
+    "Measure more baselines, patterns of switches or pointings.",
 }
 _MENDS = {
     "pointing": "The cause is not known. The source may lie beyond solver.pointing_search_deg from "
@@ -183,14 +183,14 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
 
 
 def _of_readings(data: ReadingData, gains: Gains) -> Iterator[str]:
-    if gains.stuck_open is not None and gains.stuck_open.any():
-        horns = _indices(gains.stuck_open)
-        yield f"Stuck open: the switch of horn {horns}. It is taken as open in every reading."
-    if gains.stuck_closed is not None and gains.stuck_closed.any():
-        yield (
-            f"Stuck closed, or blocked: horn {_indices(gains.stuck_closed)}. It is taken as closed in every "
-            "reading, and in the beam."
-        )
+    switches = {
+        "Stuck open, or nearly: the switch of horn {}. What it passes when closed is fitted.":
+        gains.stuck_open, "Stuck closed, or blocked: horn {}. The beam has only what little it passes.":
+        gains.stuck_closed, "Never open: horn {}. The beam is that with it closed.": gains.never_open,
+    }
+    yield from (
+        text.format(_indices(mask)) for text, mask in switches.items() if mask is not None and mask.any()
+    )
     if data.weights.jitter > data.stated_jitter:
         yield (
             "The data contradict the tolerance source_jitter: the source's power scatters by "

@@ -17,7 +17,7 @@ from fringecal.unknowns.step import Step
 _MOST_PRODUCTS = 30
 _ON_TRIAL, _SLOW = 6, 0.1  # an old factor is dropped if so many products leave this much to gain
 _STALE_AFTER = 25  # products beyond those that a new factor would have needed, which is about its cost
-_RELATIVE, _ABSOLUTE = 4e-3, 0.1  # of the χ² that is left to gain
+_RELATIVE, _ABSOLUTE = 1e-2, 0.1  # of the χ² that is left to gain
 _CAUTION = 1e-5  # times each prior's stiffness, for each unit of χ² that the detectors alone could gain
 _RIDGE, _LEAST_RIDGE = 1e-10, 1e-14
 _SHORTER, _MOST_REFUSALS = 0.7, 7
@@ -115,12 +115,17 @@ class Equations:
             solver.refusals = solver.refusals + 1 if damping > self._damping else 0
         if solver.refusals > _MOST_REFUSALS:
             raise np.linalg.LinAlgError("no step lowers χ²")
-        self._damping = damping
+        is_first, self._damping = self._damping is None, damping
         try:
             step = self._step(given)
         except _StaleError:
             solver.used(2 * _STALE_AFTER)
             self._take_factor()
+            step = self._step(given)
+        if (
+            solver.refusals and is_first and not step.dot(given) > 1
+        ):  # earlier refusals must not end a descent
+            solver.refusals = 0
             step = self._step(given)
         return self._free.joined(*step.plus(step, _SHORTER**solver.refusals - 1))
 
