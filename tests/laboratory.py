@@ -101,10 +101,10 @@ def pulls(solution, truth):
     found = {name: error[mask != 0] / sigma[mask != 0] for name, error, sigma, mask in classes}
     for kind in fitted.unknowns.reported:
         if kind.name in solution.further:
-            pull = (fitted.value(kind.name) - truth.value(kind.name)) / solution.sigmas[kind.name]
-            found[kind.name] = real_parts(
-                pull[np.broadcast_to(solution.seen.over(kind.owner, pull.ndim), pull.shape)]
-            )
+            sigma = solution.sigmas[kind.name]
+            seen = np.broadcast_to(solution.seen.over(kind.owner, sigma.ndim), sigma.shape)
+            error = np.asarray(fitted.value(kind.name) - truth.value(kind.name))
+            found[kind.name] = real_parts(error[seen]) / real_parts(sigma[seen])
     return found
 
 

@@ -45,7 +45,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
     """
     data, gains = start.data, start.gains
     assert isinstance(data, ReadingData) and gains is not None
-    never_open = ~data.weights.patterns.horn_open.any(axis=0)
+    never_open = ~np.asarray(data.weights.patterns.horn_open.any(axis=0))
     (data, first), (readings, detectors) = _without(data, start.model, never_open), _chosen(data)
     progress("fitting the readings roughly")
     rough = Model(_bounded(first), first.values).of_detectors(detectors)

@@ -80,7 +80,7 @@ def _with_settled_weights(
     """Fit, adapt the priors and the weights to that, and fit again, until that changes nothing."""
     data, model, iterations, settled = start.data, start.model, 0, False
     if has_several_minima(model) and not isinstance(data, ReadingData):
-        search = Search(data, model.unknowns, options, progress, 0, kept)
+        search = Search(data, model.unknowns, options, progress)
         model, iterations = search.roughly(model), search.iterations
         if isinstance(data, StoredData) and data.smearing is not None:
             data = smeared_as(data, model.setup, model.parameters)

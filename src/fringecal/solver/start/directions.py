@@ -52,8 +52,7 @@ class Aligner:
         return root(np.concatenate([part.power for part in lit], axis=1)) * self.amplitudes.used
 
     def _match(self, model: Model, by_pointing: bool) -> tuple[Real, Real]:
-        """The changes' correlation and its scatter by chance; by pointing, or without its sign by detector.
-        """
+        """The changes' correlation and its scatter by chance; by pointing, or unsigned by detector."""
         found, expected = self.amplitudes.changes, self.amplitudes.changes_of(self.expected(model))
         sums = np.array(
             [

@@ -184,9 +184,9 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
 
 def _of_readings(data: ReadingData, gains: Gains) -> Iterator[str]:
     switches = {
-        "Stuck open, or nearly: the switch of horn {}. What it passes when closed is fitted.":
-        gains.stuck_open, "Stuck closed, or blocked: horn {}. The beam has only what little it passes.":
-        gains.stuck_closed, "Never open: horn {}. The beam is that with it closed.": gains.never_open,
+        "Stuck open, or nearly: the switch of horn {}. Its leak is fitted.": gains.stuck_open,
+        "Stuck closed, or blocked: horn {}. The beam has only what little it passes.": gains.stuck_closed,
+        "Never open: horn {}. The beam is that with it closed.": gains.never_open,
     }
     yield from (
         text.format(_indices(mask)) for text, mask in switches.items() if mask is not None and mask.any()
