@@ -100,11 +100,9 @@ def report_fits(pool, case: tuple[str, int], gains: dict[str, float], count: int
         variance, converged = np.array(
             pool.map(one_fit, [(*case, data, gain, seed) for seed in range(count)], 1)
         ).T
-        found[data] = (
-            variance.mean(),
-            variance.std(ddof=1) / variance.mean() / count**0.5,
-            int(converged.sum()),
-        )
+        variance = variance[converged > 0]  # the others are counted, and a user would be told of them
+        error = variance.std(ddof=1) / variance.mean() / len(variance) ** 0.5
+        found[data] = variance.mean(), error, len(variance)
     for data, gain in gains.items():
         measured, error = (
             gain * found["fringes"][0] / found[data][0],
