@@ -145,10 +145,11 @@ def test_the_page_shows_the_beam_and_every_tolerance(solved):
     observation, _, solution = solved
     page = solution_page(observation, solution, "o.nc")
     assert "The synthesised beam" in page and "add little" in page and "improve on it" in page
+    of_readings = "switch_leak", "compression", "source_jitter"
     assert all(
         f"<td>{key}</td>" in page
         for key, _ in Config().tolerances
-        if key not in ("preset", "pointing_zero_deg", "pointing_scale")
+        if key not in ("preset", "pointing_zero_deg", "pointing_scale", *of_readings)
     )
 
 

@@ -6,6 +6,7 @@ from fringecal.arrays import Mask, Real, ratio
 from fringecal.config import SolverConfig
 from fringecal.data.readings.stored import ReadingData
 from fringecal.errors import InputError
+from fringecal.solver.start.direction_scores import Amplitudes
 from fringecal.solver.start.directions import Aligner, sample
 from fringecal.solver.start.gains import Gains
 from fringecal.unknowns.model import Model
@@ -21,7 +22,10 @@ def find_reading_gains(data: ReadingData, model: Model, options: SolverConfig) -
     if model.unknowns.is_fitted("detector_offset"):
         model = model.with_values(detector_offset=_offsets(data))
     aligner, planes = Aligner(data, model, options), data.weights.planes
-    model, amplitudes = aligner.aligned(model), aligner.amplitudes
+    amplitudes = aligner.amplitudes
+    if _is_upside_down(amplitudes):
+        raise InputError("power falls where the source gets brighter, for every detector; change its sign")
+    model = aligner.aligned(model)
     found, expected, used = amplitudes.measured, aligner.expected(model), amplitudes.used
     gain = ratio(abs(found).sum(axis=1, keepdims=True), abs(expected).sum(axis=1, keepdims=True))
     most = _BRIGHTEST * ratio(abs(expected).sum(axis=1, keepdims=True), used.sum(axis=1, keepdims=True))
@@ -57,6 +61,19 @@ def _offsets(data: ReadingData) -> Real:
     return offset
 
 
+def _is_upside_down(amplitudes: Amplitudes) -> bool:
+    """Against the beam and the channels alone, which need no direction to be right."""
+    level, used = (amplitudes.level * np.sign(amplitudes.channel))[..., None], amplitudes.used
+    count = used.sum(axis=1, keepdims=True)
+    found, expected = (
+        (x - ratio((x * used).sum(axis=1, keepdims=True), count)) * used for x in (amplitudes.measured, level)
+    )
+    spread = np.sqrt(((found * expected) ** 2).sum(axis=1))
+    return bool(
+        spread.any() and (ratio((found * expected).sum(axis=1), spread)[spread > 0] < -_CERTAIN).all()
+    )
+
+
 def _faulty(found: Real, expected: Real, used: Mask) -> tuple[Mask, Mask]:
     """The detectors that do not follow the model, and those that do the opposite: (plane, detector)."""
     count = used.sum(axis=1)
@@ -65,8 +82,6 @@ def _faulty(found: Real, expected: Real, used: Mask) -> tuple[Mask, Mask]:
     is_constant = (own <= 1e-20 * other) & (count > 1)
     score = ratio((found * expected).sum(axis=1), np.sqrt(own * other)) * np.sqrt(count) * ~is_constant
     silent, inverted = is_constant, np.zeros_like(is_constant)
-    if score[count > 0].max() < -2 * _CERTAIN:
-        raise InputError("power falls where the source gets brighter, for every detector; change its sign")
     if (typical := np.median(score[count > 0])) > 2 * _CERTAIN:  # or else the fault lies with the model
         could = typical * np.sqrt(count / np.median(count[count > 0])) > 2 * _CERTAIN
         silent, inverted = is_constant | (could & (abs(score) < _CERTAIN)), score < -_CERTAIN
