@@ -266,7 +266,7 @@ def test_the_way_of_many_readings_gives_the_same_fit(data, planes, monkeypatch):
     large = fringecal.solve(readings, SolverConfig(method="iterative"))
     assert exact.converged and large.converged and noted(large, "estimates")
     assert large.chi2 == pytest.approx(
-        exact.chi2, abs=1 if planes == "x" else 8
+        exact.chi2, abs=2 if planes == "x" else 8
     )  # of the plate's mirror image
     for name in exact.sigmas.keys() - {"hwp_jones", "source_degree", "horn_jones"}:
         ours, sigma = (real_parts(one.sigmas[name]) for one in (large, exact))

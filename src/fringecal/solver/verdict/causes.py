@@ -145,6 +145,8 @@ def _excess(sums: Real, patterned: bool) -> Real:
 
     Noise adds to χ² by the datum, and a fault of the model by the signal.
     """
+    if not sums[COUNT].any():  # no reading counts for a horn if none is ever closed
+        return np.ones(sums.shape[1])
     mean = ratio(sums[CHI2], sums[SIGNAL if patterned else COUNT])
     relative = ratio(mean, np.quantile(mean[sums[COUNT] > 0], 0.75, method="lower"))
     return np.array([1.0 if fits(r * n, n) else r for r, n in zip(relative, sums[COUNT], strict=True)])
