@@ -1,11 +1,13 @@
 # make study | quick | qubic | lab | floors | redundant | figures | test | test-all | lint | docs | benchmark.
-# Each sets up .venv first if it has to. The first seven take CONFIG=file, OUT=folder, CORES=n,
-# PROFILE=slurm and ARGS=--dry-run. `make test TESTS=tests/solver` runs some of the tests.
+# Each sets up .venv first if it has to. The first seven install only what a study needs, and take
+# CONFIG=file, OUT=folder, CORES=n, PROFILE=slurm and ARGS=--dry-run. `make install` adds the rest.
+# `make test TESTS=tests/solver` runs some of the tests.
 # `make test-all` adds the Slurm and install tests, and installs Slurm if it is absent and apt-get may.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
-READY := $(VENV)/.installed
+READY := $(VENV)/.study
+TOOLS := $(VENV)/.installed
 FRINGECAL := $(VENV)/bin/fringecal
 STUDY := $(FRINGECAL) study --config config.yaml
 PYTEST := $(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
@@ -30,23 +32,23 @@ redundant: $(READY)
 figures: $(READY)
 	$(STUDY) --figures $(OPTIONS)
 
-test: $(READY)
+test: $(TOOLS)
 	$(PYTEST) -m 'not slurm and not installs' $(call given,TESTS)
 
-test-all: $(READY)
+test-all: $(TOOLS)
 	tests/local-slurm.sh install || echo "Slurm could not be installed, so its tests will skip" >&2
 	FRINGECAL_TEST_INSTALLS=1 $(PYTEST) $(call given,TESTS)
 
-lint: $(READY)
+lint: $(TOOLS)
 	$(VENV)/bin/ruff check .
 	$(VENV)/bin/ruff format --check .
 	$(VENV)/bin/mypy
 	$(VENV)/bin/lint-imports
 
-docs: $(READY)
+docs: $(TOOLS)
 	$(VENV)/bin/python -m fringecal.files.config_reference docs
 
-benchmark: $(READY)
+benchmark: $(TOOLS)
 	$(VENV)/bin/python benchmarks/against_scipy.py
 	$(VENV)/bin/python benchmarks/full_size.py
 	$(VENV)/bin/python benchmarks/full_size.py --hard
@@ -61,10 +63,13 @@ benchmark: $(READY)
 	$(VENV)/bin/python benchmarks/estimates.py
 	$(VENV)/bin/python benchmarks/large_study.py
 
-install: $(READY)
+install: $(TOOLS)
 
-$(READY): pyproject.toml constraints.txt
+$(VENV)/.study: WANTED = .
+$(TOOLS): WANTED = .[dev]
+$(VENV)/.study $(TOOLS): pyproject.toml constraints.txt
 	@"$(PYTHON)" -c 'import sys; sys.exit(sys.version_info < (3, 11) and "fringecal needs Python 3.11: set PYTHON")'
-	test -x $(VENV)/bin/pip || "$(PYTHON)" -m venv $(VENV)
-	$(VENV)/bin/python -m pip install --quiet --constraint constraints.txt --editable '.[dev]'
-	touch $@
+	@echo "Installing into $(VENV), which takes a minute or two"
+	@test -x $(VENV)/bin/pip || "$(PYTHON)" -m venv $(VENV)
+	@$(VENV)/bin/python -m pip install --quiet --constraint constraints.txt --editable '$(WANTED)'
+	@touch $@ $(VENV)/.study

@@ -34,6 +34,21 @@ else:
     WANTED += rules.floors_table.output if FLOORS else []
 
 
+ENGINE.ready(rules)
+
+
+onstart:
+    ENGINE.start()
+
+
+onsuccess:
+    ENGINE.end(succeeded=True)
+
+
+onerror:
+    ENGINE.end(succeeded=False)
+
+
 rule all:
     default_target: True
     input:

@@ -17,9 +17,11 @@ from cases import ROOT
 from fringecal import open_result
 
 TINY = ROOT / "tests" / "samples" / "config-1.yaml"
-FRINGECAL = [sys.executable, "-m", "fringecal", "study"]
+STUDY = [sys.executable, "-m", "fringecal", "study"]
+FRINGECAL = [*STUDY, "--verbose"]  # with Snakemake's table of jobs
 # With the tests' own Python, which need not be that of .venv.
 MAKE = ["make", "-C", ROOT, "READY=", f"FRINGECAL={shlex.quote(sys.executable)} -m fringecal"]
+MAKE += ["ARGS=--verbose"]
 BATCHED = ("solve", "solve_rung", "solve_schemes", "draw_target")
 # These need every other number of a study, and no figure.
 NUMBERS = ("table2.csv", "leakage.nc", "schemes.nc")

@@ -1,10 +1,14 @@
-# Snakemake takes this profile for every run of the Snakefile beside it. Set no `default-resources` here:
-# they would replace the whole block of a cluster's profile.
+# Snakemake takes this profile for every run of the Snakefile beside it, and `fringecal study` passes the same
+# options. Set no `default-resources` here: they would replace the whole block of a cluster's profile.
 __use_yte__: true
 __definitions__:
-  # fringecal reads configs itself, in any encoding, and explains mistakes in one line.
-  - from fringecal.study.running.engine import leave_configs_unread
-  - leave_configs_unread()
+  - from fringecal.study.running.engine import before_snakemake
+  - before_snakemake()
 
-scheduler: greedy           # the default starts a solver program at every step
+logger: [fringecal]                 # estimates the time
+rerun-triggers: [mtime, params]     # a rule's recipe covers its code, and its parts may have been deleted
+scheduler: greedy                   # the default starts a solver program at every step
+force-use-threads: true             # a rule only hands its job to a worker, so it needs no process of its own
+ignore-incomplete: true             # an output that is there at all is whole
+nolock: true                        # the study has its own lock, which does not outlive `kill -9`
 show-failed-logs: true

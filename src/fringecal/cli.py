@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from importlib import import_module
 from typing import NoReturn
 
-from fringecal import __version__, commands
+from fringecal import __version__, commands, surroundings
 from fringecal.errors import InputError, one_line
 
 
@@ -35,7 +35,11 @@ def _parser() -> argparse.ArgumentParser:
 def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal without Greek must not end a run
-    arguments = _parser().parse_args(words)
+    with surroundings.settled():
+        return _run(_parser().parse_args(words))
+
+
+def _run(arguments: argparse.Namespace) -> int:
     try:
         return int(arguments.run(arguments))
     except InputError as error:

@@ -139,7 +139,7 @@ def test_the_slurm_profile_is_refused_where_there_is_no_slurm(tmp_path):
 def test_cores_are_those_of_this_machine_with_any_profile(tmp_path, monkeypatch, profile, words, expected):
     given = []
     monkeypatch.setattr(
-        "fringecal.study.running.engine.run_snakemake", lambda words: given.extend(words) or True
+        "fringecal.study.running.internals.run_snakemake", lambda words: given.extend(words) or 0
     )
     (tmp_path / "config.yaml").write_text(profile)
     assert main(["study", "--profile", str(tmp_path), "--dry-run", *words]) == 0

@@ -3,6 +3,7 @@
 
 rule scaling:
     input:
+        ENGINE.if_outdated("scaling"),
         study=out("study.nc"),
     output:
         out("scaling.nc"),
@@ -11,14 +12,13 @@ rule scaling:
     params:
         recipe=RUN.recipe("scaling"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/scaling.py"
+    run:
+        ENGINE.script("scaling", locals())
 
 
 rule leakage:
     input:
+        ENGINE.if_outdated("leakage"),
         scaling=out("scaling.nc"),
         uncalibrated=out("uncalibrated.nc"),
         spectra=out("spectra.nc"),
@@ -30,7 +30,5 @@ rule leakage:
     params:
         recipe=RUN.recipe("leakage"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/leakage.py"
+    run:
+        ENGINE.script("leakage", locals())

@@ -11,7 +11,6 @@ from fringecal.study.running.recipes import PHYSICS, SKY
 ENGINE = Engine(workflow)
 RUN = ENGINE.run
 STUDY, out = RUN.config, RUN.path
-ENVIRONMENT = "../envs/fringecal.yaml"  # used only with --software-deployment-method conda
 
 LADDER = {"ladder": out("ladder.nc")} if STUDY.ladder.enabled else {}
 FLOORS = {"floors": out("floors.nc")} if STUDY.floors.enabled else {}

@@ -18,17 +18,16 @@ rule solve_floors:
     params:
         recipe=FLOOR_PARTS.recipe,
         batch=FLOOR_PARTS.batch,
-    threads: ENGINE.threads(FLOOR_PARTS.work)
+    threads: ENGINE.threads(FLOOR_PARTS)
     resources:
-        **ENGINE.resources("solve_floors", FLOOR_PARTS.work),
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/solve_floors.py"
+        **ENGINE.resources("solve_floors", FLOOR_PARTS),
+    run:
+        ENGINE.script("solve_floors", locals())
 
 
 rule floors:
     input:
+        ENGINE.if_outdated("floors"),
         FLOOR_PARTS.files,
     output:
         out("floors.nc"),
@@ -38,7 +37,5 @@ rule floors:
         recipe=RUN.recipe("join", "solve_floors"),
         realisations=STUDY.floors.realisations,
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/join.py"
+    run:
+        ENGINE.script("join", locals())

@@ -25,13 +25,11 @@ if not RUN.redraw:
         params:
             recipe=CAMPAIGNS.recipe,
             batch=CAMPAIGNS.batch,
-        threads: ENGINE.threads(CAMPAIGNS.work)
+        threads: ENGINE.threads(CAMPAIGNS)
         resources:
-            **ENGINE.resources("solve_lab", CAMPAIGNS.work),
-        conda:
-            ENVIRONMENT
-        script:
-            "../scripts/solve_lab.py"
+            **ENGINE.resources("solve_lab", CAMPAIGNS),
+        run:
+            ENGINE.script("solve_lab", locals())
 
     rule forecast_lab:
         output:
@@ -42,15 +40,15 @@ if not RUN.redraw:
             recipe=FORECASTS.recipe,
             batch=FORECASTS.batch,
         priority: 1  # the full instrument's is the longest job
-        threads: ENGINE.threads(FORECASTS.work)
+        threads: ENGINE.threads(FORECASTS)
         resources:
-            **ENGINE.resources("forecast_lab", FORECASTS.work),
-        conda:
-            ENVIRONMENT
-        script:
-            "../scripts/forecast_lab.py"
+            **ENGINE.resources("forecast_lab", FORECASTS),
+        run:
+            ENGINE.script("forecast_lab", locals())
 
     rule budget:
+        input:
+            ENGINE.if_outdated("budget"),
         output:
             out("budget.nc"),
         log:
@@ -60,10 +58,8 @@ if not RUN.redraw:
         priority: 1
         resources:
             **ENGINE.resources("budget", budget_cost(STUDY)),
-        conda:
-            ENVIRONMENT
-        script:
-            "../scripts/budget.py"
+        run:
+            ENGINE.script("budget", locals())
 
     for stem, batches, maker in (("lab", CAMPAIGNS, "solve_lab"), ("forecasts", FORECASTS, "forecast_lab")):
 
@@ -71,6 +67,7 @@ if not RUN.redraw:
             name:
                 stem
             input:
+                ENGINE.if_outdated(stem),
                 batches.files,
             output:
                 out(f"{stem}.nc"),
@@ -80,14 +77,13 @@ if not RUN.redraw:
                 recipe=RUN.recipe("gather", maker),
                 counts={key: series.count for key, series in batches.series.items()},
             localrule: True
-            conda:
-                ENVIRONMENT
-            script:
-                "../scripts/gather.py"
+            run:
+                ENGINE.script("gather", locals())
 
 
 rule lab_report:
     input:
+        ENGINE.if_outdated("lab_report"),
         **LAB_RESULTS,
     output:
         report(expand(out("{table}.csv"), table=["designs", "forecasts", "budget"]), category="Tables"),
@@ -95,12 +91,11 @@ rule lab_report:
         pdf=expand(out("figures/{figure}.pdf"), figure=LAB_FIGURES),
         page=report(out("report.html"), category="Report"),
         origin=out("provenance.json"),
+        summary=out("summary.txt"),
     log:
         out("logs/lab_report.log"),
     params:
         recipe=RUN.recipe("lab_report"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/lab_report.py"
+    run:
+        ENGINE.script("lab_report", locals())

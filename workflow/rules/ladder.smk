@@ -12,17 +12,16 @@ rule solve_rung:
         recipe=RUNGS.recipe,
         batch=RUNGS.batch,
     priority: 1  # the long jobs go first, and the short ones fill the gaps
-    threads: ENGINE.threads(RUNGS.work)
+    threads: ENGINE.threads(RUNGS)
     resources:
-        **ENGINE.resources("solve_rung", RUNGS.work),
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/solve.py"
+        **ENGINE.resources("solve_rung", RUNGS),
+    run:
+        ENGINE.script("solve", locals())
 
 
 rule ladder:
     input:
+        ENGINE.if_outdated("ladder"),
         RUNGS.files,
     output:
         out("ladder.nc"),
@@ -31,7 +30,5 @@ rule ladder:
     params:
         recipe=RUN.recipe("ladder", "solve"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/ladder.py"
+    run:
+        ENGINE.script("ladder", locals())

@@ -9,6 +9,8 @@ ARRAYS_COST = Cost(
 
 
 rule solve_arrays:
+    input:
+        ENGINE.if_outdated("solve_arrays"),
     output:
         out("redundant.nc"),
     log:
@@ -17,14 +19,13 @@ rule solve_arrays:
         recipe=RUN.recipe("solve_arrays", uses=["redundant", "seed"]),
     resources:
         **ENGINE.resources("solve_arrays", ARRAYS_COST),
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/solve_arrays.py"
+    run:
+        ENGINE.script("solve_arrays", locals())
 
 
 rule redundant:
     input:
+        ENGINE.if_outdated("redundant"),
         arrays=out("redundant.nc"),
     output:
         table=report(out("redundant.csv"), category="Tables"),
@@ -34,7 +35,5 @@ rule redundant:
     params:
         recipe=RUN.recipe("redundant", uses=["redundant", "seed"]),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/redundant.py"
+    run:
+        ENGINE.script("redundant", locals())

@@ -3,6 +3,7 @@
 
 rule tables:
     input:
+        ENGINE.if_outdated("tables"),
         scaling=out("scaling.nc"),
         uncalibrated=out("uncalibrated.nc"),
         **LADDER,
@@ -15,14 +16,13 @@ rule tables:
     params:
         recipe=RUN.recipe("tables"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/tables.py"
+    run:
+        ENGINE.script("tables", locals())
 
 
 rule floors_table:
     input:
+        ENGINE.if_outdated("floors_table"),
         floors=out("floors.nc"),
         spectra=out("spectra.nc"),
     output:
@@ -32,14 +32,13 @@ rule floors_table:
     params:
         recipe=RUN.recipe("floors_table"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/floors_table.py"
+    run:
+        ENGINE.script("floors_table", locals())
 
 
 rule figure:
     input:
+        ENGINE.if_outdated("figure"),
         study=out("study.nc"),
         scaling=out("scaling.nc"),
         leakage=out("leakage.nc"),
@@ -55,14 +54,13 @@ rule figure:
     params:
         recipe=RUN.recipe("figure"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/figure.py"
+    run:
+        ENGINE.script("figure", locals())
 
 
 rule page:
     input:
+        ENGINE.if_outdated("page"),
         study=out("study.nc"),
         scaling=out("scaling.nc"),
         uncalibrated=out("uncalibrated.nc"),
@@ -72,13 +70,12 @@ rule page:
         **LADDER,
         **FLOORS,
     output:
-        report(out("report.html"), category="Report"),
+        page=report(out("report.html"), category="Report"),
+        summary=out("summary.txt"),
     log:
         out("logs/page.log"),
     params:
         recipe=RUN.recipe("page"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/page.py"
+    run:
+        ENGINE.script("page", locals())

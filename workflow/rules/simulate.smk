@@ -28,17 +28,16 @@ rule solve:
     params:
         recipe=SWEEPS.recipe,
         batch=SWEEPS.batch,
-    threads: ENGINE.threads(SWEEPS.work)
+    threads: ENGINE.threads(SWEEPS)
     resources:
-        **ENGINE.resources("solve", SWEEPS.work),
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/solve.py"
+        **ENGINE.resources("solve", SWEEPS),
+    run:
+        ENGINE.script("solve", locals())
 
 
 rule aggregate:
     input:
+        ENGINE.if_outdated("aggregate"),
         SWEEPS.files,
     output:
         out("study.nc"),
@@ -47,10 +46,8 @@ rule aggregate:
     params:
         recipe=RUN.recipe("aggregate", "solve"),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/aggregate.py"
+    run:
+        ENGINE.script("aggregate", locals())
 
 
 rule solve_schemes:
@@ -61,17 +58,16 @@ rule solve_schemes:
     params:
         recipe=SCHEMES.recipe,
         batch=SCHEMES.batch,
-    threads: ENGINE.threads(SCHEMES.work)
+    threads: ENGINE.threads(SCHEMES)
     resources:
-        **ENGINE.resources("solve_schemes", SCHEMES.work),
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/solve_schemes.py"
+        **ENGINE.resources("solve_schemes", SCHEMES),
+    run:
+        ENGINE.script("solve_schemes", locals())
 
 
 rule schemes:
     input:
+        ENGINE.if_outdated("schemes"),
         SCHEMES.files,
     output:
         out("schemes.nc"),
@@ -81,10 +77,8 @@ rule schemes:
         recipe=RUN.recipe("join", "solve_schemes"),
         realisations=STUDY.scheme_realisations,
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/join.py"
+    run:
+        ENGINE.script("join", locals())
 
 
 rule draw_target:
@@ -96,17 +90,16 @@ rule draw_target:
         recipe=TARGET.recipe,
         batch=TARGET.batch,
     priority: 1  # a long job, which should not be left until last
-    threads: ENGINE.threads(TARGET.work)
+    threads: ENGINE.threads(TARGET)
     resources:
-        **ENGINE.resources("draw_target", TARGET.work),
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/draw_target.py"
+        **ENGINE.resources("draw_target", TARGET),
+    run:
+        ENGINE.script("draw_target", locals())
 
 
 rule uncalibrated:
     input:
+        ENGINE.if_outdated("uncalibrated"),
         TARGET.files,
     output:
         out("uncalibrated.nc"),
@@ -116,7 +109,5 @@ rule uncalibrated:
         recipe=RUN.recipe("join", "draw_target"),
         realisations=STUDY.realisations,
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/join.py"
+    run:
+        ENGINE.script("join", locals())

@@ -2,6 +2,8 @@
 
 
 rule spectra:
+    input:
+        ENGINE.if_outdated("spectra"),
     output:
         out("spectra.nc"),
     log:
@@ -11,7 +13,5 @@ rule spectra:
     resources:
         **ENGINE.resources("spectra", Cost(seconds=8, megabytes=400)),
     localrule: True
-    conda:
-        ENVIRONMENT
-    script:
-        "../scripts/spectra.py"
+    run:
+        ENGINE.script("spectra", locals())

@@ -3,6 +3,7 @@ from pathlib import Path
 from fringecal.files.atomic import write_text
 from fringecal.report.figures.lab import gains_against_time, largest_shares
 from fringecal.report.figures.style import render
+from fringecal.report.headline import lab_headline
 from fringecal.report.lab import lab_frames, lab_page, write_lab_tables
 from fringecal.study.running.jobs import Job
 
@@ -18,3 +19,4 @@ for paths in zip(output.png, output.pdf, strict=True):
     render(figures[Path(paths[0]).stem], paths, job.origin())
 write_text(output.page, lab_page(config, results, {Path(path).stem: path for path in output.png}))
 write_text(output.origin, job.origin() + "\n")
+write_text(output.summary, lab_headline(config, frames["designs"], results["lab"]))

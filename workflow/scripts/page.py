@@ -1,9 +1,12 @@
 from pathlib import Path
 
 from fringecal.files.atomic import write_text
+from fringecal.report.headline import study_headline
 from fringecal.report.page import report_page
 from fringecal.study.running.jobs import Job
 
 job = Job(snakemake)
 figures = {Path(path).stem: path for path in snakemake.input.figures}
-write_text(snakemake.output[0], report_page(job.config, job.results(), figures))
+results = job.results()
+write_text(snakemake.output.page, report_page(job.config, results, figures))
+write_text(snakemake.output.summary, study_headline(job.config, results))

@@ -1,7 +1,6 @@
 """The calibrated synthesised beam: with its uncertainty beside the nominal one, or as a table of peaks."""
 
 import argparse
-import logging
 import sys
 
 from fringecal.errors import InputError, one_line
@@ -81,10 +80,10 @@ def _write_beam(arguments: argparse.Namespace) -> list[str]:
     """Returns its notes."""
     from fringecal.files.beams import beam, read_directions
     from fringecal.files.netcdf import writing
-    from fringecal.progress import printed
+    from fringecal.progress import progress_bar
 
     directions = read_directions(arguments.directions) if arguments.directions else None
-    with printed(logging.WARNING if arguments.quiet else logging.INFO):
+    with progress_bar(arguments.quiet):
         result = beam(arguments.solution, directions, arguments.detectors)
     with writing(arguments.out) as temporary:
         result.to_netcdf(temporary, engine="netcdf4")

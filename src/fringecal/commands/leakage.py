@@ -1,7 +1,6 @@
 """The leakage into B-modes, and the r that it mimics, without a calibration and with it."""
 
 import argparse
-import logging
 import sys
 
 from fringecal.errors import one_line
@@ -22,12 +21,12 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.config_file import load_config
     from fringecal.files.leakage import leakage
     from fringecal.files.netcdf import writing
-    from fringecal.progress import printed
+    from fringecal.progress import progress_bar
     from fringecal.report.leakage_summary import mimicked_rows
 
     check_outputs([arguments.out], [arguments.solution, arguments.config, arguments.observation])
     config = load_config(*filter(None, [arguments.config]))
-    with printed(logging.WARNING if arguments.quiet else logging.INFO):
+    with progress_bar(arguments.quiet):
         result = leakage(arguments.solution, config, arguments.observation)
     with writing(arguments.out) as temporary:
         result.to_netcdf(temporary, engine="netcdf4")

@@ -1,7 +1,6 @@
 """Plan the best campaign for a time budget, or the shortest one for a target."""
 
 import argparse
-import logging
 import math
 import sys
 from collections.abc import Callable
@@ -65,7 +64,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.config_file import load_config
     from fringecal.files.schedules import write_schedule
     from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
-    from fringecal.progress import printed
+    from fringecal.progress import progress_bar
     from fringecal.report.figures.plan import accuracy_against_hours
     from fringecal.report.figures.style import render
     from fringecal.report.plan_summary import plan_lines, plan_warnings
@@ -80,7 +79,7 @@ def run(arguments: argparse.Namespace) -> int:
     settings = {"plan": {"optimise": arguments.optimise}} if arguments.optimise else {}
     config = load_config(*filter(None, [arguments.config]), overrides=settings)
 
-    with printed(logging.WARNING if arguments.quiet else logging.INFO):
+    with progress_bar(arguments.quiet):
         if arguments.hours:
             plan = plan_for_hours(config, arguments.hours)
         else:

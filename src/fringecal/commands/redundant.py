@@ -6,7 +6,6 @@ the fits did not converge, or if every gain is flagged.
 """
 
 import argparse
-import logging
 import math
 import re
 from pathlib import Path
@@ -90,7 +89,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import write_text
     from fringecal.files.calh5 import empty_gains, write_calh5
     from fringecal.files.uvh5 import read_uvh5
-    from fringecal.progress import printed
+    from fringecal.progress import progress_bar
     from fringecal.redundant import summary
     from fringecal.redundant.observation import calibrate, flag_poor_fits, leave_out
 
@@ -98,7 +97,7 @@ def run(arguments: argparse.Namespace) -> int:
     empty = empty_gains(observation, header, arguments.jones)
     observation = leave_out(observation, [number for listed in arguments.exclude for number in listed])
     stokes = (arguments.stokes or 4) if arguments.jones else None
-    with printed(logging.INFO):
+    with progress_bar():
         result = calibrate(observation, arguments.tolerance, stokes, not arguments.keep_outliers)
     if arguments.max_chi2:
         result = flag_poor_fits(result, arguments.max_chi2)

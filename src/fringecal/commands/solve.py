@@ -1,7 +1,6 @@
 """Self-calibrate an observation, or fit the optics to the QUBIC collaboration's fringe files."""
 
 import argparse
-import logging
 import sys
 from typing import TYPE_CHECKING
 
@@ -47,6 +46,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     ):
         parser.add_argument(f"--fit-{flag}", action="store_true", default=None, help=f"fit {what} too")
     parser.add_argument("--quiet", action="store_true", help="print no progress")
+    parser.add_argument("--verbose", action="store_true", help="print each stage and step of the fit")
 
 
 def run(arguments: argparse.Namespace) -> int:
@@ -56,7 +56,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.config_file import load_config
     from fringecal.files.observations import open_observation
     from fringecal.files.solutions import save_solution
-    from fringecal.progress import printed
+    from fringecal.progress import progress_bar
     from fringecal.solver.solve import solve
 
     check_outputs([arguments.out])
@@ -68,7 +68,7 @@ def run(arguments: argparse.Namespace) -> int:
     observation = _with_optics(open_observation(*arguments.observation), arguments)
     first, *others = arguments.observation
     more = f" and {len(others)} more" * bool(others)
-    with printed(logging.WARNING if arguments.quiet else logging.DEBUG):
+    with progress_bar(arguments.quiet, arguments.verbose):
         try:
             solution = solve(observation, config.solver, config.tolerances)
         except InputError as error:

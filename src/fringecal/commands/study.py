@@ -5,6 +5,7 @@ A study that was interrupted carries on, and one whose config was edited runs on
 
 import argparse
 import os
+import shutil
 import tempfile
 from contextlib import chdir
 from pathlib import Path
@@ -35,6 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--profile", metavar="P", help="`slurm`, or the folder of your own Snakemake profile")
     add("--dry-run", action="store_true", help="list the jobs, count the solves and estimate the time")
     add("--figures", action="store_true", help="make the tables, figures and report again from study.nc")
+    add("--verbose", action="store_true", help="print Snakemake's own log in place of the progress")
     add("snakemake", nargs="*", metavar="-- ARGUMENT", help="passed on to Snakemake")
 
 
@@ -43,6 +45,18 @@ def _profile(name: str, home: Path) -> Path:
         if path.is_file() or any(path.glob("*.yaml")):
             return path.absolute()
     raise InputError(f"--profile: {name} is neither `slurm` nor a folder with a config.yaml")
+
+
+def _default_words(home: Path) -> list[str]:
+    """The options of the default profile. If it were named, Snakemake would print a line about it."""
+    import yaml
+
+    profile = yaml.safe_load((home / "profiles" / "default" / "config.yaml").read_bytes())
+    words = ["--workflow-profile", "none"]
+    for option, value in profile.items():
+        if not option.startswith("__"):
+            words += [f"--{option}", *([] if value is True else value if isinstance(value, list) else [value])]
+    return words
 
 
 def _core_words(cores: str, given: argparse.Namespace) -> list[str]:
@@ -57,8 +71,8 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.config_file import load_typed
     from fringecal.files.text import shown
     from fringecal.study.design.limits import check_size
-    from fringecal.study.running.engine import read_arguments, run_snakemake
-    from fringecal.study.running.folder import locked
+    from fringecal.study.running.folder import drop_claim, locked
+    from fringecal.study.running.internals import read_arguments, run_snakemake
     from fringecal.study.running.run import HOME, Run, default_folder
 
     config = load_typed(arguments.config, arguments.set, "--set")
@@ -73,15 +87,20 @@ def run(arguments: argparse.Namespace) -> int:
     else:
         check_size(config)
     check_outputs([folder / "study.nc"])
-    if folder.exists() and not arguments.dry_run:
-        with locked(folder):
-            pass  # the workflow takes the lock for itself; trying it here makes a refusal the only line
 
-    words = ["--snakefile", str(HOME / "Snakefile"), "--workflow-profile", "none", "--show-failed-logs"]
-    words += ["--scheduler", "greedy", *["--dry-run"] * arguments.dry_run]
+    words = ["--snakefile", str(HOME / "Snakefile"), *_default_words(HOME), *["--dry-run"] * arguments.dry_run]
+    words += [] if arguments.verbose else ["--logger-fringecal-bar"]
     if arguments.profile:
         words += ["--profile", str(_profile(arguments.profile, HOME))]
-    words += _core_words(arguments.cores, read_arguments([*words, *arguments.snakemake]))
+    given = read_arguments([*words, *arguments.snakemake])
+    words += _core_words(arguments.cores, given)
+    if given.executor == "slurm" and not given.dryrun and not shutil.which("sbatch"):
+        raise InputError("Slurm's sbatch is not on PATH; run this on a cluster's login node")
+    if given.unlock:
+        drop_claim(folder)
+    elif folder.exists() and not given.dryrun:
+        with locked(folder):
+            pass  # the workflow takes the lock for itself; trying it here makes a refusal the only line
 
     if arguments.figures:
         print(
@@ -96,7 +115,8 @@ def run(arguments: argparse.Namespace) -> int:
         place.mkdir(parents=True, exist_ok=True)
         frozen = Run(config, Path() if arguments.out else folder, arguments.figures).freeze(Path(scratch))
         with chdir(place):
-            done = run_snakemake(["--configfile", os.fspath(frozen), *words, *arguments.snakemake])
-    if done and not arguments.dry_run and not arguments.snakemake:
+            status = run_snakemake(["--configfile", os.fspath(frozen), *words, *arguments.snakemake])
+    if status == 0 and not arguments.dry_run and not arguments.snakemake:
+        print((folder / "summary.txt").read_text(encoding="utf-8"))
         print(f"The results are in {folder}; open {folder / 'report.html'}")
-    return 0 if done else 1
+    return status

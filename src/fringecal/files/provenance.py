@@ -15,6 +15,7 @@ _PLUMBING = (
     "files/atomic.py",
     "files/provenance.py",
     "files/results.py",
+    "progress.py",
     "study/running/jobs.py",
 )
 

@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable, Iterable
 from typing import Any
 
-import matplotlib as mpl
+from matplotlib import style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -32,12 +32,13 @@ _STYLE: Any = {
     "savefig.dpi": 220,
     "pdf.fonttype": 42,
 }
+_STYLES = ["default", _STYLE]  # nothing of the user's matplotlibrc, which may ask for LaTeX
 
 
 def render(draw: Callable[[], Figure], paths: Iterable[FilePath], origin: str = "") -> None:
     """Draw a figure in the project's style and save it under each name, with `origin` in its metadata."""
     metadata = {".png": {"Description": origin}, ".pdf": {"Subject": origin, "CreationDate": None}}
-    with mpl.rc_context(_STYLE):
+    with style.context(_STYLES):
         figure = draw()
         for path in paths:
             with replacing(path) as temporary:
@@ -47,7 +48,7 @@ def render(draw: Callable[[], Figure], paths: Iterable[FilePath], origin: str = 
 
 def embedded(draw: Callable[[], Figure]) -> str:
     """The same as a PNG in base 64, for a page."""
-    with mpl.rc_context(_STYLE), io.BytesIO() as buffer:
+    with style.context(_STYLES), io.BytesIO() as buffer:
         draw().savefig(buffer, format="png")
         return base64.b64encode(buffer.getvalue()).decode()
 

@@ -2,38 +2,71 @@
 
 import fcntl
 import os
+import re
 import socket
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager, suppress
+from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fringecal.errors import InputError
 from fringecal.files.atomic import remove_temporaries
 
 STATE = ".run"  # the lock and the frozen configs
+_CLAIM = "claim"  # stands for the lock on a disk that grants none
 
 
 @contextmanager
-def locked(folder: Path) -> Iterator[bool]:
-    """Hold the folder with a lock that ends with the process. Yields False if its disk has no such locks."""
+def locked(folder: Path) -> Iterator[None]:
+    """Hold the folder with a lock that ends with the process, or with a claim if its disk has no locks."""
     (folder / STATE).mkdir(parents=True, exist_ok=True)
-    with (folder / STATE / "lock").open("a+b", buffering=0) as file:
+    holder = f"process {os.getpid()} on {socket.gethostname()}".encode()
+    with (folder / STATE / "lock").open("a+b", buffering=0) as file, ExitStack() as release:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
             file.seek(0)
-            holder = file.read(200).decode(errors="replace") or "another process"
-            raise InputError(
-                f"{folder.absolute()} is in use by {holder}; wait for that run, or end it"
-            ) from None
+            raise _in_use(folder, file.read(200), "wait for that run, or end it") from None
         except OSError:
-            held = False
+            _claim(folder, holder)
+            release.callback(drop_claim, folder)
         else:
-            held = True
             file.truncate(0)
             with suppress(OSError):
-                file.write(f"process {os.getpid()} on {socket.gethostname()}".encode())
-        yield held
+                file.write(holder)
+        yield
+
+
+def _in_use(folder: Path, holder: bytes, mend: str) -> InputError:
+    name = holder.decode(errors="replace") or "another process"
+    return InputError(f"{folder.absolute()} is in use by {name}; {mend}")
+
+
+def _claim(folder: Path, holder: bytes) -> None:
+    """A claim outlives `kill -9`. Only on the holder's own host can we see that it has ended."""
+    path = folder / STATE / _CLAIM
+    with suppress(FileNotFoundError):
+        if _has_ended(path.read_text(encoding="utf-8", errors="replace")):
+            path.unlink()
+    try:
+        with path.open("xb") as file:
+            file.write(holder)
+    except FileExistsError:
+        mend = f"its disk grants no locks, so if that run has ended, delete {path.absolute()}"
+        raise _in_use(folder, path.read_bytes(), mend) from None
+
+
+def _has_ended(holder: str) -> bool:
+    if not (match := re.fullmatch(rf"process (\d{{1,9}}) on {re.escape(socket.gethostname())}", holder)):
+        return False
+    try:
+        os.kill(int(match[1]), 0)
+    except OSError as error:
+        return isinstance(error, ProcessLookupError)
+    return False
+
+
+def drop_claim(folder: Path) -> None:
+    (folder / STATE / _CLAIM).unlink(missing_ok=True)
 
 
 def set_aside(folder: Path, names: Iterable[str]) -> None:
@@ -44,18 +77,25 @@ def set_aside(folder: Path, names: Iterable[str]) -> None:
             (folder / name).replace(folder / "superseded" / name)
 
 
+def _own_folders(folder: Path) -> list[Path]:
+    """Other subfolders may be the user's, and are not entered."""
+    return [folder, folder / "figures", *folder.glob("*parts/*/")]
+
+
+def bring_dates_back(folder: Path) -> None:
+    """Date as now any result from the future, which Snakemake refuses as an input. Their order is kept.
+
+    An archive from another time zone has such dates. The present is read off the disk, which has its own clock.
+    """
+    (clock := folder / STATE / "lock").touch()
+    results = [path for own in _own_folders(folder) for kind in ("*.nc", "*.png") for path in own.glob(kind)]
+    dates = {path: path.stat().st_mtime_ns for path in results if path.exists()}
+    now = clock.stat().st_mtime_ns
+    for path in sorted((path for path, date in dates.items() if date > now), key=dates.__getitem__):
+        os.utime(path)
+
+
 def tidy(folder: Path) -> None:
-    """Delete the temporary files of killed jobs. Other subfolders may be the user's, and are not entered."""
-    for own in (folder, folder / "figures", *folder.glob("*parts/*/")):
+    """Delete the temporary files of killed jobs."""
+    for own in _own_folders(folder):
         remove_temporaries(own)
-
-
-def stored_recipe(path: str) -> str | None:
-    """The digest in a netCDF result, or None if it has none or cannot be read."""
-    import netCDF4  # not needed by the many processes that only pass a cluster job on
-
-    try:
-        with netCDF4.Dataset(path) as result:
-            return getattr(result, "recipe", None)
-    except OSError:
-        return None

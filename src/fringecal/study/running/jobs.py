@@ -1,24 +1,18 @@
-"""What the workflow's scripts share: a job's config, inputs, output and log."""
+"""What the workflow's scripts share: a job's config, inputs and output."""
 
 import json
-import logging
-import sys
 from collections.abc import Iterator
 from pathlib import Path
-from types import TracebackType
 from typing import Any
 
 import xarray as xr
-from threadpoolctl import threadpool_limits
 
 from fringecal.config import GridPoint
-from fringecal.errors import InputError, one_line
+from fringecal.errors import InputError
 from fringecal.files.results import open_result, stamp, write_result
 from fringecal.study.design.grid import with_layout
 from fringecal.study.running.recipes import script_digest
 from fringecal.study.running.run import Run
-
-log = logging.getLogger("fringecal")
 
 
 class Job:
@@ -26,8 +20,6 @@ class Job:
 
     def __init__(self, snakemake: Any) -> None:
         self._snakemake = snakemake
-        _start_log(snakemake.log[0], snakemake.output[0])
-        threadpool_limits(snakemake.threads)
         self.config = Run.thaw(snakemake.config).config
         self._settings = snakemake.config["config"]
         self._recipe = snakemake.params.recipe
@@ -37,7 +29,7 @@ class Job:
     def _check_code(self) -> None:
         """A figure from newer code is only drawn again, but numbers from two versions must not be mixed."""
         recipe, snakemake = self._recipe, self._snakemake
-        code = script_digest(Path(snakemake.scriptdir), recipe["scripts"])
+        code = script_digest(Path(snakemake.script).parent, recipe["scripts"])
         if code != recipe["code"] or snakemake.wildcards.get("digest", recipe["digest"]) != recipe["digest"]:
             raise InputError("the code has changed since this run began; start the run again")
 
@@ -48,7 +40,7 @@ class Job:
 
     def parts(self) -> Iterator[xr.Dataset]:
         """The inputs, one at a time. Refuses one that was not made by the recipe in its name."""
-        for path in self._snakemake.input:
+        for path in (path for path in self._snakemake.input if path.endswith(".nc")):
             try:
                 part = open_result(path)
                 if part.attrs.get("recipe") != path.split(".")[-2]:
@@ -78,24 +70,3 @@ class BatchJob(Job):
             range(*batch["range"]),
             batch["extras"],
         )
-
-
-def _start_log(path: str, output: str) -> None:
-    """Send messages and any traceback to the rule's log, and progress also to the terminal."""
-    handler = logging.FileHandler(path, mode="w", encoding="utf-8")
-    logging.basicConfig(handlers=[handler], format="%(asctime)s %(message)s")
-    logging.captureWarnings(True)
-    logging.raiseExceptions = False  # a full disk would otherwise give a traceback for each message
-    log.setLevel(logging.INFO)
-    terminal = logging.StreamHandler()
-    terminal.setFormatter(logging.Formatter("%(job)s %(message)s", defaults={"job": output}))
-    logging.getLogger("fringecal.progress").addHandler(terminal)
-
-    def report(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
-        if isinstance(error, InputError | OSError):  # on the terminal too: a full disk has no room for a log
-            print(one_line(error), file=sys.stderr)
-            log.error("the job failed: %s", error)
-        else:
-            log.error("the job failed: %s", error, exc_info=(kind, error, trace))
-
-    sys.excepthook = report

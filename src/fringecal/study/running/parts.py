@@ -6,7 +6,7 @@ other settings or other code is never taken for it, whatever Snakemake remembers
 
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
@@ -96,17 +96,24 @@ class Parts:
         plain = self._plain(series.horn_layout)
         return plain | {"digest": digest(plain["digest"], series.extras)}
 
-    def files(self, wildcards: Any = None) -> list[str]:
-        """The parts that hold every series: those that exist, and new ones for the rest."""
-        files = []
+    def _batches(self) -> Iterator[tuple[dict[str, str], str, bool]]:
+        """The wildcards and the file of each part that the series need, and whether it exists."""
         for name, series in self.series.items():
             folder, ending = os.path.join(self._folder, name), f".{self._recipe(series)['digest']}.nc"
             present = os.listdir(folder) if os.path.isdir(folder) else []
             matches = (re.fullmatch(r"(\d+)-(\d+)" + re.escape(ending), file) for file in present)
-            finished = [range(int(match[1]), int(match[2]) + 1) for match in matches if match]
-            batches = cut(series.count, self._size(series), finished)
-            files += [os.path.join(folder, f"{batch[0]}-{batch[-1]}{ending}") for batch in batches]
-        return files
+            finished = {range(int(match[1]), int(match[2]) + 1) for match in matches if match}
+            for batch in cut(series.count, self._size(series), finished):
+                wildcards = {"point": name, "first": str(batch[0]), "last": str(batch[-1])}
+                yield wildcards, os.path.join(folder, f"{batch[0]}-{batch[-1]}{ending}"), batch in finished
+
+    def files(self, wildcards: Any = None) -> list[str]:
+        """The parts that hold every series: those that exist, and new ones for the rest."""
+        return [file for _, file, _ in self._batches()]
+
+    def jobs(self) -> list[dict[str, str]]:
+        """The wildcards of each part, first those that do not exist."""
+        return [wildcards for wildcards, _, _ in sorted(self._batches(), key=lambda batch: batch[2])]
 
     def recipe(self, wildcards: Mapping[str, str]) -> Recipe:
         return self._recipe(self.series[wildcards["point"]])

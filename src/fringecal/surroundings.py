@@ -1,0 +1,82 @@
+"""What a command must not depend on: a home to write in, a reader of its output, or a notebook's settings."""
+
+import errno
+import os
+import sys
+import tempfile
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from pathlib import Path
+from typing import Any, TextIO
+
+
+class _Forgiving:
+    """A stream that falls silent when its reader has gone, so that the work goes on."""
+
+    def __init__(self, stream: TextIO) -> None:
+        self._stream, self._was_terminal = stream, stream.isatty()
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._stream, name)
+
+    @contextmanager
+    def _forgiving(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            if error.errno not in (errno.EPIPE, errno.EIO if self._was_terminal else None):
+                raise
+            with open(os.devnull, "wb") as nowhere:
+                os.dup2(nowhere.fileno(), self._stream.fileno())
+
+    def write(self, text: str) -> int:
+        with self._forgiving():
+            self._stream.write(text)
+        return len(text)
+
+    def flush(self) -> None:
+        with self._forgiving():
+            self._stream.flush()
+
+
+def _can_write(base: str, default: str, name: str) -> bool:
+    """Whether a program could keep files in its folder under one of the XDG variables."""
+    folder = Path(os.environ.get(base) or os.path.expanduser(default), name)
+    nearest = next((path for path in (folder, *folder.parents) if os.path.exists(path)), folder)
+    try:
+        with tempfile.TemporaryFile(dir=nearest):
+            return True
+    except OSError:
+        return False
+
+
+@contextmanager
+def _environment(changes: Mapping[str, str]) -> Iterator[None]:
+    before = {name: os.environ[name] for name in changes if name in os.environ}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for name in changes:
+            os.environ.pop(name, None)
+        os.environ.update(before)
+
+
+@contextmanager
+def settled() -> Iterator[None]:
+    """For this process and those that it starts."""
+    changes = {"MPLBACKEND": "agg"}  # Jupyter's own need not be installed here, and we show no window
+    with ExitStack() as stack:
+        for base, default in (("XDG_CACHE_HOME", "~/.cache"), ("XDG_CONFIG_HOME", "~/.config")):
+            if not _can_write(base, default, "matplotlib") and not os.environ.get("MPLCONFIGDIR"):
+                changes["MPLCONFIGDIR"] = stack.enter_context(tempfile.TemporaryDirectory())
+                break
+        if not _can_write("XDG_CACHE_HOME", "~/.cache", "snakemake"):
+            changes["XDG_CACHE_HOME"] = stack.enter_context(tempfile.TemporaryDirectory())
+        stack.enter_context(_environment(changes))
+        for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
+            if stream is not None:
+                forgiving: Any = _Forgiving(stream)
+                stack.enter_context(redirect(forgiving))
+                stack.callback(forgiving.flush)
+        yield
