@@ -42,7 +42,7 @@ def test_unusable_files_are_refused(tmp_path):
     xr.Dataset(attrs={"format_version": 99, "config": "{}"}).to_netcdf(tmp_path / "newer.nc")
     xr.Dataset().to_netcdf(tmp_path / "other.nc")
     (tmp_path / "cut.nc").write_bytes((SAMPLES / "study-1.nc").read_bytes()[:2000])
-    for name, message in {"newer": "upgrade", "other": "not the result", "cut": "cannot be read"}.items():
+    for name, message in {"newer": "upgrade", "other": "not the result", "cut": "is cut off"}.items():
         with pytest.raises(InputError, match=message):
             open_result(tmp_path / f"{name}.nc")
 

@@ -1,77 +1,59 @@
-"""Opening a netCDF file that someone else wrote, and reading a large variable a few rows at a time."""
+"""netCDF files as xarray's datasets, and reading a large variable a few rows at a time."""
 
 import itertools
 import math
 import shutil
-import struct
 import tempfile
-import warnings
 import weakref
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import netCDF4
 import numpy as np
 import xarray as xr
-from scipy.io import netcdf_file
+from xarray.backends import CachingFileManager, NetCDF4DataStore
 
 from fringecal.arrays import Mask, Real
 from fringecal.errors import InputError
-from fringecal.files.atomic import FilePath, replacing
-from fringecal.files.text import shown
+from fringecal.files.atomic import FilePath
+from fringecal.files.hdf5 import creating, open_file, reading
+from fringecal.files.hdf5 import writing as writing
+from fringecal.files.netcdf_length import MAGIC as MAGIC
 
-MAGIC = (b"\x89HDF", b"CDF\x01", b"CDF\x02", b"CDF\x05")
 SLAB = 2**23  # numbers held at once, and the most that a variable may have to be kept in memory
 _LEAST_RUN = 2048  # numbers that must lie together in the file for a read by row to be quick
 
 
+def open_store(path: FilePath) -> NetCDF4DataStore:
+    """Call it within `reading`."""
+    return NetCDF4DataStore(CachingFileManager(open_file, Path(path).absolute(), mode="r"))
+
+
 def open_netcdf(path: FilePath) -> xr.Dataset:
     """Lazily, with every name in lower case."""
-    try:
-        with open(path, "rb") as file:
-            start = file.read(4)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    try:
-        # An absolute path is never taken for a URL.
+    with reading(f"{path}:"):
         dataset = xr.open_dataset(
-            Path(path).absolute(),
-            engine="netcdf4",
-            cache=False,
-            decode_times=False,
-            create_default_indexes=False,
+            open_store(path), cache=False, decode_times=False, create_default_indexes=False
         )
-        if start.startswith(b"CDF"):
-            _check_length(path, dataset, start)
-    except (OSError, RuntimeError, ValueError, TypeError, IndexError, struct.error) as error:
-        cause = "is cut off or damaged" if start in MAGIC else "is not a netCDF file"
-        raise InputError(f"{path}: {cause} ({shown(getattr(error, 'strerror', None) or error)})") from None
     names = {*dataset.variables, *dataset.dims}
     lowered = {name: str(name).lower() for name in names if str(name).lower() not in names}
     dataset.attrs = {str(name).lower(): value for name, value in dataset.attrs.items()}
     return dataset.rename(lowered) if len(set(lowered.values())) == len(lowered) > 0 else dataset
 
 
-def _check_length(path: FilePath, dataset: xr.Dataset, start: bytes) -> None:
-    """The library reads the missing end of a classic file as zeros."""
-    sizes = (v.size * np.dtype(v.encoding.get("dtype", v.dtype)).itemsize for v in dataset.data_vars.values())
-    if start == MAGIC[3] and Path(path).stat().st_size < sum(sizes):
-        raise ValueError("it is shorter than its variables")
-    if start != MAGIC[3]:
-        with warnings.catch_warnings(action="ignore"), open(path, "rb") as file:
-            netcdf_file(file, mmap=True).close()
+def write_netcdf(dataset: xr.Dataset, path: FilePath) -> None:
+    """The file is whole or not there. Raises OSError."""
+    with creating(path) as file:
+        dataset.dump_to_store(NetCDF4DataStore(file))
 
 
 def numbers(variable: xr.Variable, place: str) -> Real:
     """Its values as floats, with NaN where the file was never written."""
     if variable.dtype.kind not in "fiub":
         raise InputError(f"{place} should hold real numbers, not {variable.dtype.name}")
-    try:
+    with reading(place):
         values = variable.values
-    except (OSError, RuntimeError) as error:
-        raise InputError(f"{place} cannot be read; the file is damaged ({error})") from None
     blank = netCDF4.default_fillvals.get(values.dtype.str[1:]) if values.dtype.itemsize >= 4 else None
     unwritten = values == np.array(blank).astype(values.dtype) if blank else np.False_
     values = values.astype(np.float32 if values.dtype.str[1:] == "f4" else float, copy=False)
@@ -127,7 +109,7 @@ class FileRows:
                 f"{needed / 1e9:.3g} GB; set TMPDIR to a folder with more room"
             )
         order = sorted(map(str, variable.dims), key=lambda name: name != row)
-        with writing(folder / "copy.nc") as temporary, netCDF4.Dataset(temporary, "w") as scratch:
+        with creating(folder / "copy.nc") as scratch:
             for name in order:
                 scratch.createDimension(name, variable.sizes[name])
             copy = scratch.createVariable("copy", dtype, order, contiguous=True, fill_value=False)
@@ -156,13 +138,3 @@ def _slabs(variable: xr.Variable) -> Iterator[dict[str, slice]]:
         [slice(a, min(a + s, n)) for a in range(0, n, s)] for n, s in zip(variable.shape, step, strict=True)
     ]
     return (dict(zip(map(str, variable.dims), slab, strict=True)) for slab in itertools.product(*cuts))
-
-
-@contextmanager
-def writing(path: FilePath) -> Iterator[Path]:
-    """`replacing`, with the netCDF library's failures as the OSError that they are."""
-    try:
-        with replacing(path) as temporary:
-            yield temporary
-    except RuntimeError as error:
-        raise OSError(f"{path}: cannot be written ({error}); is the disk full?") from None

@@ -3,17 +3,19 @@
 import math
 import shutil
 from collections.abc import Callable, Iterable, Sequence
+from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
+from xarray.backends import NetCDF4DataStore
 
 from fringecal.arrays import Real, blocks
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.fits import is_fits
 from fringecal.files.fringe_files import open_fringe_files
-from fringecal.files.netcdf import SLAB, open_netcdf, writing
+from fringecal.files.hdf5 import creating
+from fringecal.files.netcdf import SLAB, open_netcdf
 from fringecal.files.provenance import commit, versions
 from fringecal.files.setups import setup_dataset, setup_of
 from fringecal.files.variables import DATA_DIMENSIONS, Variables, check_sizes
@@ -115,20 +117,19 @@ def write_observation(
     needed = math.prod(data.shape) // 2 * len(planes) * np.dtype(dtype).itemsize
     if observation.sigma is not None and observation.sigma.shape == data.shape:
         needed *= 2
-    with writing(path) as temporary:
-        if needed > (free := shutil.disk_usage(temporary.parent).free):
+    with creating(path) as file:
+        if needed > (free := shutil.disk_usage(Path(path).parent).free):
             raise InputError(
                 f"{path}: needs {needed / 1e9:.3g} GB, but its disk has {free / 1e9:.3g} GB free"
             )
-        header.to_netcdf(temporary, engine="netcdf4")
-        with netCDF4.Dataset(temporary, "a") as file:
-            file.set_fill_off()
-            variable: Any = file.createVariable(name, dtype, dims, contiguous=True)
-            write_sigma, rows = _sigma_writer(file, observation.sigma, dims, kept, dtype), slice(0, 0)
-            for part in parts:
-                rows = slice(rows.stop, rows.stop + len(part))
-                variable[rows] = part[:, kept]
-                write_sigma(rows)
+        header.dump_to_store(NetCDF4DataStore(file))
+        file.set_fill_off()
+        variable: Any = file.createVariable(name, dtype, dims, contiguous=True)
+        write_sigma, rows = _sigma_writer(file, observation.sigma, dims, kept, dtype), slice(0, 0)
+        for part in parts:
+            rows = slice(rows.stop, rows.stop + len(part))
+            variable[rows] = part[:, kept]
+            write_sigma(rows)
 
 
 def _sigma_writer(

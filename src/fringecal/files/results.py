@@ -1,12 +1,13 @@
 """The netCDF files of a study."""
 
-import errno
 import json
 
 import xarray as xr
 
 from fringecal.errors import InputError
-from fringecal.files.atomic import FilePath, replacing
+from fringecal.files.atomic import FilePath
+from fringecal.files.hdf5 import reading
+from fringecal.files.netcdf import open_store, write_netcdf
 from fringecal.files.provenance import commit, versions
 
 FORMAT_VERSION = 1
@@ -31,21 +32,13 @@ def write_result(result: xr.Dataset, path: FilePath, settings: str) -> None:
     stamped = result.drop_encoding().assign_attrs(stamp(settings))
     if "floor" in result:
         stamped.attrs["format_version"] = FLOORS_VERSION
-    with replacing(path) as temporary:
-        try:
-            stamped.to_netcdf(temporary, engine="netcdf4")
-        except (RuntimeError, PermissionError) as error:  # HDF5 keeps the real cause to itself
-            raise OSError(
-                errno.EIO, f"cannot be written ({error}); is the disk full or read-only?"
-            ) from error
+    write_netcdf(stamped, path)
 
 
 def open_result(path: FilePath) -> xr.Dataset:
     """Load study.nc, leakage.nc or another netCDF file of a study into memory. Raises InputError."""
-    try:
-        result = xr.load_dataset(path, engine="netcdf4", decode_timedelta=False)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read as netCDF: {error.strerror or error}") from None
+    with reading(f"{path}:"):
+        result = xr.load_dataset(open_store(path), decode_timedelta=False)
     if not {"format_version", "config"} <= result.attrs.keys():
         raise InputError(f"{path}: not the result of a study, for it lacks format_version or config")
     latest = FLOORS_VERSION if "floor" in result else FORMAT_VERSION

@@ -11,7 +11,7 @@ from fringecal.arrays import Array, Real
 from fringecal.data.residual_sums import CHI2, COUNT
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
-from fringecal.files.netcdf import open_netcdf, writing
+from fringecal.files.netcdf import open_netcdf, write_netcdf
 from fringecal.files.provenance import commit, versions
 from fringecal.files.results import SOLUTION_VERSION
 from fringecal.files.setups import setup_dataset, setup_of
@@ -52,8 +52,7 @@ def _variables(kinds: Iterable[Kind], values: Values, ending: str = "") -> dict[
 def _write(variables: dict[str, Any], path: FilePath, **attributes: Any) -> None:
     stamp = {"format_version": SOLUTION_VERSION, "commit": commit(), "versions": versions()}
     dataset = xr.Dataset({"plane": list(PLANES), "axis": ["x", "y"]} | variables, attrs=stamp | attributes)
-    with writing(path) as temporary:
-        dataset.to_netcdf(temporary, engine="netcdf4")
+    write_netcdf(dataset, path)
 
 
 def _draws(solution: Solution) -> dict[str, Any]:

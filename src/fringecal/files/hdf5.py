@@ -1,0 +1,185 @@
+"""Getting the netCDF library to open or make a file on any disk, and finding the cause when it cannot.
+
+HDF5, which lies under that library, locks every file unless `fringecal/__init__.py` was in time to stop it.
+If it was not and the disk grants no locks, the library is given the file as memory. This module is quick to
+import.
+"""
+
+import errno
+import fcntl
+import mmap
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, BinaryIO
+
+from fringecal.errors import InputError
+from fringecal.files.atomic import FilePath, replacing
+from fringecal.files.netcdf_length import MAGIC, is_cut_off
+
+if TYPE_CHECKING:
+    from netCDF4 import Dataset
+
+_WORKING_BYTES = 2**26  # more than the library needs to open a file
+_TRIAL_BYTES = 2**20
+
+
+def result_attributes(path: FilePath) -> dict[str, Any]:
+    """The global attributes of a netCDF file. Raises InputError."""
+    with reading(f"{path}:"), open_file(path) as file:
+        return {name: file.getncattr(name) for name in file.ncattrs()}
+
+
+def open_file(path: FilePath, mode: Any = "r") -> "Dataset":
+    """Call it within `reading`. The mode is there for xarray, which opens files again as it needs them."""
+    import netCDF4
+
+    with open(path, "rb") as file:
+        is_netcdf, has_locks = file.read(4) in MAGIC, _grants_locks(file)
+        if is_netcdf and is_cut_off(file):
+            raise InputError("is cut off, for it is shorter than its header says; copy or make it again")
+        try:
+            with _plain_name(path) as name:
+                return netCDF4.Dataset(name, mode)
+        except OSError as error:
+            if not is_netcdf and "Unknown file format" in str(error):
+                raise InputError("is not a netCDF file") from None
+            if has_locks:
+                raise
+        mapped: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
+        return netCDF4.Dataset("mapped", mode, memory=mapped)
+
+
+@contextmanager
+def reading(place: str, needs: int = 0) -> Iterator[None]:
+    """Whatever keeps the libraries from reading becomes an InputError that begins with `place`.
+
+    needs: the bytes of memory that HDF5 takes for this, beyond its usual.
+    """
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place} {error}") from None
+    except Exception as error:  # netCDF4 and xarray raise many kinds
+        raise InputError(f"{place} cannot be read: {_cause(error, needs)}") from error
+
+
+def _cause(error: Exception, needs: int) -> str:
+    said = getattr(error, "strerror", None) or str(error).partition("\n")[0][:200]
+    if _lacks_memory(error, needs):
+        return "there is not enough memory"
+    if isinstance(error, UnicodeError):
+        return "it holds a name or a text that is not in UTF-8; write that again in UTF-8"
+    if not said.startswith("NetCDF: "):
+        return said if isinstance(error, OSError) else f"{type(error).__name__}: {said}"
+    if "filter" in said.lower():
+        return (
+            f"this netCDF library lacks the filter that compressed it ({said}); name the filter's folder in "
+            "HDF5_PLUGIN_PATH, or save the file with zlib"
+        )
+    return f"the library says only '{said}'; it may be damaged, or use a part of HDF5 that netCDF lacks"
+
+
+def _lacks_memory(error: Exception, needs: int = 0) -> bool:
+    """HDF5 does not say so, but then there is no memory to be had here either."""
+    if isinstance(error, MemoryError) or getattr(error, "errno", None) == errno.ENOMEM:
+        return True
+    try:
+        if "NetCDF: " in str(error):
+            mmap.mmap(-1, _WORKING_BYTES + needs).close()
+    except (OSError, MemoryError):
+        return True
+    return "NetCDF: Memory" in str(error)
+
+
+def _grants_locks(file: BinaryIO) -> bool:
+    """Whether its disk does. Refuses a file that another program holds for writing."""
+    try:
+        fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
+        fcntl.flock(file, fcntl.LOCK_UN)
+    except BlockingIOError:
+        if not _is_open_here_too(file):
+            raise InputError("is locked by a program that is writing it; close it there first") from None
+    except OSError:
+        return False
+    return True
+
+
+def _is_open_here_too(file: BinaryIO) -> bool:
+    """HDF5 can safely read what this same process is writing."""
+    for other in {*map(int, os.listdir("/dev/fd"))} - {file.fileno()}:
+        with suppress(OSError):
+            if os.path.sameopenfile(other, file.fileno()):
+                return True
+    return False
+
+
+@contextmanager
+def _plain_name(path: FilePath) -> Iterator[Path]:
+    """A name for a file that exists. The library takes no bytes outside the locale's encoding, such as
+    Latin-1, reads a backslash as a slash, and may take a relative path for a URL.
+    """
+    whole = Path(path).absolute()
+    if str(whole).encode(sys.getfilesystemencoding(), "ignore") == bytes(whole) and "\\" not in str(whole):
+        yield whole
+    else:
+        with whole.open("rb") as file:
+            yield Path(f"/dev/fd/{file.fileno()}")
+
+
+@contextmanager
+def writing(path: FilePath) -> Iterator[Path]:
+    """`replacing`, with a name that the library takes, and its failures as the OSError that they are."""
+    with replacing(path) as temporary:
+        temporary.touch()  # the library calls every failure to make a file a lack of permission
+        try:
+            with _plain_name(temporary) as name:
+                yield name
+        except (RuntimeError, PermissionError) as error:
+            if isinstance(error, RuntimeError) and not str(error).startswith("NetCDF: "):
+                raise
+            raise _write_failure(error, temporary) from error
+
+
+def _write_failure(error: Exception, temporary: Path) -> OSError:
+    """HDF5 keeps the system's error to itself, so this meets it again by writing some more."""
+    try:
+        with temporary.open("ab") as file:
+            file.write(os.urandom(_TRIAL_BYTES))  # which no disk can compress
+            file.flush()
+            os.fsync(file.fileno())
+    except OSError as cause:
+        return OSError(cause.errno, f"cannot be written: {cause.strerror}")
+    if _lacks_memory(error):
+        return OSError(errno.ENOMEM, "cannot be written: there is not enough memory")
+    with temporary.open("rb") as file:
+        if isinstance(error, PermissionError) and not _grants_locks(file):
+            mend = "set HDF5_USE_FILE_LOCKING to FALSE"
+            return OSError(errno.ENOLCK, f"cannot be written: its disk grants no locks; {mend}")
+    return OSError(errno.EIO, f"cannot be written: the library says only '{error}'")
+
+
+@contextmanager
+def creating(path: FilePath) -> Iterator["Dataset"]:
+    """An empty netCDF file, which takes the place of `path` once it is whole. Raises OSError."""
+    import netCDF4
+
+    with writing(path) as name:
+        try:
+            file, is_in_memory = netCDF4.Dataset(name, "w"), False
+        except PermissionError:
+            with name.open("rb") as empty:
+                if _grants_locks(empty):
+                    raise
+            file, is_in_memory = netCDF4.Dataset("unsaved", "w", memory=0), True
+        try:
+            yield file
+        except BaseException:
+            with suppress(RuntimeError):
+                file.close()
+            raise
+        image = file.close()
+        if is_in_memory:
+            name.write_bytes(image)
