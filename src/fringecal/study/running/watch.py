@@ -16,6 +16,7 @@ from fringecal.study.running.workload import RuleWork, Workload
 
 # What Snakemake adds to a job's failure.
 _SAID_ALREADY = (JobFailed.__name__, "Exiting because a job", "At least one job did not complete")
+_STOPPING = ("Terminating processes on user request", "Will exit after finishing")
 
 
 class Estimator:
@@ -57,6 +58,7 @@ class Watcher(Estimator):
         self._bar: Bar | None = None
         self._causes: dict[str, str] = {}
         self._reported: set[str] = set()
+        self._has_failed = False
         # Until jobs are run, the log may be what was asked for, such as a list of the rules.
         self._early: list[logging.LogRecord] | None = []
 
@@ -79,9 +81,11 @@ class Watcher(Estimator):
                 print(self._describe(record), file=sys.stderr, flush=True)
         elif self._early is not None:
             self._early += [] if hasattr(record, "rule_work") else [record]
+        elif record.msg.startswith(_STOPPING):
+            self._report("Interrupted. The same command carries on from the jobs that are finished.")
         elif record.msg.startswith("Nothing to be done"):
             print("Nothing to be done: the results are up to date.", flush=True)
-        elif self._reported and record.msg.startswith("Complete log"):
+        elif self._has_failed and record.msg.startswith("Complete log"):
             print(record.msg, file=sys.stderr, flush=True)
 
     @staticmethod
@@ -104,6 +108,10 @@ class Watcher(Estimator):
         cause = next(filter(None, [*causes, record.rule_msg]), "it gave no cause")
         lines = [f"The job for {record.output[0] if record.output else record.rule_name} failed: {cause}"]
         lines += [f"  Its log is {Path(path).absolute()}" for path in logs]
+        self._has_failed = True
+        self._report(*lines)
+
+    def _report(self, *lines: str) -> None:
         if lines[0] not in self._reported:
             self._reported.add(lines[0])
             print(*map(one_line, lines), sep="\n", file=sys.stderr, flush=True)
