@@ -25,7 +25,9 @@ def test_the_time_left_comes_from_the_pace_of_the_present_stage(monkeypatch):
     monkeypatch.setattr(progress.Bar, "__init__", lambda self, read: readers.append(read))
     monkeypatch.setattr(progress.Bar, "close", lambda self: None)
     times = iter([0, 100, 110, 200, 204])
-    monkeypatch.setattr(progress.log, "filters", [lambda record: vars(record).update(created=next(times)) or 1])
+    monkeypatch.setattr(
+        progress.log, "filters", [lambda record: vars(record).update(created=next(times)) or 1]
+    )
     with progress_bar():
         tell, found = Progress(), []
         for stage in [("reading",), ("first", 0.1), ("first", 0.2), ("second", 0.0), ("second", 0.5)]:

@@ -76,7 +76,9 @@ class _TerminalLine:
         self._shown = progress.Progress(
             progress.BarColumn(bar_width=20),
             progress.TextColumn("{task.fields[figures]} |", markup=False),
-            progress.TextColumn("{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True)),
+            progress.TextColumn(
+                "{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True)
+            ),
             console=Console(stderr=True),
             auto_refresh=False,
             transient=True,

@@ -106,7 +106,10 @@ def test_the_time_left_follows_the_pace_of_the_finished_jobs():
     """Forty jobs of an estimated 10 s take 30 s each, two at a time."""
     now, work = [0.0], RuleWork(lambda wildcards: (Cost(10 - START_SECONDS, 0, solves=1), 1))
     workload = Workload({"solve": work}, {"solve": 40}, lambda: now[0])
-    assert workload.estimate(2) == "To run: 40 solves, in 40 jobs. Estimated time: 7 min on one core, 3 min on 2."
+    assert (
+        workload.estimate(2)
+        == "To run: 40 solves, in 40 jobs. Estimated time: 7 min on one core, 3 min on 2."
+    )
     for first in range(0, 22, 2):
         for job in (first, first + 1):
             workload.start(job, "solve", {})

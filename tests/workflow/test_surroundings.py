@@ -98,7 +98,9 @@ def test_a_job_that_fails_after_the_reader_has_gone_ends_the_run(folder, command
     (folder / "results/tiny/schemes.nc").unlink()
     (folder / "results/tiny/report.html").unlink()
     next(folder.glob("results/tiny/scheme-parts/*/*.nc")).write_text("spoilt")
-    with subprocess.Popen(warm(command), cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT) as study:
+    with subprocess.Popen(
+        warm(command), cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT
+    ) as study:
         try:
             for line in study.stdout:
                 if b"Job stats" in line or b"To run" in line:

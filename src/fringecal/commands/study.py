@@ -55,7 +55,10 @@ def _default_words(home: Path) -> list[str]:
     words = ["--workflow-profile", "none"]
     for option, value in profile.items():
         if not option.startswith("__"):
-            words += [f"--{option}", *([] if value is True else value if isinstance(value, list) else [value])]
+            words += [
+                f"--{option}",
+                *([] if value is True else value if isinstance(value, list) else [value]),
+            ]
     return words
 
 
@@ -88,7 +91,12 @@ def run(arguments: argparse.Namespace) -> int:
         check_size(config)
     check_outputs([folder / "study.nc"])
 
-    words = ["--snakefile", str(HOME / "Snakefile"), *_default_words(HOME), *["--dry-run"] * arguments.dry_run]
+    words = [
+        "--snakefile",
+        str(HOME / "Snakefile"),
+        *_default_words(HOME),
+        *["--dry-run"] * arguments.dry_run,
+    ]
     words += [] if arguments.verbose else ["--logger-fringecal-bar"]
     if arguments.profile:
         words += ["--profile", str(_profile(arguments.profile, HOME))]

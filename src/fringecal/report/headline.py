@@ -18,7 +18,11 @@ def _converged(solved: Sequence[xr.Dataset]) -> str:
 def _text(lines: Sequence[str], table: pd.DataFrame, **formats: str) -> str:
     """formats: of the columns to show. One that is absent or empty is left out."""
     table = table.dropna(axis="columns", how="all")
-    shown = {name: table[name].map(form.format, na_action="ignore") for name, form in formats.items() if name in table}
+    shown = {
+        name: table[name].map(form.format, na_action="ignore")
+        for name, form in formats.items()
+        if name in table
+    }
     return "\n".join([*lines, pd.DataFrame(shown).fillna("-").to_string(index=False), ""])
 
 
