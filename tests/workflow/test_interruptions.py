@@ -63,7 +63,7 @@ def test_a_run_carries_on_after_a_full_disk(tiny_study, tmp_path):
         resource.setrlimit(resource.RLIMIT_FSIZE, (room, room))
 
     output = run(command, folder, status=1, preexec_fn=fill_disk)
-    assert "is the disk full" in output
+    assert "cannot be written: File too large" in output
     assert "Traceback" not in output
     assert not any(part.parent.glob("*"))
     assert jobs(run_warm(command, folder)) == {"solve": 1, "aggregate": 1}

@@ -90,13 +90,14 @@ def test_a_worker_is_used_again_after_a_failure_and_replaced_after_its_death(tmp
 
     workers = Workers(sys.executable)
     first = job("assert os.environ['OPENBLAS_NUM_THREADS'] == '3'")
-    with pytest.raises(JobFailed, match="^ZeroDivisionError: division by zero$"):
+    with pytest.raises(JobFailed, match=r"^ZeroDivisionError: division by zero$"):
         job("1 / 0")
     assert "Traceback" in (tmp_path / "log").read_text()
     assert job("") == first
     with pytest.raises(JobFailed, match="memory ran out"):
         job("os.kill(os.getpid(), 9)")
-    assert (last := job("")) != first
+    last = job("")
+    assert last != first
     workers.close()
     with pytest.raises(ProcessLookupError):
         os.kill(int(last), 0)

@@ -1,13 +1,16 @@
 """Studies and reports on machines that are not like ours."""
 
+import asyncio
 import os
 import shutil
 import socket
 import subprocess
 import sys
 import time
+from unittest.mock import Mock
 
 import pytest
+import yaml
 from cases import ROOT
 from no_locks import without_locks
 from studies import FRINGECAL, STUDY, TINY, bare, jobs, run, run_warm, warm
@@ -110,3 +113,22 @@ def test_a_job_that_fails_after_the_reader_has_gone_ends_the_run(folder, command
         finally:
             study.kill()
     assert "is not a netCDF file" in (folder / "results/tiny/logs/schemes.log").read_text()
+
+
+@pytest.mark.parametrize(("age", "tool"), [("30 sec", "squeue"), ("29 sec", "sacct"), ("hidden", "sacct")])
+def test_the_slurm_plugin_goes_back_to_sacct_when_the_manual_says(tmp_path, monkeypatch, age, tool):
+    """Its own choice, with our profile and a cluster that has both programs."""
+    plugin = pytest.importorskip("snakemake_executor_plugin_slurm")
+    for name in ("scontrol", "sacct"):
+        (tmp_path / name).write_text(f"#!/bin/sh\necho 'MinJobAge = {age}'\n")
+        (tmp_path / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(tmp_path), prepend=os.pathsep)
+    for name in ("sacct", "squeue"):
+        monkeypatch.setattr(plugin, f"query_job_status_{name}", Mock(side_effect=LookupError(name)))
+    profile, executor = yaml.safe_load((ROOT / "workflow/profiles/slurm/config.yaml").read_bytes()), Mock()
+    executor.get_status_command.return_value = profile["slurm-status-command"]
+    settings = executor.workflow.executor_settings
+    settings.init_seconds_before_status_checks = profile["slurm-init-seconds-before-status-checks"]
+    with pytest.raises(LookupError, match=tool):
+        asyncio.run(anext(plugin.Executor.check_active_jobs(executor, [Mock()])))
+    assert "under 30 s" in (ROOT / "docs/cluster.md").read_text(encoding="utf-8")

@@ -85,7 +85,7 @@ def _own_folders(folder: Path) -> list[Path]:
 def bring_dates_back(folder: Path) -> None:
     """Date as now any result from the future, which Snakemake refuses as an input. Their order is kept.
 
-    An archive from another time zone has such dates. The present is read off the disk, which has its own clock.
+    An archive from another time zone has such dates. The present is read off the disk's own clock.
     """
     (clock := folder / STATE / "lock").touch()
     results = [path for own in _own_folders(folder) for kind in ("*.nc", "*.png") for path in own.glob(kind)]

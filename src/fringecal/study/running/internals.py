@@ -1,6 +1,6 @@
 """All that a study needs of Snakemake beyond its documented interfaces, each part with its reason.
 
-Every name is checked before it is used, and pyproject.toml allows only the releases that are known to have them.
+Every name is checked before it is used, and pyproject.toml allows only releases that are known to have them.
 """
 
 import io
@@ -103,6 +103,6 @@ class Invocation:
         return any(trigger.name == "PARAMS" for trigger in self._workflow.rerun_triggers)
 
     def give_jobs(self, config: Path) -> None:
-        """A cluster job reads the Snakefile again. It gets this in place of what the user gave and may edit."""
+        """A cluster job reads the Snakefile again. It gets this, for the user may edit what they gave."""
         self._workflow.config_settings.configfiles = [config]
         self._workflow.config_settings.config_args = []

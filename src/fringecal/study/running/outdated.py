@@ -1,7 +1,7 @@
 """Which results must be made again, although Snakemake may have no note of it.
 
-Its notes do not follow a folder that is copied, so each netCDF result names its own recipe. A rule whose result
-names another gets one more input, an empty file that is dated later than any result.
+Its notes do not follow a folder that is copied, so each netCDF result names its own recipe. A rule whose
+result names another gets one more input, an empty file that is dated later than any result.
 """
 
 import os

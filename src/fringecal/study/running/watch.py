@@ -83,6 +83,8 @@ class Watcher(Estimator):
             self._early += [] if hasattr(record, "rule_work") else [record]
         elif record.msg.startswith(_STOPPING):
             self._report("Interrupted. The same command carries on from the jobs that are finished.")
+        elif record.msg.startswith("Falling back to 'sacct'"):
+            self._report(record.msg, "That never ends on a cluster without accounting; see docs/cluster.md.")
         elif record.msg.startswith("Nothing to be done"):
             print("Nothing to be done: the results are up to date.", flush=True)
         elif self._has_failed and record.msg.startswith("Complete log"):

@@ -31,7 +31,7 @@ class JobFailed(Exception):
 
 
 class Workers:
-    """As many as there are jobs at once. Each keeps the threads and the temporary folder that it began with."""
+    """As many as there are jobs at once. Each keeps the threads and temporary folder that it began with."""
 
     def __init__(self, python: str) -> None:
         self._python = python
