@@ -62,6 +62,7 @@ benchmark: $(TOOLS)
 	$(VENV)/bin/python benchmarks/plans.py
 	$(VENV)/bin/python benchmarks/estimates.py
 	$(VENV)/bin/python benchmarks/large_study.py
+	$(VENV)/bin/python benchmarks/studies.py
 
 install: $(TOOLS)
 

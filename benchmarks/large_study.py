@@ -67,7 +67,7 @@ class Usage:
 
 
 def measured(folder: Path, *words: str) -> Usage:
-    command = [sys.executable, "-m", "fringecal", "study", "--config", "large.yaml", *words]
+    command = [sys.executable, "-m", "fringecal", "study", "--config", "large.yaml", "--verbose", *words]
     usage, began, log = Usage(), time.perf_counter(), folder / "run.log"
     with log.open("w") as file:
         process = psutil.Popen(command, cwd=folder, stdout=file, stderr=file)
@@ -78,7 +78,7 @@ def measured(folder: Path, *words: str) -> Usage:
                 usage.dag_s, usage.dag_cpu_s = usage.whole_s, usage.whole_cpu_s
             usage.snakemake_mb = max(usage.snakemake_mb, process.memory_info().rss * 1e-6)
             for job in process.children(recursive=True):
-                if "aggregate.py" in str(job.cmdline()):
+                if "running.workers" in str(job.cmdline()):
                     usage.aggregate_mb = max(usage.aggregate_mb, job.memory_info().rss * 1e-6)
         time.sleep(0.05)
     if process.returncode:

@@ -120,6 +120,8 @@ def test_the_time_left_follows_the_pace_of_the_finished_jobs():
     state = workload.state()
     assert state.text == "20 of 40 jobs"
     assert (state.fraction, state.seconds_left) == pytest.approx((21 / 40, 9.5 * 30), rel=0.04)
+    now[0] += 1000
+    assert workload.state().seconds_left > 400
 
 
 def test_a_snakemake_that_lacks_what_we_use_is_named_at_the_start(monkeypatch):

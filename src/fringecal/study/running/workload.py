@@ -76,10 +76,13 @@ class Workload:
         """The estimates are scaled by how long the finished jobs took, with any wait in a cluster's queue."""
         slowness = (self._spent + _TRUSTED_SECONDS) / (self._finished_seconds + _TRUSTED_SECONDS)
         left = [*chain(*self._waiting.values())]
-        for _, seconds, began in self._running.values():
-            left.append(max(seconds - (self._clock() - began) / slowness, seconds / 10))
+        running = [
+            (seconds, (self._clock() - began) / slowness) for _, seconds, began in self._running.values()
+        ]
+        left += [max(seconds - done, seconds / 10) for seconds, done in running]
+        late = [(done - seconds) / 2 for seconds, done in running]  # a job that is late will be later still
         return State(
             f"{self._finished:,} of {self._jobs:,} jobs",
             1 - sum(left) / self._seconds if left else 1,
-            slowness * max(sum(left) / self._at_once, *left, 0),
+            slowness * max(sum(left) / self._at_once, *left, *late, 0),
         )
