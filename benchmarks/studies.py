@@ -1,4 +1,4 @@
-"""Times whole studies beside those of an earlier commit, in the same environment, and compares their tables."""
+"""Times studies beside those of an earlier commit in the same environment, and compares their tables."""
 
 import argparse
 import compileall
