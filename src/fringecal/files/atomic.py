@@ -39,7 +39,7 @@ def remove_temporaries(folder: FilePath) -> None:
 
 def write_text(path: FilePath, text: str) -> None:
     with replacing(path) as temporary:
-        temporary.write_text(text, encoding="utf-8")
+        temporary.write_text(text, encoding="utf-8", errors="replace")  # a file's name may not be UTF-8
 
 
 def check_outputs(outputs: Iterable[FilePath | None], inputs: Iterable[FilePath | None] = ()) -> None:

@@ -1,9 +1,12 @@
-"""Opening the small FITS files that describe an instrument or hold its fringes."""
+"""Opening the small FITS files that describe an instrument or hold its fringes. They may be gzipped."""
 
+import gzip
+import io
+import math
 import warnings
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
 from typing import Any
 
 from fringecal.errors import InputError
@@ -11,28 +14,60 @@ from fringecal.files.atomic import FilePath
 from fringecal.files.text import shown
 
 MOST_BYTES = 20_000_000
+_GZIP = b"\x1f\x8b"
+# astropy's warnings that leave the data as they are.
+_HARMLESS = (
+    "non-ASCII characters",
+    "The following header keyword is invalid",
+    "Invalid 'BLANK' keyword",
+    "Unexpected extra padding",
+    "Header block contains null bytes",
+)
 
 
-def is_fits(path: FilePath) -> bool:
+def _first_bytes(path: FilePath, count: int) -> bytes:
     try:
         with open(path, "rb") as file:
-            return file.read(9) == b"SIMPLE  ="
+            return (gzip.GzipFile(fileobj=file) if file.peek(2)[:2] == _GZIP else file).read(count)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise InputError(f"{path}: is cut off or damaged ({shown(error)})") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}") from None
 
 
+def is_fits(path: FilePath) -> bool:
+    return _first_bytes(path, 9) == b"SIMPLE  ="
+
+
 @contextmanager
 def open_fits(path: FilePath, expected: str) -> Iterator[Any]:
-    """Whatever goes wrong in reading it is an InputError, which says that it is not the `expected` file."""
+    """What goes wrong in using it is an InputError, which says that it is not the `expected` file."""
     from astropy.io import fits  # takes a second
+    from astropy.utils.exceptions import AstropyUserWarning
 
-    if (size := Path(path).stat().st_size) > MOST_BYTES:
-        raise InputError(f"{path}: has {size:,} bytes, above the limit of {MOST_BYTES:,} for a FITS file")
-    try:
-        # astropy only warns of a file that is cut off.
-        with warnings.catch_warnings(action="error"), open(path, "rb") as raw, fits.open(raw) as file:
-            yield file
-    except InputError:
-        raise
-    except (OSError, Warning, KeyError, IndexError, TypeError, ValueError, AttributeError) as error:
-        raise InputError(f"{path}: is cut off, or is not {expected} ({shown(error)})") from None
+    too_large = f"{path}: holds more than the limit of {MOST_BYTES:,} bytes for a FITS file"
+    if len(content := _first_bytes(path, MOST_BYTES + 1)) > MOST_BYTES:
+        raise InputError(too_large)
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", AstropyUserWarning)  # it only warns of a file that is cut off
+        for start in _HARMLESS:
+            warnings.filterwarnings("ignore", start)
+        try:
+            # As unsigned integers, the values that BLANK marks would not become NaN.
+            file = fits.open(io.BytesIO(content), lazy_load_hdus=False, uint=False)
+        except (OSError, AstropyUserWarning, fits.VerifyError, KeyError, TypeError, ValueError) as error:
+            if isinstance(error, OSError | AstropyUserWarning | fits.VerifyError):
+                raise InputError(f"{path}: is cut off or damaged ({shown(error)})") from None
+            raise InputError(f"{path}: cannot be read: {type(error).__name__}: {shown(error)}") from None
+        try:
+            with file:
+                images = [unit for unit in file if unit.is_image]  # which may be compressed in tiles
+                if sum(math.prod(one.shape) * abs(one.header["BITPIX"]) // 8 for one in images) > MOST_BYTES:
+                    raise InputError(too_large)
+                yield file
+        except InputError:
+            raise
+        except MemoryError:
+            raise InputError(f"{path}: cannot be read: there is not enough memory") from None
+        except Exception as error:  # astropy raises many kinds for what a file lacks
+            raise InputError(f"{path}: is not {expected} ({shown(error)})") from None

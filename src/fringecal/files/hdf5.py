@@ -52,18 +52,26 @@ def open_file(path: FilePath, mode: Any = "r") -> "Dataset":
         return netCDF4.Dataset("mapped", mode, memory=mapped)
 
 
+class _Unreadable(InputError):
+    fault = ""  # the message without its place
+
+
 @contextmanager
 def reading(place: str, needs: int = 0) -> Iterator[None]:
-    """Whatever keeps the libraries from reading becomes an InputError that begins with `place`.
+    """Whatever keeps the libraries from reading becomes an InputError that begins with the outermost `place`.
 
     needs: the bytes of memory that HDF5 takes for this, beyond its usual.
     """
     try:
         yield
-    except InputError as error:
-        raise InputError(f"{place} {error}") from None
     except Exception as error:  # netCDF4 and xarray raise many kinds
-        raise InputError(f"{place} cannot be read: {_cause(error, needs)}") from error
+        if isinstance(error, InputError):
+            fault = error.fault if isinstance(error, _Unreadable) else str(error)
+        else:
+            fault = f"cannot be read: {_cause(error, needs)}"
+        refusal = _Unreadable(f"{place} {fault}")
+        refusal.fault = fault
+        raise refusal from error
 
 
 def _cause(error: Exception, needs: int) -> str:

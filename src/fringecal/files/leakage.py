@@ -17,10 +17,9 @@ from fringecal.arrays import Mask
 from fringecal.config import Config, SolverConfig
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
-from fringecal.files.netcdf import open_netcdf
 from fringecal.files.observations import open_observation
 from fringecal.files.provenance import commit, versions
-from fringecal.files.solutions import open_calibration
+from fringecal.files.solutions import open_calibration, open_solution
 from fringecal.files.text import shown
 from fringecal.progress import Progress
 from fringecal.solver.solution import Solution
@@ -46,8 +45,8 @@ def leakage(
 
 def _calibration(solution: Solution | FilePath, observation: FilePath | None) -> Calibration:
     if isinstance(solution, str | PathLike):
-        with open_netcdf(solution) as file:
-            if "chi2" in file.attrs and "alpha_re" in file and "alpha_measured" not in file:
+        with open_solution(solution) as file:
+            if "alpha_measured" not in file:
                 return Calibration.of(_solved_again(solution, file, observation))
     if observation is not None:
         raise InputError("only a solution file of version 1 needs its observation; leave that out")

@@ -9,7 +9,6 @@ from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import netCDF4
 import numpy as np
 import xarray as xr
 from xarray.backends import CachingFileManager, NetCDF4DataStore
@@ -20,9 +19,14 @@ from fringecal.files.atomic import FilePath
 from fringecal.files.hdf5 import creating, open_file, reading
 from fringecal.files.hdf5 import writing as writing
 from fringecal.files.netcdf_length import MAGIC as MAGIC
+from fringecal.files.netcdf_numbers import decoded, float_type
+from fringecal.files.netcdf_variables import interpreted
+from fringecal.files.text import shown
 
 SLAB = 2**23  # numbers held at once, and the most that a variable may have to be kept in memory
 _LEAST_RUN = 2048  # numbers that must lie together in the file for a read by row to be quick
+_FREELY_LOADED, _MOST_PACKING = 2**28, 100  # bytes, and as many more for each byte of the file
+_MOVE = "groups are not read, so move the data to the top"
 
 
 def open_store(path: FilePath) -> NetCDF4DataStore:
@@ -31,15 +35,47 @@ def open_store(path: FilePath) -> NetCDF4DataStore:
 
 
 def open_netcdf(path: FilePath) -> xr.Dataset:
-    """Lazily, with every name in lower case."""
+    """Lazily, with every name in lower case, and with NaN for what the file marks as missing."""
     with reading(f"{path}:"):
-        dataset = xr.open_dataset(
-            open_store(path), cache=False, decode_times=False, create_default_indexes=False
-        )
+        store = open_store(path)
+        variables, groups = interpreted(store.get_variables()), dict(_groups(store.ds))
+        for name, one in variables.items():
+            for key in (key for key, value in one.attrs.items() if "\ufffd" in str(value)):  # not UTF-8
+                one.attrs[key] = store.ds.variables[name].getncattr(key, encoding="latin-1")
+        labels = {name: one for name, one in variables.items() if one.dims == (name,)}
+        others = {name: one for name, one in variables.items() if name not in labels}
+        if groups and not others:
+            raise InputError(f"has its variables in the group {shown(next(iter(groups.values())))}; {_MOVE}")
+        attributes = {str(name).lower(): value for name, value in store.get_attrs().items()}
+        dataset = xr.Dataset(others, xr.Coordinates(labels, indexes={}), attributes)
     names = {*dataset.variables, *dataset.dims}
     lowered = {name: str(name).lower() for name in names if str(name).lower() not in names}
-    dataset.attrs = {str(name).lower(): value for name, value in dataset.attrs.items()}
-    return dataset.rename(lowered) if len(set(lowered.values())) == len(lowered) > 0 else dataset
+    dataset = dataset.rename(lowered) if len(set(lowered.values())) == len(lowered) > 0 else dataset
+    dataset.encoding["groups"] = groups
+    dataset.set_close(store.close)
+    return dataset
+
+
+def _groups(parent: Any) -> Iterator[tuple[str, str]]:
+    """Each name of a variable or attribute below the top of a file, and its group."""
+    for group in parent.groups.values():
+        yield from ((name.lower(), group.path) for name in (*group.variables, *group.ncattrs()))
+        yield from _groups(group)
+
+
+def where_else(dataset: xr.Dataset, name: str) -> str:
+    """To follow "is missing" in a message, if that variable or attribute is in a group. Otherwise empty."""
+    group = dataset.encoding.get("groups", {}).get(name)
+    return f" at the top of the file, but is in the group {shown(group)}; {_MOVE}" if group else ""
+
+
+def check_loadable(path: FilePath, needed: int) -> None:
+    """Before a file's `needed` bytes are loaded. A small file can declare variables of any size."""
+    if needed > _FREELY_LOADED + _MOST_PACKING * (length := Path(path).stat().st_size):
+        raise InputError(
+            f"declares {needed / 1e9:,.1f} GB of values in {length:,} bytes; "
+            "check the sizes of its dimensions, or save it without compression"
+        )
 
 
 def write_netcdf(dataset: xr.Dataset, path: FilePath) -> None:
@@ -49,15 +85,12 @@ def write_netcdf(dataset: xr.Dataset, path: FilePath) -> None:
 
 
 def numbers(variable: xr.Variable, place: str) -> Real:
-    """Its values as floats, with NaN where the file was never written."""
+    """The values of a variable of `open_netcdf` as floats, with NaN for those that are missing."""
     if variable.dtype.kind not in "fiub":
-        raise InputError(f"{place} should hold real numbers, not {variable.dtype.name}")
+        kind = "text" if variable.dtype.kind in "OSU" else variable.dtype.name
+        raise InputError(f"{place} should hold real numbers, not {kind}")
     with reading(place):
-        values = variable.values
-    blank = netCDF4.default_fillvals.get(values.dtype.str[1:]) if values.dtype.itemsize >= 4 else None
-    unwritten = values == np.array(blank).astype(values.dtype) if blank else np.False_
-    values = values.astype(np.float32 if values.dtype.str[1:] == "f4" else float, copy=False)
-    return np.where(unwritten, np.nan, values) if unwritten.any() else values
+        return variable.values if variable.dtype.kind == "f" else decoded(variable.values, {})
 
 
 def flags(variable: xr.Variable, dims: Sequence[str], place: str) -> Mask:
@@ -100,7 +133,7 @@ class FileRows:
     def _rearranged(self) -> xr.Variable:
         """A scratch copy with the rows first and no compression, made in one pass."""
         variable, row = self._variable, self._dims[0]
-        dtype = np.dtype("f4" if variable.dtype.itemsize <= 4 and variable.dtype.kind == "f" else "f8")
+        dtype = float_type(variable.dtype)
         folder = Path(tempfile.mkdtemp(prefix="fringecal-"))
         weakref.finalize(self, shutil.rmtree, folder, ignore_errors=True)
         if shutil.disk_usage(folder).free < (needed := variable.size * dtype.itemsize):
@@ -130,8 +163,10 @@ def _reads_by_row(variable: xr.Variable, row: str) -> bool:
 
 
 def _slabs(variable: xr.Variable) -> Iterator[dict[str, slice]]:
-    """Whole chunks, and as many along the last axes as fit."""
+    """Whole chunks unless they are huge, and as many along the last axes as fit."""
     step = list(variable.encoding.get("chunksizes") or [1] * variable.ndim)
+    while math.prod(step) > 2 * SLAB:
+        step[step.index(max(step))] = math.ceil(max(step) / 2)
     for axis in reversed(range(variable.ndim)):
         step[axis] = min(step[axis] * max(1, SLAB // math.prod(step)), variable.shape[axis])
     cuts = [

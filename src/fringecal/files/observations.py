@@ -48,6 +48,8 @@ def open_observation(path: FilePath, *more: FilePath) -> Observation | Readings:
         observation.check()
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
+    except MemoryError:
+        raise InputError(f"{path}: cannot be read: there is not enough memory") from None
     if isinstance(data, np.ndarray):
         dataset.close()
     return observation

@@ -1,13 +1,15 @@
 """The netCDF files of a study."""
 
 import json
+import math
+from contextlib import closing
 
 import xarray as xr
 
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.hdf5 import reading
-from fringecal.files.netcdf import open_store, write_netcdf
+from fringecal.files.netcdf import check_loadable, open_store, write_netcdf
 from fringecal.files.provenance import commit, versions
 
 FORMAT_VERSION = 1
@@ -37,8 +39,9 @@ def write_result(result: xr.Dataset, path: FilePath, settings: str) -> None:
 
 def open_result(path: FilePath) -> xr.Dataset:
     """Load study.nc, leakage.nc or another netCDF file of a study into memory. Raises InputError."""
-    with reading(f"{path}:"):
-        result = xr.load_dataset(open_store(path), decode_timedelta=False)
+    with reading(f"{path}:"), closing(open_store(path)) as store:
+        check_loadable(path, 8 * sum(math.prod(one.shape) for one in store.ds.variables.values()))
+        result = xr.load_dataset(store, decode_timedelta=False)
     if not {"format_version", "config"} <= result.attrs.keys():
         raise InputError(f"{path}: not the result of a study, for it lacks format_version or config")
     latest = FLOORS_VERSION if "floor" in result else FORMAT_VERSION

@@ -11,7 +11,8 @@ from fringecal.arrays import Array, Real
 from fringecal.data.residual_sums import CHI2, COUNT
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
-from fringecal.files.netcdf import open_netcdf, write_netcdf
+from fringecal.files.hdf5 import reading
+from fringecal.files.netcdf import check_loadable, open_netcdf, write_netcdf
 from fringecal.files.provenance import commit, versions
 from fringecal.files.results import SOLUTION_VERSION
 from fringecal.files.setups import setup_dataset, setup_of
@@ -72,9 +73,19 @@ def _draws(solution: Solution) -> dict[str, Any]:
     return variables
 
 
+def open_solution(path: FilePath) -> xr.Dataset:
+    """Lazily, and of any version. Raises InputError."""
+    file = open_netcdf(path)
+    with reading(f"{path}:"):
+        if "chi2" not in file.attrs or "alpha_re" not in file:
+            raise InputError("is not a solution; make one with `fringecal solve`")
+        check_loadable(path, file.nbytes)
+    return file
+
+
 def open_calibration(path: FilePath) -> Calibration:
     """What the beam needs, from a solution file. Raises InputError."""
-    with open_netcdf(path) as file:
+    with open_solution(path) as file:
         try:
             return _calibration(file)
         except InputError as error:
@@ -86,8 +97,6 @@ def open_calibration(path: FilePath) -> Calibration:
 
 
 def _calibration(file: xr.Dataset) -> Calibration:
-    if "chi2" not in file.attrs or "alpha_re" not in file:
-        raise InputError("is not a solution; make one with `fringecal solve`")
     if "alpha_measured" not in file:
         raise InputError(
             "a solution of version 1 does not describe its instrument; solve the observation again"

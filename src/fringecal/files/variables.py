@@ -10,7 +10,7 @@ import xarray as xr
 from fringecal.arrays import Index, Mask, Real
 from fringecal.config import MOST_READINGS, MOST_READINGS_TIMES
 from fringecal.errors import InputError
-from fringecal.files.netcdf import SLAB, FileRows, flags, numbers
+from fringecal.files.netcdf import SLAB, FileRows, flags, numbers, where_else
 from fringecal.files.text import shown
 from fringecal.files.units import Units, to_si
 from fringecal.instrument.observation import DIMENSIONS, PLANES, Rows
@@ -38,6 +38,7 @@ LIMITS: dict[tuple[str, ...], int] = {
     **{("reading", dim): limit for dim, limit in MOST_READINGS_TIMES.items()},
 }
 _LABELS = {"axis": ["x", "y"], "stokes": ["i", "q", "u", "v"]}
+_LETTERS = {str(ord(letter)): letter.lower() for letter in "xyiquvXYIQUV"}
 
 
 def check_sizes(sizes: Mapping[Any, int]) -> None:
@@ -68,10 +69,14 @@ class Variables:
                 f"format_version is {version:g}, but this fringecal reads up to {FORMAT_VERSION}; upgrade it"
             )
         self.version = int(version)
-        of_readings = "fringe" not in dataset and ("power" in dataset or "horn_open" in dataset)
+        of_readings = "fringe" not in dataset and (
+            "power" in dataset or "horn_open" in dataset or bool(where_else(dataset, "horn_open"))
+        )
         self.data = "power" if of_readings else "fringe"
         check_sizes({dim: size for dim, size in dataset.sizes.items() if of_readings or dim != "reading"})
         count = dataset.sizes.get("plane", 1)
+        if count > len(PLANES):
+            raise InputError(f"the dimension plane has size {count:,}, but it should hold x, y or both")
         labels = self._labels("plane") or (list(PLANES) if count == 2 else [])
         if sorted(labels) not in (["x"], ["y"], ["x", "y"]) or len(labels) != count:
             raise InputError(
@@ -86,7 +91,7 @@ class Variables:
     def signed(self, name: str) -> float:
         """An attribute that may be zero or negative."""
         if name not in self._dataset.attrs:
-            raise InputError(f"the attribute {name} is missing")
+            raise InputError(f"the attribute {name} is missing{where_else(self._dataset, name)}")
         if not math.isfinite(value := _number(self._dataset.attrs[name])):
             raise InputError(
                 f"the attribute {name} is {shown(self._dataset.attrs[name])}, but it should be a number"
@@ -97,7 +102,8 @@ class Variables:
         if name != "format_version" and self.has(name) and name not in self._dataset.attrs:
             raise InputError(f"{name} is a variable, but it should be an attribute of the file")
         if name not in self._dataset.attrs and default is None:
-            raise InputError(f"the attribute {name} is missing; is this an observation?")
+            hint = where_else(self._dataset, name) or "; is this an observation?"
+            raise InputError(f"the attribute {name} is missing{hint}")
         given = self._dataset.attrs.get(name, default)
         value = _number(given)
         if not (0 < value < math.inf or value == default):
@@ -107,19 +113,26 @@ class Variables:
     def _text(self, name: str) -> list[str]:
         if name not in self._dataset.variables or self._dataset[name].dims not in ((), (name,)):
             return []
-        values = np.atleast_1d(self._dataset[name].values).tolist()
-        return [
-            value.decode(errors="replace") if isinstance(value, bytes) else str(value) for value in values
-        ]
+        return [str(value) for value in np.atleast_1d(self._dataset[name].values).tolist()]
 
     def _labels(self, name: str) -> list[str]:
-        """Numbers in place of labels only count the entries."""
-        is_text = name in self._dataset.variables and self._dataset[name].dtype.kind not in "fiu"
-        return [label.strip().lower() for label in self._text(name)] if is_text else []
+        """Numbers in place of labels only count the entries, unless they are the codes of letters."""
+        if (variable := self._dataset.variables.get(name)) is None:
+            return []
+        labels = self._text(name)
+        if variable.dtype.kind in "fiu":
+            return [_LETTERS[code] for code in labels] if {*labels} <= _LETTERS.keys() else []
+        if variable.dims not in ((), (name,)):
+            raise InputError(
+                f"{name} has its labels along ({shown(', '.join(map(str, variable.dims)))}), but they should "
+                f"lie along the dimension {name}"
+            )
+        return [label.strip().lower() for label in labels]
 
     def _variable(self, name: str, dims: Sequence[str], optional: Sequence[str] = ()) -> xr.Variable:
         if name not in self._dataset.variables:
-            raise InputError(f"the variable {name} ({', '.join(dims)}) is missing")
+            hint = where_else(self._dataset, name)
+            raise InputError(f"the variable {name} ({', '.join(dims)}) is missing{hint}")
         variable = self._dataset[name].variable
         own = set(variable.dims)
         if not {*dims} - {*optional} <= own <= {*dims} or len(own) < variable.ndim:
@@ -132,12 +145,13 @@ class Variables:
     def array(self, name: str, *dims: str, optional: Sequence[str] = ()) -> Real:
         variable, sizes = self._variable(name, dims, optional), self._dataset.sizes
         if (expected := _LABELS.get(dims[-1])) and sizes[dims[-1]] != len(expected):
-            raise InputError(f"the dimension {dims[-1]} has size {sizes[dims[-1]]}, not {len(expected)}")
+            raise InputError(f"the dimension {dims[-1]} has size {sizes[dims[-1]]:,}, not {len(expected)}")
         values = xr.Variable(variable.dims, numbers(variable, name).astype(float))
         array = np.array(values.set_dims({dim: sizes.get(dim, 1) for dim in dims}).values, order="C")
         if not np.isfinite(array).all():
             raise InputError(
-                f"{name} holds NaN or an infinite value; only {self.data} and sigma may have gaps"
+                f"{name} holds NaN, an infinite value or one marked as missing; only {self.data} and sigma "
+                "may have gaps"
             )
         if expected and (labels := self._labels(dims[-1])):
             if sorted(labels) != sorted(expected):
@@ -176,8 +190,7 @@ class Variables:
             raise InputError(
                 f"sigma is in {shown(unit)} and {self.data} in {shown(self.unit(self.data))}; use one unit"
             )
-        if variable.dtype.kind not in "fiu":
-            raise InputError(f"{name} should hold real numbers, not {variable.dtype.name}")
+        numbers(variable[(slice(1),) * variable.ndim], name)  # so that what cannot be read is refused now
         rows = FileRows(variable, dims, self.planes, name)
         return rows[:] if variable.size <= SLAB or dims[0] not in variable.dims else rows
 
