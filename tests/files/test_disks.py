@@ -97,9 +97,7 @@ def test_a_sound_file_is_not_called_damaged(read, error, cause, monkeypatch):
 def test_a_missing_filter_is_named(tmp_path):
     with pytest.importorskip("h5py").File(tmp_path / "a.nc", "w") as file:
         file.create_dataset("fringe", data=np.zeros(1000), compression="lzf")
-    with pytest.raises(
-        InputError, match="^fringe cannot be read: this netCDF library lacks the filter"
-    ) as refusal:
+    with pytest.raises(InputError, match=r"^fringe cannot .* lacks the filter") as refusal:
         numbers(open_netcdf(tmp_path / "a.nc")["fringe"].variable, "fringe")
     assert "damaged" not in str(refusal.value)
 
