@@ -39,6 +39,14 @@ def is_fits(path: FilePath) -> bool:
     return _first_bytes(path, 9) == b"SIMPLE  ="
 
 
+def _follow_blank_of_zero(image: Any) -> None:
+    """Some versions of astropy make NaN of any BLANK but this."""
+    header = image.header
+    if header.get("BLANK") == 0 and header["BITPIX"] > 0 and image.shape:
+        zero = header.get("BZERO", 0)  # which reading the data takes out of the header
+        image.data[image.data == zero] = math.nan
+
+
 @contextmanager
 def open_fits(path: FilePath, expected: str) -> Iterator[Any]:
     """What goes wrong in using it is an InputError, which says that it is not the `expected` file."""
@@ -55,15 +63,17 @@ def open_fits(path: FilePath, expected: str) -> Iterator[Any]:
         try:
             # As unsigned integers, the values that BLANK marks would not become NaN.
             file = fits.open(io.BytesIO(content), lazy_load_hdus=False, uint=False)
-        except (OSError, AstropyUserWarning, fits.VerifyError, KeyError, TypeError, ValueError) as error:
-            if isinstance(error, OSError | AstropyUserWarning | fits.VerifyError):
-                raise InputError(f"{path}: is cut off or damaged ({shown(error)})") from None
+        except (OSError, AstropyUserWarning, fits.VerifyError) as error:  # it reads from memory
+            raise InputError(f"{path}: is cut off or damaged ({shown(error)})") from None
+        except (KeyError, TypeError, ValueError) as error:
             raise InputError(f"{path}: cannot be read: {type(error).__name__}: {shown(error)}") from None
         try:
             with file:
                 images = [unit for unit in file if unit.is_image]  # which may be compressed in tiles
                 if sum(math.prod(one.shape) * abs(one.header["BITPIX"]) // 8 for one in images) > MOST_BYTES:
                     raise InputError(too_large)
+                for image in images:
+                    _follow_blank_of_zero(image)
                 yield file
         except InputError:
             raise
