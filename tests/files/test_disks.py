@@ -135,3 +135,11 @@ def test_a_failed_write_names_the_systems_cause(tmp_path):
     with pytest.raises(RuntimeError, match="the caller's own"), creating(tmp_path / "a.nc"):
         raise RuntimeError("the caller's own")
     assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("read", READERS)
+def test_a_file_of_another_kind_is_not_called_damaged(read, tmp_path):
+    write_netcdf(xr.Dataset(), tmp_path / "a.nc")  # after which the library takes any long file for HDF5
+    (tmp_path / "a.nc").write_text("words " * 1000)
+    with pytest.raises(InputError, match="is not a netCDF file"):
+        read(tmp_path / "a.nc")

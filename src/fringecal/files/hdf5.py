@@ -44,7 +44,7 @@ def open_file(path: FilePath, mode: Any = "r") -> "Dataset":
             with _plain_name(path) as name:
                 return netCDF4.Dataset(name, mode)
         except OSError as error:
-            if not is_netcdf and "Unknown file format" in str(error):
+            if not is_netcdf and "NetCDF: " in str(error):
                 raise InputError("is not a netCDF file") from None
             if has_locks:
                 raise
