@@ -46,6 +46,8 @@ def _run(arguments: argparse.Namespace) -> int:
         message = str(error)
     except OSError as error:
         message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except MemoryError:
+        message = "there is not enough memory"
     except KeyboardInterrupt:
         print(f"fringecal {arguments.command}: interrupted", file=sys.stderr)
         return 130

@@ -97,7 +97,7 @@ def test_a_sound_file_is_not_called_damaged(read, error, cause, monkeypatch):
 def test_a_missing_filter_is_named(tmp_path):
     with pytest.importorskip("h5py").File(tmp_path / "a.nc", "w") as file:
         file.create_dataset("fringe", data=np.zeros(1000), compression="lzf")
-    with pytest.raises(InputError, match="lacks the filter") as refusal:
+    with pytest.raises(InputError, match=r"^fringe cannot .* lacks the filter") as refusal:
         numbers(open_netcdf(tmp_path / "a.nc")["fringe"].variable, "fringe")
     assert "damaged" not in str(refusal.value)
 
@@ -135,3 +135,11 @@ def test_a_failed_write_names_the_systems_cause(tmp_path):
     with pytest.raises(RuntimeError, match="the caller's own"), creating(tmp_path / "a.nc"):
         raise RuntimeError("the caller's own")
     assert not os.listdir(tmp_path)
+
+
+@pytest.mark.parametrize("read", READERS)
+def test_a_file_of_another_kind_is_not_called_damaged(read, tmp_path):
+    write_netcdf(xr.Dataset(), tmp_path / "a.nc")  # after which the library takes any long file for HDF5
+    (tmp_path / "a.nc").write_text("words " * 1000)
+    with pytest.raises(InputError, match="is not a netCDF file"):
+        read(tmp_path / "a.nc")

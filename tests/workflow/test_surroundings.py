@@ -132,3 +132,11 @@ def test_the_slurm_plugin_goes_back_to_sacct_when_the_manual_says(tmp_path, monk
     with pytest.raises(LookupError, match=tool):
         asyncio.run(anext(plugin.Executor.check_active_jobs(executor, [Mock()])))
     assert "under 30 s" in (ROOT / "docs/cluster.md").read_text(encoding="utf-8")
+
+
+def test_a_study_runs_in_a_folder_whose_name_is_in_latin_1(folder):
+    results = (folder / "results/tiny").rename(folder / os.fsdecode(b"\xe9tude"))
+    (results / "report.html").unlink()
+    output = run_warm([*STUDY, "--config", TINY, "--out", results], folder)
+    assert "Traceback" not in output
+    assert output.endswith("tude/report.html\n")

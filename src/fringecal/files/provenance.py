@@ -13,6 +13,8 @@ _IMPORT = re.compile(r"^\s*(?:from|import) fringecal([\w.]*)(?: import (\([^)]*\
 _PLUMBING = (
     "errors.py",
     "files/atomic.py",
+    "files/hdf5.py",
+    "files/netcdf_length.py",
     "files/provenance.py",
     "files/results.py",
     "progress.py",

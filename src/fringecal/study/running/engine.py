@@ -1,6 +1,7 @@
 """What the Snakefile calls: its run, each rule's resources and script, and the start and end of the work."""
 
 import json
+import logging
 import sys
 from collections.abc import Callable, Iterator, Mapping
 from contextlib import ExitStack, contextmanager
@@ -65,6 +66,9 @@ class Engine:
     """Made once by the Snakefile. `unwanted` collects the results that this config has turned off."""
 
     def __init__(self, workflow: Any) -> None:
+        logging.raiseExceptions = (
+            False  # Snakemake's log file may be full, or refuse a folder's name in Latin-1
+        )
         with _refusing():
             self._call = Invocation(workflow)
             self.run = _read_run(self._call, Path(str(workflow.basedir)))
