@@ -21,6 +21,7 @@ from fringecal.config_study import (
 from fringecal.config_study import Rung as Rung
 from fringecal.config_tolerances import OF_TABLE_1, TolerancesConfig
 from fringecal.config_types import (
+    MOST_ELEMENTS,
     DataKind,
     Detectors,
     Fraction,
@@ -113,10 +114,12 @@ class InstrumentConfig(Section):
         "[`qubicsoft`](qubicsoft.md#the-order-of-the-detectors) has them",
     )
     horn_positions_m: Annotated[Positions, AfterValidator(horn_array)] = Field(
-        (), max_length=2000, description="Each horn's [x, y]. `horn_file` fills this in"
+        (), max_length=MOST_ELEMENTS["horn"], description="Each horn's [x, y]. `horn_file` fills this in"
     )
     detector_positions_m: Positions = Field(
-        (), max_length=10_000, description="Each detector's [x, y]. `detector_file` fills this in"
+        (),
+        max_length=MOST_ELEMENTS["detector"],
+        description="Each detector's [x, y]. `detector_file` fills this in",
     )
     frequency_ghz: Number = Field(150.0, ge=1, le=10_000, description="Centre of the band")
     focal_length_m: Number = Field(0.3, gt=0, description="Focal length of the beam combiner")

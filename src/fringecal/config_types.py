@@ -8,6 +8,8 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 T = TypeVar("T")
 
+MOST_ELEMENTS = {"horn": 2000, "detector": 10_000}
+
 
 def _number(value: Any) -> Any:
     if isinstance(value, bool):
@@ -87,8 +89,8 @@ def folder_name(name: str) -> str:
 
 Number = Annotated[float, BeforeValidator(_number)]
 Whole = Annotated[int, BeforeValidator(_whole_number)]
-Horns = Annotated[Whole, Field(le=2000), AfterValidator(_enough_horns)]
-Detectors = Annotated[Whole, Field(ge=1, le=10_000)]
+Horns = Annotated[Whole, Field(le=MOST_ELEMENTS["horn"]), AfterValidator(_enough_horns)]
+Detectors = Annotated[Whole, Field(ge=1, le=MOST_ELEMENTS["detector"])]
 Pointings = Annotated[Whole, Field(le=10_000), AfterValidator(_enough_pointings)]
 Fraction = Annotated[Number, Field(gt=0, le=1)]
 Seconds = Annotated[Number, Field(ge=1e-6, le=1e6)]

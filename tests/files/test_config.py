@@ -1,3 +1,4 @@
+import itertools
 import re
 
 import jsonschema
@@ -83,6 +84,39 @@ def test_yaml_does_not_guess_types(tmp_path):
     assert config.observing.scheme == "linear"
 
 
+def test_merge_keys_follow_yamls_own_order(tmp_path):
+    text = """
+    base: &base {n_h: 16, n_q: 4, n_p: 12}
+    target: &target {n_p: 500, <<: *base}
+    ladder:
+      rungs:
+        - &small {<<: *target, n_h: 9}
+        - {<<: [{n_q: 7}, *small, *base], realisations: 2}
+    """
+    assert loaded(tmp_path, text) == load_config(overrides=yaml.safe_load(text))
+    assert loaded(tmp_path, text).ladder.rungs[1].n_h == 9
+
+
+def test_a_dotted_key_sets_one_key_of_its_section(tmp_path):
+    config = loaded(tmp_path, "Base.n_h: 16\nbase: {n_q: 4}\ntolerances: lab\ntolerances.plate: 0.1")
+    nested = {"base": {"n_h": 16, "n_q": 4}, "tolerances": {"preset": "lab", "plate": 0.1}}
+    assert config == load_config(overrides=nested)
+    assert load_config(overrides={"base.n_p": 12}).base.n_p == 12
+
+
+def test_every_setting_refuses_a_wrong_value_in_the_products_own_words():
+    keys = [
+        key
+        for name, value in Config()
+        for key in ([f"{name}.{own}" for own, _ in value] if isinstance(value, BaseModel) else [name])
+    ]
+    for key, value in itertools.product(keys, ["?", 1e30, -0.5, {"a": 1}, [[1]], [[1, 2, 3]], [], None]):
+        try:
+            load_config(overrides={key: value})
+        except InputError as error:
+            assert not re.search(r"valid|Input|Tuple|parse|as the manual", str(error))
+
+
 def test_an_accented_name_is_one_folder_however_it_is_composed(tmp_path):
     assert loaded(tmp_path, "name: cafe\u0301").name == "caf\u00e9"
 
@@ -119,6 +153,18 @@ def test_later_layers_change_only_what_they_name(tmp_path):
         ("- 1", "the file is"),
         ("format_version: 99", "upgrade"),
         (b"\x89PNG\x00\x01\x02", "not a YAML text file"),
+        ("base.n_h: 16\nbase: {n_h: 9}", "base.n_h is set twice"),
+        ("base.nh: 16", "did you mean base.n_h?"),
+        ("base.n_h.x: 16", "base.n_h.x is not a setting"),
+        ("base:\n  <<: 3", "line 2: << should merge another set of keys"),
+        ("base: &a {<<: *a}", "line 1: << should merge another set of keys"),
+        ("seed: 1.5", "seed is 1.5, but it should be a whole number"),
+        (
+            "instrument: {horn_positions_m: [[1]]}",
+            "horn_positions_m[0] is ['1'], but it should be written as [x, y]",
+        ),
+        (f"observing: {{source_angles_deg: {[*range(17)]}}}", "has 17 entries, above the limit of 16"),
+        ("table_t_b: []", "it should list at least 1"),
         ("seed: &a [*a]", "nested deeper"),
         pytest.param(f"a: &a [{'1,' * 1100}]\nb: [{'*a,' * 1100}]", "aliases stand for more", id="aliases"),
         pytest.param("#" * 1_000_001, "at most 1,000,000 bytes", id="huge"),

@@ -1,57 +1,42 @@
-"""Reading a config as people type and save it."""
+"""A config from its layers: files, and the settings of a command or a program."""
 
 import difflib
 import os
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
-from itertools import count
 from os import PathLike
 from pathlib import Path
 from typing import Any, get_args
 
 import numpy as np
-import yaml
 from pydantic import BaseModel, ValidationError
 
-from fringecal.config import LABORATORY, Config, Rung
-from fringecal.config_study import LabDesign
-from fringecal.config_types import folded
+from fringecal.config import LABORATORY, Config
+from fringecal.config_types import MOST_ELEMENTS, folded
 from fringecal.errors import InputError
 from fringecal.files.beam_tables import read_profile
+from fringecal.files.config_problems import first_problem
 from fringecal.files.fits import is_fits
 from fringecal.files.layout_files import Element, read_layout
-from fringecal.files.text import TYPOGRAPHY, shown, unicode_encoding
+from fringecal.files.text import shown
+from fringecal.files.yaml_text import parse_yaml, read_yaml
 
-MOST_BYTES = 1_000_000
-_ABOUT_KEYS = {
-    "missing": "is missing",
-    "extra_forbidden": "is not a setting; choose from {keys}",
-    "model_type": "should be written as {example}",
-}
-_LISTED = {  # by section, what each entry of its list holds
-    "ladder": {"keys": ", ".join(Rung.model_fields), "example": "{n_h: 16, n_q: 25, n_p: 20}"},
-    "lab": {"keys": ", ".join(LabDesign.model_fields), "example": "{data: pairs, source_angles: 3}"},
-}
-_NOTHING = ("", "~", "null", "Null", "NULL")
 _DETECTORS = ("instrument", "detector_positions_m")
 
 
 def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
     """The defaults, changed by each YAML file in turn and then by `overrides`. Raises InputError."""
-    return _merge([*((str(path), _read(Path(path))) for path in paths), ("overrides", overrides or {})])
+    return _merge([*((str(path), read_yaml(Path(path))) for path in paths), ("overrides", overrides or {})])
 
 
 def load_typed(paths: Iterable[str | PathLike[str]], assignments: Iterable[str], flag: str) -> Config:
     """The same, with the words of a command's `flag` on top: `base.n_h=16` or `base={n_h: 16}`."""
-    layers = [(str(path), _read(Path(path))) for path in paths]
+    layers = [(str(path), read_yaml(Path(path))) for path in paths]
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"{flag}: {shown(assignment)} should be written as key=value")
-        layer = _parse(text, f"{flag} {shown(key)}")
-        for name in reversed(key.split(".")):
-            layer = {name: layer}
-        layers.append((flag, layer))
+        layers.append((flag, {key: parse_yaml(text, f"{flag} {shown(key)}")}))
     return _merge(layers)
 
 
@@ -60,7 +45,7 @@ def _merge(layers: list[tuple[str, Any]]) -> Config:
     origin: dict[tuple[str, ...], str] = {}
     detector_file = None
     for source, layer in layers:
-        settings = dict(_settings(layer, Config, source, ()))
+        settings = _settings(layer, Config, source, ())
         if _DETECTORS in (replaced := settings | _layouts(settings, source)):
             name = settings.get(("instrument", "detector_file"))
             detector_file = _beside(source, name) if name else None
@@ -114,15 +99,9 @@ def _validated(merged: dict[str, Any], origin: dict[tuple[str, ...], str]) -> Co
     try:
         return Config.model_validate(merged)
     except ValidationError as error:
-        problem = error.errors()[0]
-        keys = tuple(key for key in problem["loc"] if isinstance(key, str))
-        source = origin.get(keys[:2]) or origin[keys[:1]]
-        place = "".join(f"[{key}]" if isinstance(key, int) else f".{key}" for key in problem["loc"])[1:]
-        if problem["type"] in _ABOUT_KEYS:
-            mend = _ABOUT_KEYS[problem["type"]].format(**_LISTED[keys[0]])
-            raise InputError(f"{source}: {place} {mend}") from None
-        cause = problem["msg"].removeprefix("Value error, ").replace("Input should", "it should")
-        raise InputError(f"{source}: {place} is {shown(problem['input'])}, but {cause}") from None
+        keys, problem = first_problem(error)
+        source = origin.get(keys[:2]) or next(own for near, own in origin.items() if near[0] == keys[0])
+        raise InputError(f"{source}: {problem}") from None
 
 
 def _layouts(settings: dict[tuple[str, ...], Any], source: str) -> dict[tuple[str, ...], Any]:
@@ -137,28 +116,37 @@ def _layouts(settings: dict[tuple[str, ...], Any], source: str) -> dict[tuple[st
         path = _beside(source, name)
         if not len(layout := read_layout(path, element)):
             raise InputError(f"{path}: every {element} is marked as removed")
+        if len(layout) > (most := MOST_ELEMENTS[element]):
+            raise InputError(f"{path}: has {len(layout):,} {element}s, above the limit of {most:,}")
         replaced |= {file: None, positions: layout.tolist()}
     return replaced
 
 
 def _settings(
     layer: Any, model: type[BaseModel], source: str, keys: tuple[str, ...]
-) -> list[tuple[tuple[str, ...], Any]]:
-    """Each setting in one layer, with its keys. Keys may be in any letter case."""
+) -> dict[tuple[str, ...], Any]:
+    """Each setting in one layer, by its keys. Keys may be in any letter case, and joined by dots."""
     if layer is None:
-        return []
+        return {}
     if keys == ("tolerances",) and isinstance(layer, str):
         layer = {"preset": layer}
     if not isinstance(layer, Mapping):
         place = ".".join(keys) or "the file"
         raise InputError(f"{source}: {place} is {shown(layer)}, but it should hold lines of `key: value`")
-    found = []
+    found: dict[tuple[str, ...], Any] = {}
     for typed, value in layer.items():
-        key = str(typed).strip().lower()
+        key, dot, rest = (part.strip() for part in str(typed).lower().partition("."))
         if key not in model.model_fields:
-            raise InputError(f"{source}: {_unknown((*keys, shown(key)), model)}")
+            raise InputError(f"{source}: {_unknown((*keys, shown(key or typed)), model)}")
         section = _section(model, key)
-        found += _settings(value, section, source, (*keys, key)) if section else [((*keys, key), value)]
+        if dot and not section:
+            place = ".".join((*keys, key))
+            raise InputError(f"{source}: {place}.{shown(rest)} is not a setting; set {place} as a whole")
+        inner = {rest: value} if dot else value
+        own = _settings(inner, section, source, (*keys, key)) if section else {(*keys, key): value}
+        if twice := own.keys() & found.keys():
+            raise InputError(f"{source}: {'.'.join(min(twice))} is set twice; keep one")
+        found |= own
     return found
 
 
@@ -179,52 +167,3 @@ def _unknown(keys: tuple[str, ...], model: type[BaseModel]) -> str:
     ]
     mend = f"did you mean {' or '.join(meant)}?" if meant else f"choose from {', '.join(model.model_fields)}"
     return f"{'.'.join(keys)} is not a setting; {mend}"
-
-
-def _read(path: Path) -> Any:
-    try:
-        with path.open("rb") as file:
-            raw = file.read(MOST_BYTES + 1)
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}") from None
-    if len(raw) > MOST_BYTES:
-        raise InputError(f"{path}: a config may have at most {MOST_BYTES:,} bytes")
-    try:
-        # In a legacy code page only comments and names can hold other than ASCII, and names refuse U+FFFD.
-        return _parse(raw.decode(unicode_encoding(raw), errors="replace"), str(path))
-    except UnicodeError:
-        raise InputError(f"{path}: not a YAML text file; save it as UTF-8") from None
-
-
-def _parse(text: str, source: str) -> Any:
-    try:
-        return _plain(yaml.compose(text.translate(TYPOGRAPHY), yaml.BaseLoader), source, 0, count())
-    except yaml.MarkedYAMLError as error:
-        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
-        mend = "; indent with spaces, not tabs" if "\\t" in str(error.problem) else ""
-        raise InputError(f"{source}{line}: not valid YAML: {error.problem}{mend}") from None
-    except (yaml.YAMLError, RecursionError):
-        raise InputError(f"{source}: not a YAML text file; save it as UTF-8") from None
-
-
-def _plain(node: yaml.Node | None, source: str, depth: int, seen: Iterator[int]) -> Any:
-    """Values stay text until the schema types them: YAML's own rules read 010 as 8 and `no` as false."""
-    if node is None:
-        return None
-    if next(seen) > MOST_BYTES:
-        raise InputError(f"{source}: its aliases stand for more than {MOST_BYTES:,} values; use fewer")
-    if isinstance(node, yaml.ScalarNode):
-        return None if node.value in _NOTHING else node.value
-    if depth > 3:
-        raise InputError(f"{source}, line {node.start_mark.line + 1}: nested deeper than any setting")
-    if isinstance(node, yaml.SequenceNode):
-        return [_plain(item, source, depth + 1, seen) for item in node.value]
-    mapping = {}
-    for key_node, value in node.value:
-        key = str(_plain(key_node, source, depth + 1, seen)).strip().lower()
-        if key in mapping:
-            raise InputError(
-                f"{source}, line {key_node.start_mark.line + 1}: {shown(key)} is set twice; keep one"
-            )
-        mapping[key] = _plain(value, source, depth + 1, seen)
-    return mapping
