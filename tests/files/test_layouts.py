@@ -87,10 +87,10 @@ def test_a_csv_layout_means_the_same_however_it_is_saved(tmp_path, content):
         (CSV.replace("14.5,0", "14,5,0"), "line 3: has 4 cells under 3"),
         (CSV.replace("14.5,0", "14.5,"), "line 3: y is empty"),
         (CSV.replace("14.5,0", "14.5,two"), "line 3: y is 'two'"),
-        (CSV.replace("14.5\n", "14\n").replace("-1200.25", '"1,200"'), "decimal mark or not"),
+        (CSV.replace("14.5", "14").replace("-1200.25", '"1,200"'), "decimal mark or not"),
         (CSV + "Total,29,-1185.75", "row of totals"),
         (CSV[:-6], "line 5: has 2 of 3 cells"),
-        (CSV + "E,0,0", "numbers 0 and 4, counted from 0, lie in one place"),
+        (CSV + "E,0,0", "line 6: x is 0, but an earlier row has the same x and y"),
         (CSV[: CSV.index("D")], "at least 4 horns"),
         ("x,y\n", "no rows"),
         (b"PK\x03\x04", "save the sheet as CSV"),
@@ -99,6 +99,17 @@ def test_a_csv_layout_means_the_same_however_it_is_saved(tmp_path, content):
 def test_a_bad_csv_layout_is_refused_with_its_cause(tmp_path, content, message):
     with pytest.raises(InputError, match=message):
         from_csv(tmp_path, content)
+
+
+@pytest.mark.parametrize(
+    ("element", "count", "limit"), [("horn", 3000, "2,000"), ("detector", 10_001, "10,000")]
+)
+def test_a_layout_past_the_limit_is_refused_by_its_name(element, count, limit, tmp_path):
+    (tmp_path / "big.csv").write_text(
+        "x_mm,y_mm\n" + "".join(f"{k % 100},{k // 100}\n" for k in range(count))
+    )
+    with pytest.raises(InputError, match=f"big.csv: has {count:,} {element}s, above the limit of {limit}$"):
+        layouts(**{f"{element}_file": tmp_path / "big.csv"})
 
 
 def test_a_config_carries_its_layout_without_the_file(tmp_path):

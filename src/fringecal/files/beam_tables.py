@@ -7,7 +7,7 @@ from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.fits import MOST_BYTES, is_fits, open_fits
 from fringecal.files.table import read_table
-from fringecal.files.units import ANGLE, to_si, unit_name
+from fringecal.files.units import ANGLE, is_decibel, to_si
 from fringecal.instrument.profile import Profile
 
 _WIDEST_GAP = 10.0  # GHz between a file's frequencies, across which a beam may be interpolated
@@ -28,14 +28,9 @@ def _from_csv(path: FilePath) -> tuple[Real, Real]:
         table.require(name, np.isfinite(table.columns[name]), "every row needs a number")
     if not table.units["angle"]:
         raise InputError(f"{path}: name the angle's unit in its heading, as in angle_deg")
-    angle, power = (
-        table.columns["angle"] * to_si(table.units["angle"], ANGLE, f"{path}: angle"),
-        table.columns["power"],
-    )
-    return angle, 10 ** (power.clip(-300, 300) / 10) if unit_name(table.units["power"]) in (
-        "db",
-        "dbi",
-    ) else power
+    angle = table.columns["angle"] * to_si(table.units["angle"], ANGLE, f"{path}: angle")
+    power = table.columns["power"]
+    return angle, 10 ** (power.clip(-300, 300) / 10) if is_decibel(table.units["power"]) else power
 
 
 def _from_fits(path: FilePath, ghz: float) -> tuple[Real, Real]:

@@ -1,5 +1,6 @@
 """Horn and detector positions from QUBIC's FITS files or from a CSV file, in m and in the GRF frame."""
 
+import re
 from typing import Any, Literal
 
 import numpy as np
@@ -26,7 +27,9 @@ def read_layout(path: FilePath, element: Element, order: Order = "rows") -> Real
 
 def _from_csv(path: FilePath) -> Real:
     table = read_table(path, ("x", "y"), ("removed",), ("removed",), MOST_BYTES)
-    removed = table.columns.get("removed", np.full(len(table.rows), "0"))
+    removed = [
+        re.sub(r"(?<=^[01])[.,]0*$", "", word) for word in table.columns.get("removed", "0" * len(table.rows))
+    ]
     table.require("removed", np.isin(removed, list(_REMOVED)), "it should be 0 or 1")
     kept = ~np.array([_REMOVED[word] for word in removed])
     if bool(table.units["x"]) != bool(table.units["y"]):
@@ -36,6 +39,9 @@ def _from_csv(path: FilePath) -> Real:
         table.require(axis, np.isfinite(table.columns[axis]) | ~kept, "every position needs a number")
         columns.append(table.columns[axis][kept] * to_si(table.units[axis] or "m", LENGTH, f"{path}: {axis}"))
     position = np.column_stack(columns)
+    is_first = np.zeros(len(position), bool)
+    is_first[np.unique(position, axis=0, return_index=True)[1]] = True
+    table.only(kept).require("x", is_first, "an earlier row has the same x and y; drop one")
     if not table.units["x"] and abs(position).max(initial=0) > _WIDEST_UNLABELLED:
         raise InputError(
             f"{path}: positions reach {abs(position).max():g}, which cannot be metres; "

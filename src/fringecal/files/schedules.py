@@ -16,6 +16,7 @@ from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath, replacing
 from fringecal.files.closed_horns import all_but, parse_closed
 from fringecal.files.table import Table, missing_columns, read_table
+from fringecal.files.units import TIME, to_si
 from fringecal.instrument.modulation import SCHEMES, Scheme
 from fringecal.instrument.readings import Patterns
 from fringecal.instrument.schedule import Schedule
@@ -23,7 +24,7 @@ from fringecal.simulation.observing import scheduled_observing
 from fringecal.simulation.systematics import configured_modulation
 
 FORMAT_VERSION = 2
-_PLACE, _TIME = ("pointing", "n_x", "n_y"), ("t_b_s", "scheme")
+_PLACE, _TIME = ("pointing", "n_x", "n_y"), ("t_b", "scheme")
 _OF_FRINGES, _OF_READINGS = ("horn_i", "horn_j"), ("source_angle", "channel", "closed")
 _ANGLES = "source_angles"
 _MOST_BYTES = 2_000_000_000
@@ -63,7 +64,8 @@ def write_schedule(schedule: Schedule, config: Config, path: FilePath) -> None:
         "start_s",
         *_PLACE,
         *(name + "_deg" * ("angle" in name) for name in own),
-        *_TIME,
+        "t_b_s",
+        "scheme",
         "format_version",
     )
     ending = f"{schedule.t_b:.9g},{schedule.scheme},{1 if own == _OF_FRINGES else FORMAT_VERSION}\n"
@@ -96,19 +98,20 @@ def read_schedule(path: FilePath, config: Config) -> Schedule:
         known = columns["format_version"] <= FORMAT_VERSION
         table.require("format_version", known, f"this fringecal reads up to {FORMAT_VERSION}; upgrade it")
     for name in table.units.keys() & {"source_angle", _ANGLES}:
-        if table.units[name] not in ("", "deg", "degrees", "°"):
+        if table.units[name] not in ("", "deg"):
             raise InputError(f"{path}: {name} is in {table.units[name]}, but a schedule's angles are in deg")
+    if not table.units["t_b"]:
+        raise InputError(f"{path}: t_b has no unit; call it t_b_s")
+    t_b = float(columns["t_b"][0]) * to_si(table.units["t_b"], TIME, f"{path}: t_b")
     table.require(
         "scheme", np.isin(columns["scheme"], list(SCHEMES)), f"it should be one of {', '.join(SCHEMES)}"
     )
-    table.require("t_b_s", np.isfinite(columns["t_b_s"]) & (columns["t_b_s"] > 0), "it should be above 0")
+    table.require("t_b", np.isfinite(columns["t_b"]) & (columns["t_b"] > 0), "it should be above 0")
     for name in columns.keys() & {*_TIME, _ANGLES}:
         table.require(name, columns[name] == columns[name][0], "all rows must have that of the first")
     directions, pointing = _pointings(table)
     measured, angles = (_fringes if own == _OF_FRINGES else _readings)(table, config, pointing)
-    return Schedule(
-        cast(Scheme, columns["scheme"][0]), directions, measured, float(columns["t_b_s"][0]), angles
-    )
+    return Schedule(cast(Scheme, columns["scheme"][0]), directions, measured, t_b, angles)
 
 
 def _require_index(table: Table, name: str, count: int, what: str) -> None:
@@ -120,6 +123,8 @@ def _pointings(table: Table) -> tuple[Real, Index]:
     _require_index(table, "pointing", _MOST_POINTINGS, "pointings are numbered from 0 to at most")
     _, first, pointing = np.unique(table.columns["pointing"], return_index=True, return_inverse=True)
     for name in ("n_x", "n_y"):
+        if table.units[name] not in ("", "1"):
+            raise InputError(f"{table.path}: {name} holds direction cosines, which have no unit")
         values = table.columns[name]
         table.require(name, abs(values) <= 0.71, "a direction cosine should lie within ±0.71 (45°)")
         table.require(name, values == values[first][pointing], "that pointing's first row differs")

@@ -8,7 +8,7 @@ import pandas as pd
 from fringecal.arrays import Index, Mask, Real
 from fringecal.errors import InputError
 from fringecal.files.table import Table
-from fringecal.files.units import ANGLE, to_si
+from fringecal.files.units import ANGLE, is_decibel, to_si
 from fringecal.files.variables import check_sizes
 from fringecal.instrument.layouts import direction_cosines
 from fringecal.instrument.measurement import Setup
@@ -32,6 +32,10 @@ def powers_of(table: Table) -> tuple[Real, Real | None]:
     """And their sigma, if the table has it."""
     power, sigma = table.columns["power"], table.columns.get("sigma")
     table.require("power", ~np.isinf(power), "it should be finite, or empty")
+    if is_decibel(table.units["power"]):
+        raise InputError(
+            f"{table.path}: power is in decibels, which cannot be added; give it in a linear unit"
+        )
     if sigma is not None:
         dead = (sigma == 0) & (power == 0)
         table.require("sigma", (sigma > 0) | np.isnan(sigma) | dead, "it should be positive, or empty")
@@ -58,12 +62,13 @@ def _coded(table: Table, name: str, codes: dict[str, int], choices: tuple[str, .
     return values.astype(int)
 
 
-def states_of(table: Table) -> Index:
+def states_of(table: Table, whole: Table) -> Index:
+    """whole: the table with its rows that have no power, which may alone show that steps count from 0."""
     if "state" in table.columns:
         return _coded(table, "state", STATE_WORDS, STATES)
     if "step" not in table.columns:
         raise InputError(f"{table.path}: has no column state, nor step for a cycle of six, nor closed")
-    step = table.columns["step"] - (0 not in table.columns["step"])
+    step = table.columns["step"] - (0 not in whole.columns["step"])
     table.require("step", np.isin(step, np.arange(len(CYCLE))), "a cycle runs from 0 to 5, or from 1 to 6")
     return np.array(CYCLE)[step.astype(int)]
 

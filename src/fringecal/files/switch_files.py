@@ -12,6 +12,7 @@ from fringecal.config import MOST_READINGS_TIMES
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.closed_horns import horn_sets, parse_closed
+from fringecal.files.headings import MEASURES, Heading, heading, located
 from fringecal.files.netcdf import MAGIC, flags, numbers, open_netcdf
 from fringecal.files.table import Table, as_written, missing_columns, read_table, word
 
@@ -68,20 +69,20 @@ def _wanted(
 
 
 def _from_netcdf(path: FilePath, dataset: xr.Dataset, n_h: int, readings: bool) -> Table:
-    # A dimension called `reading` may count rows, and on a grid the order of repeats says as much.
-    names = {*dataset.variables, *dataset.dims} - ({"reading"} & {*dataset.dims})
-    names |= {"closed"} if "horn_open" in names else set()
+    headings = _headings(dataset)
+    names = {one.name for one in headings}
     required, optional = _wanted(
         path, lambda wanted: [name for name in wanted if name not in names], readings
     )
     if missing := [name for name in required if name not in names]:
         raise InputError(f"{path}: has no variable {', '.join(missing)}")
-    sizes = dataset["power"].sizes
+    found = {n: headings[index] for n, index in located(headings, (*required, *optional), str(path)).items()}
+    sizes = dataset[found["power"].text].sizes
     if not 0 < (count := math.prod(sizes.values())) <= MOST_ROWS:
         raise InputError(f"{path}: power has {count:,} values, but a table has 1 to {MOST_ROWS:,}")
     columns, units = {}, {}
-    for name in filter(names.__contains__, (*required, *optional)):
-        own = "horn_open" if name == "closed" and "horn_open" in names else name
+    for name, one in found.items():
+        own = one.text
         variable, place = dataset[own].variable, f"{path}: {own}"
         dims = [str(dim) for dim in variable.dims if (own, dim) != ("horn_open", "horn")]
         if not set(dims) <= set(sizes):
@@ -93,8 +94,24 @@ def _from_netcdf(path: FilePath, dataset: xr.Dataset, n_h: int, readings: bool) 
         else:
             values = numbers(variable, place).astype(float)
         columns[name] = xr.Variable(dims, values).set_dims(sizes).to_numpy().ravel()
-        units[name] = str(variable.attrs.get("units", ""))
+        units[name] = one.stating(variable.attrs.get("units", variable.attrs.get("unit"))).unit(str(path))
     return Table(path, columns, units, np.arange(count), "row")
+
+
+def _headings(dataset: xr.Dataset) -> list[Heading]:
+    """Of all that may be a column. A dimension without values counts from 0, which suits only an index."""
+    own = {str(name) for name in (*dataset.variables, *({*dataset.dims} - MEASURES))}
+    # A dimension called `reading` may count rows, and on a grid the order of repeats says as much.
+    own -= {"reading"} & {*dataset.dims}
+    headings = [heading(name)._replace(text=name) for name in sorted(own)]
+    headings = [
+        one
+        for one in headings
+        if one.text == one.name or (one.text in dataset.variables and one.name not in own)
+    ]
+    if "horn_open" in own:
+        return [Heading("horn_open", "closed"), *(one for one in headings if one.name != "closed")]
+    return headings
 
 
 def _text(variable: xr.Variable, tidy: Callable[[str], str]) -> Array:

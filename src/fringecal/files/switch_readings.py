@@ -19,6 +19,7 @@ from fringecal.instrument.switches import open_horns
 MOST_POWERS = 100_000_000
 
 _OF_A_SETTING = ("closed", "horn_i", "horn_j", "step", "pointing", "pointing_x", "pointing_y")
+_DITTOS = ('"', "''", "〃", "”", "“", "„")
 
 
 def table_readings(table: Table, setup: Setup) -> Readings:
@@ -26,7 +27,7 @@ def table_readings(table: Table, setup: Setup) -> Readings:
     n_h, n_q = len(setup.instrument.horn_position), len(setup.instrument.detector_position)
     whole, read = table, columns.with_power(table)
     table = table.only(read)
-    switches, (power, sigma) = _switches(table, n_h), columns.powers_of(table)
+    switches, (power, sigma) = _switches(table, whole, n_h), columns.powers_of(table)
     setup, pointing = columns.pointings_of(table, setup)
     setup, channel = columns.channels_of(table, setup)
     output = columns.planes_of(table) * n_q + columns.indices_of(table, "detector", n_q)
@@ -55,11 +56,11 @@ def table_readings(table: Table, setup: Setup) -> Readings:
     return Readings(setup, horn_open, pointing[first], channel[first], placed(power), noise)
 
 
-def _switches(table: Table, n_h: int) -> list[Array]:
+def _switches(table: Table, whole: Table, n_h: int) -> list[Array]:
     """Each row's set of closed horns; or its two horns and their state."""
     if "closed" in table.columns:
         return [table.columns["closed"]]
-    return [*columns.baselines_of(table, n_h), columns.states_of(table)]
+    return [*columns.baselines_of(table, n_h), columns.states_of(table, whole)]
 
 
 def _pattern(switches: list[Array]) -> list[Array]:
@@ -87,6 +88,9 @@ def _labelled(table: Table, output: Index, setting: Index) -> Index:
     """Each row's reading, from the column that names it."""
     labels = table.columns["reading"]
     table.require("reading", (labels != "") & (labels != "nan"), "every row with a power needs one")
+    table.require(
+        "reading", ~pd.Series(labels).isin(_DITTOS).to_numpy(), "a ditto mark is no label; write it out"
+    )
     reading = _groups([labels])
     first, datum = _first(reading), _groups([reading, output])
     table.require(

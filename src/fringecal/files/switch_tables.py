@@ -35,10 +35,10 @@ def converted(table: Table, setup: Setup, readings: bool) -> Observation | Readi
 
 
 def _fringes(table: Table, setup: Setup) -> Observation:
-    path, table = table.path, table.only(columns.with_power(table))
+    path, whole, table = table.path, table, table.only(columns.with_power(table))
     n_h, n_q = len(setup.instrument.horn_position), len(setup.instrument.detector_position)
     i, j = columns.baselines_of(table, n_h)
-    state = columns.states_of(table)
+    state = columns.states_of(table, whole)
     state = np.where(i > j, np.array([0, 2, 1, 3])[state], state)
     pairs, baseline = np.unique(np.minimum(i, j) * n_h + np.maximum(i, j), return_inverse=True)
     setup, pointing = columns.pointings_of(table, setup)

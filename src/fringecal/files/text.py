@@ -23,6 +23,16 @@ def unicode_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
+def _as_latin_1(error: UnicodeError) -> tuple[str, int]:
+    assert isinstance(error, UnicodeDecodeError)
+    return error.object[error.start : error.end].decode("latin-1"), error.end
+
+
+# For `errors`. Most legacy code pages agree with Latin-1 on µ, ° and the no-break space between thousands.
+LEGACY = "fringecal-legacy"
+codecs.register_error(LEGACY, _as_latin_1)
+
+
 def shown(value: object) -> str:
     """A user's value, short enough for a message."""
     text = " ".join(str(value).split()) if value is not None else "empty"
