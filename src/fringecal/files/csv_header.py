@@ -5,7 +5,7 @@ import re
 import warnings
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass, replace
-from typing import TextIO
+from typing import Any, TextIO
 
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
@@ -16,7 +16,7 @@ from fringecal.files.units import is_unit, unit_name
 
 _SEPARATORS = ",;\t| "
 _MOST_LINES, _MOST_COMMENTS = 110, 2000  # in which a header is looked for
-_LONGEST_LINE = 100_000
+LONGEST_LINE = 100_000
 _SPACED_HEADING = re.compile(r'"([^"]*)"|((?:[^\s(\[]|\s*[(\[][^(\[)\]]*[)\]]|\s+/\s+|[(\[])+)')
 
 
@@ -33,7 +33,7 @@ class Header:
     above: str
 
 
-def cell_reader(lines: Iterable[str], separator: str):  # type: ignore[no-untyped-def]  # csv has no public type
+def cell_reader(lines: Iterable[str], separator: str) -> Any:
     if separator == " ":
         lines = (line.replace("\t", " ").strip(" \r\n") + "\n" for line in lines)
     return csv.reader(lines, delimiter=separator, skipinitialspace=True)
@@ -42,13 +42,13 @@ def cell_reader(lines: Iterable[str], separator: str):  # type: ignore[no-untype
 def header_cells(text: str, separator: str) -> list[str]:
     if separator != " ":
         return next(cell_reader([text], separator), [])
-    return [quoted or bare for quoted, bare in _SPACED_HEADING.findall(text.lstrip("#% \t"))]
+    return [quoted or bare for quoted, bare in _SPACED_HEADING.findall(" ".join(text.split()).lstrip("#% "))]
 
 
 def first_lines(file: TextIO) -> list[str]:
     lines: list[str] = []
     comments = 0
-    while len(lines) - min(comments, _MOST_COMMENTS) < _MOST_LINES and (text := file.readline(_LONGEST_LINE)):
+    while len(lines) - min(comments, _MOST_COMMENTS) < _MOST_LINES and (text := file.readline(LONGEST_LINE)):
         lines.append(text.replace("\0", ""))
         comments += _is_remark(text)
     return lines

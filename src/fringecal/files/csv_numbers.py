@@ -1,15 +1,14 @@
 """The numbers of a CSV file. Whether 1.250 is above a thousand is settled when the whole file is read."""
 
 import functools
+import math
 import re
-from collections.abc import Collection, Sequence
-from contextlib import suppress
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
-from numpy.typing import NDArray
 
-from fringecal.arrays import Index, Real
+from fringecal.arrays import Index, Mask, Real
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.text import TYPOGRAPHY, shown
@@ -21,6 +20,7 @@ _OTHER = {".": ",", ",": "."}
 _COARSE = {"m", "cm", "mm", "rad", "deg"}  # units in which an instrument has no thousands
 _UNCLEAR = re.compile(r"\s*[-+]?[1-9]\d{0,2}[.,]\d{3}\s*")
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}([., '’])\d{3}(?:\1\d{3})*(?:(?!\1)[.,]\d*)?")
+_Part = tuple[Real, dict[str, Mask]]  # values, and for each mark those in which it is unclear
 
 
 @functools.lru_cache(1024)
@@ -39,7 +39,7 @@ def _parsed(cell: str) -> tuple[float, str, bool] | None:
 
 
 def is_number(cell: str) -> bool:
-    return (parsed := _parsed(cell)) is not None and parsed[0] == parsed[0]
+    return (parsed := _parsed(cell)) is not None and not math.isnan(parsed[0])
 
 
 def marks_shown(cells: Sequence[str]) -> set[str]:
@@ -67,38 +67,46 @@ class NumberColumn:
     clear: dict[str, str] = field(default_factory=dict)
     unclear: dict[str, str] = field(default_factory=dict)
     has_bare: bool = False
-    _parts: list[tuple[Real, dict[str, NDArray[np.bool_]]]] = field(default_factory=list)
+    _parts: list[_Part] = field(default_factory=list)
 
     def add(self, cells: Sequence[str], lines: Index) -> None:
         def place(row: int) -> str:
             return f"{self.path}, line {lines[row]}: {self.name} is '{shown(cells[row])}'"
 
+        try:
+            self._parts.append(self._at_once(cells, place))
+        except ValueError:
+            self._parts.append(self._cell_by_cell(cells, place))
+
+    def _at_once(self, cells: Sequence[str], place: Callable[[int], str]) -> _Part:
+        """Raises ValueError unless they are all plain numbers, with one mark between them."""
         text = "".join(cells)
-        marks = [mark for mark in ".," if mark in text]
-        with suppress(ValueError, StopIteration):  # at once, if there is no doubt about any cell
-            if len(marks) < 2:
-                values = np.array(
-                    [cell.replace(",", ".") for cell in cells] if "," in marks else cells, float
-                )
-                for mark in marks:
-                    rows = (row for row, cell in enumerate(cells) if mark in cell)
-                    first = next(row for row in rows if not _UNCLEAR.fullmatch(cells[row]))
-                    self.clear.setdefault(mark, place(first))
-                self.has_bare |= not marks
-                self._parts.append((values, {}))
-                return
-        values, doubts = np.empty(len(cells)), {mark: np.zeros(len(cells), bool) for mark in marks}
+        (mark,) = [mark for mark in ".," if mark in text] or [""]
+        is_plain = mark != "," and all(cells)
+        values = np.array(cells if is_plain else [cell.replace(",", ".") or "nan" for cell in cells], float)
+        for row, cell in enumerate(cells) if mark else ():
+            if mark in cell and not _UNCLEAR.fullmatch(cell):
+                self.clear.setdefault(mark, place(row))
+                return values, {}
+        marked = np.array([mark in cell for cell in cells]) if mark else np.zeros(len(cells), bool)
+        self.has_bare |= bool((~marked & ~np.isnan(values)).any())
+        if mark:
+            self.unclear.setdefault(mark, place(int(marked.argmax())))
+        return values, {mark: marked} if mark else {}
+
+    def _cell_by_cell(self, cells: Sequence[str], place: Callable[[int], str]) -> _Part:
+        values, doubts = np.empty(len(cells)), {mark: np.zeros(len(cells), bool) for mark in ".,"}
         for row, parsed in enumerate(map(_parsed, cells)):
             if parsed is None:
-                raise InputError(f"{place(row)}, but it should be a number")
+                raise InputError(f"{place(row)}, but it should be a number") from None
             values[row], mark, is_unclear = parsed
             if is_unclear:
                 doubts[mark][row] = True
             if not mark:
-                self.has_bare |= parsed[0] == parsed[0]
+                self.has_bare |= not math.isnan(parsed[0])
             elif mark not in (firsts := self.unclear if is_unclear else self.clear):
                 firsts[mark] = place(row)
-        self._parts.append((values, doubts))
+        return values, doubts
 
     def values(self, in_file: Collection[str], in_unused: Collection[str], separator: str) -> Real:
         """in_file, in_unused: the decimal marks that the table's numbers show, and its other columns."""

@@ -46,7 +46,7 @@ class Rows:
 
     def chunks(self, text: Iterable[str]) -> Iterator[tuple[Index, list[Row]]]:
         """Lines, and their rows with a cell for each heading, from the text below the header."""
-        above = next(cell_reader([self.header.above], self.header.separator), [])
+        above: Row = next(cell_reader([self.header.above], self.header.separator), [])
         is_full = len(above) == len(self.header.cells) and not self._is_comment(above)
         if is_full and all(is_number(above[index]) for index in self.numeric):
             self._refuse(self.header.line - 1, "looks like a row of data, but is above the header; move it")
@@ -130,8 +130,9 @@ class Rows:
                 self._refuse(line, f"has {len(row)} of {width} cells; is it cut off?")
             if len(row) > width and "".join(row[width:]).strip():
                 self._refuse(line, f"has {len(row)} cells under {width} headings; {_SPLIT_NUMBER}")
-        even = [row[:width] + [""] * (width - len(row)) for row in rows]
-        widths = Counter(map(len, rows))
+        even = [row if len(row) >= width else row + [""] * (width - len(row)) for row in rows]
+        if len(widths := Counter(map(len, rows))) == 1:
+            return even
         usual = width if width in widths else widths.most_common(1)[0][0]
         compared = [full for row, full in zip(rows, even, strict=True) if len(row) == usual][:_COMPARED]
         for line, row in zip(lines, rows, strict=True):

@@ -44,7 +44,7 @@ def heading(text: str) -> Heading:
     if bracketed := re.fullmatch(r"([^(\[/]*)(?:[(\[](.*)[)\]]|/(.*))", name):
         name, unit = bracketed[1].strip(), (bracketed[2] or bracketed[3] or "").strip()
     name = re.sub(r"[\s_-]+", "_", name)
-    if (suffixed := _SUFFIXED.fullmatch(name)) and is_unit(suffix := unit_name(suffixed[2])):
+    if (suffixed := _SUFFIXED.fullmatch(name)) and is_unit(suffix := unit_name(suffixed[2].replace("_", ""))):
         return Heading(text, suffixed[1], (suffix,), bool(unit) or suffix not in _PLAIN_SUFFIXES).stating(
             unit
         )

@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 from fringecal.arrays import Index
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
-from fringecal.files.csv_header import find_header, first_lines, lacking_columns
+from fringecal.files.csv_header import LONGEST_LINE, find_header, first_lines, lacking_columns
 from fringecal.files.csv_numbers import NumberColumn, marks_shown
 from fringecal.files.csv_rows import Rows
 from fringecal.files.headings import located
@@ -85,7 +85,7 @@ def read_table(
         lines, in_file, in_unused = [], set[str](), set[str]()
         file.seek(0)
         for _ in range(header.end):
-            file.readline()
+            file.readline(LONGEST_LINE)
         for own_lines, chunk in rows.chunks(file):
             lines.append(own_lines)
             for name, index in wanted.items():

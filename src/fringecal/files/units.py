@@ -27,8 +27,8 @@ _SPELLINGS = {
 }
 _SHORT = {word + end: unit for unit, words in _SPELLINGS.items() for word in words for end in ("", "s")}
 _OTHERS = re.compile(
-    r"([afpnumk]?[wvk]|[fpnum]a|[nk]m|urad|us|[mk]?jy|db[cimw]?|adus?|counts?)(_?(cmb|rj|rms))?"
-    r"|a\.?u\.?|arb(\.|itrary)?([_ ]units?)?|in(ch|ches)?|percent|%"
+    r"([afpnumk]?[wvk]|[fpnum]a|[nk]m|urad|us|[mk]?jy|db[cimw]?|adus?|counts?)(cmb|rj|rms)?"
+    r"|a\.?u\.?|arb(\.|itrary)?( ?units?)?|in(ch|ches)?|percent|%"
 )
 
 
