@@ -121,6 +121,7 @@ def test_a_step_without_a_power_still_shows_that_steps_count_from_zero(path):
     [
         "x (mm) y (mm)\n0 0\n14 0\n0 14\n14 14\n",
         "# id  x [cm]  y [cm]\n1\t0\t0\n2\t1.4\t0\n# ring 2\n3\t0\t1.4\n4\t1.4\t1.4 \n",
+        'note x_mm y_mm\n"a\nb" 0 0\nc 14 0\nd 0 14\ne 14 14\n',
         "x,y\nmm,cm\n0,0\n14,0\n0,1.4\n14,1.4\n",
         "# x y\n# cm cm\n0 0\n1.4 0\n0 1.4\n1.4 1.4\n",
         "# x, y\nx_mm,y_mm,x_err\n0,0,1\n14,0,1\n0,14,1\n14,14,1",
@@ -150,6 +151,8 @@ def test_millimetres_with_three_decimals_are_no_thousands(separator, mark, path)
         ('"x","y"\n"0","0"\n"1","1.', "line 3: a quotation mark opens"),
         pytest.param('x,y\n0,"0\n' + "1,1\n" * 40_000, "line 2: a cell is too long, or a quot", id="long"),
         ("horn,x,y\n0,0,0\n#1,0,1\n", "line 3: begins with #"),
+        ('x,note,y\n0,a,0\n#"1","b\nc",1\n', "line 3: a quotation mark opens"),
+        ("x,y,z,note\n0,0,0,a\n1,0,\n", "line 3: has 3 of 4 cells"),
         ("x y\n0 0\n# 0 1\n", "line 3: begins with #"),
         ("# x y\n0 0\n# y x\n0 1\n", "line 3: is a header with another order"),
         ("# x_mm y_mm\n0 0\n# x_cm y_cm\n0 1\n", "line 3: is a header with another order or other units"),

@@ -191,9 +191,10 @@ def test_a_damaged_table_is_read_rightly_or_refused_at_a_line(path, written, dat
             [written.gap.join(rows[0]), written.header, *map(written.gap.join, rows[1:])]
         )
         assume(not written.above)
-    else:  # nothing can show a cut within a row's last cell
+    else:  # nothing can show a cut within a row's last cell, or before its first
         last = written.gap.join(rows[-1][:-1])
-        text = written.text(rows[:-1]) + written.newline + last[: 1 + index(len(last))]
+        assume(re.search(r"\w", left := last[: 1 + index(len(last))]))
+        text = written.text(rows[:-1]) + written.newline + left
     try:
         found = read(path, written, text or written.text(rows) + written.newline)
     except InputError as error:

@@ -109,7 +109,10 @@ def find_header(lines: list[str], path: FilePath, required: Sequence[str]) -> He
         # A title or a comment may hold the names too.
         if _is_remark(lines[header.line - 1]) and not lacking_columns([text], required):
             continue
-        count = len(next(cell_reader([text], " ")))
+        try:
+            count = len(next(cell_reader(lines[line - 1 :], " "))) if line else 0
+        except csv.Error:  # an open quotation, which is refused with the rows
+            count = 0
         if header.separator != " " or count in (0, len(header.cells)):
             return _with_ecsv_units(_with_row_of_units(header, lines), lines, path)
         misfit = misfit or (

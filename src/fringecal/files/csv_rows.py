@@ -73,7 +73,7 @@ class Rows:
         try:
             for row in reader:
                 line, end = end + 1, start + reader.line_num
-                if end > line and any(map(self._holds_rows, row)):
+                if end > line and (self._is_comment(row) or any(map(self._holds_rows, row))):
                     self._refuse(line, _OPEN_QUOTE)
                 if row and (row[0].isdigit() or self._is_data(line, row, written)):
                     yield line, row
@@ -142,12 +142,13 @@ class Rows:
             filled = [row[index] for row in compared if row[index].strip()]
             numbers = sum(map(is_number, filled))
             # In these a number too many, or too few, shows.
-            is_text = not numbers or (index == width - 1 and len(filled) < len(compared))
+            has_gaps = len(filled) < len(compared)
+            is_text = not numbers or (index == width - 1 and has_gaps)
             is_numeric = 0 < numbers == len(filled) and index not in self.used
             for line, row in zip(lines, rows, strict=True) if is_text or is_numeric else ():
                 cell = row[index] if index < len(row) else "?"
                 if len(row) > usual and is_text and is_number(cell):
                     self._refuse(line, f"has {len(row)} cells, and other rows have {usual}; {_SPLIT_NUMBER}")
-                if len(row) < usual and is_numeric and cell.strip() and not is_number(cell):
+                if len(row) < usual and is_numeric and (cell.strip() or not has_gaps) and not is_number(cell):
                     self._refuse(line, f"has {len(row)} of {usual} cells; is it cut off, or is one left out?")
         return even
