@@ -50,6 +50,12 @@ def test_fits_horns_are_selected_by_row_and_column_from_one(tmp_path):
     assert_allclose(layouts(horn_file=path)["n_h"][:, 0], [0, 0.02, 0.03, 0.04])
     with pytest.raises(InputError, match="not a QUBIC detector file"):
         layouts(detector_file=path)
+    columns = [fits.Column(name, "J", array=table[name]) for name in ("row", "column")]
+    columns += [fits.Column(axis, "J", "mm", null=-99, array=[0, 9, -99, 30, 40, 50]) for axis in "xy"]
+    holed = [fits.PrimaryHDU(), fits.BinTableHDU.from_columns(columns), removed]
+    fits.HDUList(holed).writeto(tmp_path / "holed.fits")
+    with pytest.raises(InputError, match="x is missing for a horn that is not removed"):
+        layouts(horn_file=tmp_path / "holed.fits")
     path.write_bytes(path.read_bytes()[:-2880])
     with pytest.raises(InputError, match="cut off"):
         layouts(horn_file=path)

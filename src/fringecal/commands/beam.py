@@ -79,14 +79,13 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 def _write_beam(arguments: argparse.Namespace) -> list[str]:
     """Returns its notes."""
     from fringecal.files.beams import beam, read_directions
-    from fringecal.files.netcdf import writing
+    from fringecal.files.netcdf import write_netcdf
     from fringecal.progress import progress_bar
 
     directions = read_directions(arguments.directions) if arguments.directions else None
     with progress_bar(arguments.quiet):
         result = beam(arguments.solution, directions, arguments.detectors)
-    with writing(arguments.out) as temporary:
-        result.to_netcdf(temporary, engine="netcdf4")
+    write_netcdf(result, arguments.out)
     print(
         f"Wrote {one_line(arguments.out)}: "
         + ", ".join(f"{size} × {dim}" for dim, size in result.beam.sizes.items())

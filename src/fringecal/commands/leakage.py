@@ -20,7 +20,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_config
     from fringecal.files.leakage import leakage
-    from fringecal.files.netcdf import writing
+    from fringecal.files.netcdf import write_netcdf
     from fringecal.progress import progress_bar
     from fringecal.report.leakage_summary import mimicked_rows
 
@@ -28,8 +28,7 @@ def run(arguments: argparse.Namespace) -> int:
     config = load_config(*filter(None, [arguments.config]))
     with progress_bar(arguments.quiet):
         result = leakage(arguments.solution, config, arguments.observation)
-    with writing(arguments.out) as temporary:
-        result.to_netcdf(temporary, engine="netcdf4")
+    write_netcdf(result, arguments.out)
     print(f"The r that the leakage mimics at l = {result.pivot_l}:")
     for row in mimicked_rows(result):
         print("  {:17}{:21}{:>9}{:>9}{:>9}{:>9}{:>15}".format(*row))

@@ -74,7 +74,11 @@ def _horns(file: Any, path: FilePath) -> Real:
         table[axis].astype(float) * to_si(table.columns[axis].unit or "m", LENGTH, f"{path}: {axis}")
         for axis in "xy"
     ]
-    return np.column_stack(axes)[file["removed"].data[row, column] == 0]
+    kept = file["removed"].data[row, column] == 0
+    for own in (table.columns[axis] for axis in "xy"):  # astropy does not follow TNULL
+        if own.null is not None and own.null * (own.bscale or 1) + (own.bzero or 0) in table[own.name][kept]:
+            raise InputError(f"{path}: {own.name} is missing for a horn that is not removed")
+    return np.column_stack(axes)[kept]
 
 
 def _detectors(file: Any, path: FilePath, order: Order) -> Real:

@@ -20,7 +20,6 @@ from fringecal.files.atomic import FilePath
 from fringecal.files.observations import open_observation
 from fringecal.files.provenance import commit, versions
 from fringecal.files.solutions import open_calibration, open_solution
-from fringecal.files.text import shown
 from fringecal.progress import Progress
 from fringecal.solver.solution import Solution
 from fringecal.solver.solve import solve
@@ -65,10 +64,8 @@ def _solved_again(path: FilePath, file: xr.Dataset, observation: FilePath | None
         stored, sigma = (
             file[f"horn_position{end}"].transpose("horn", "axis").values for end in ("", "_sigma")
         )
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(
-            f"{path}: has been changed since it was written ({shown(error)}); solve again"
-        ) from None
+    except (KeyError, TypeError, ValueError):
+        raise InputError(f"{path}: has been changed since it was written; solve again") from None
     data = open_observation(observation)
     if data.setup.instrument.horn_position.shape == stored.shape:
         solution = solve(data, options, "paper")

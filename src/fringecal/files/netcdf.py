@@ -17,8 +17,6 @@ from fringecal.arrays import Mask, Real
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.hdf5 import creating, open_file, reading
-from fringecal.files.hdf5 import writing as writing
-from fringecal.files.netcdf_length import MAGIC as MAGIC
 from fringecal.files.netcdf_numbers import decoded, float_type
 from fringecal.files.netcdf_variables import interpreted
 from fringecal.files.text import shown

@@ -13,7 +13,8 @@ from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.closed_horns import horn_sets, parse_closed
 from fringecal.files.headings import MEASURES, Heading, heading, located
-from fringecal.files.netcdf import MAGIC, flags, numbers, open_netcdf
+from fringecal.files.netcdf import flags, numbers, open_netcdf, where_else
+from fringecal.files.netcdf_length import MAGIC
 from fringecal.files.table import Table, as_written, missing_columns, read_table, word
 
 MOST_BYTES = 1_000_000_000
@@ -75,6 +76,8 @@ def _from_netcdf(path: FilePath, dataset: xr.Dataset, n_h: int, readings: bool) 
         path, lambda wanted: [name for name in wanted if name not in names], readings
     )
     if missing := [name for name in required if name not in names]:
+        if place := where_else(dataset, missing[0]):
+            raise InputError(f"{path}: {missing[0]} is missing{place}")
         raise InputError(f"{path}: has no variable {', '.join(missing)}")
     found = {n: headings[index] for n, index in located(headings, (*required, *optional), str(path)).items()}
     sizes = dataset[found["power"].text].sizes
@@ -116,7 +119,7 @@ def _headings(dataset: xr.Dataset) -> list[Heading]:
 
 def _text(variable: xr.Variable, tidy: Callable[[str], str]) -> Array:
     codes, texts = pd.factorize(variable.values.ravel(), use_na_sentinel=False)
-    cells = [tidy(text.decode(errors="replace") if isinstance(text, bytes) else str(text)) for text in texts]
+    cells = [tidy(str(text)) for text in texts]
     return np.array(cells, object)[codes].reshape(variable.shape)
 
 
