@@ -3,119 +3,27 @@
 import os
 import subprocess
 import sys
-from functools import cache
 
 import matplotlib
 import numpy as np
 import pandas as pd
 import pytest
 from cases import ROOT
+from redundant.radio_files import CHANNELS, NUMBERS, SECONDS, WIDTH, of, simulated, spread
 
 from fringecal.cli import main
-from fringecal.files import uvh5
-from fringecal.files.offline import offline_pyuvdata
-from fringecal.polarimetry.jones import diagonal
+from fringecal.files.radio import visibilities
 from fringecal.redundant.fit import descent
-from fringecal.study.radio.simulation import complex_noise, correlations, draw_jones, draw_sky, square_array
+from fringecal.study.radio.simulation import complex_noise
 
 pytest.importorskip("pyuvdata")
 h5py = pytest.importorskip("h5py")
-
-NUMBERS = np.array([40, 3, 17, 5, 120, 8, 61, 9, 10, 77, 2, 33])
-CHANNELS = 1e8 + 1e6 * np.array([0, 1, 2, 5, 9, 10])
-SECONDS, WIDTH = 10.0, 1e4  # both far below the spacing of the samples
-ROWS, COLUMNS = [0, 1, 0, 1], [0, 1, 1, 0]  # of xx, yy, xy and yx
-
-
-@pytest.fixture(autouse=True)
-def pyuvdata(network_calls):
-    """For the tests' own reading and writing. No test here may reach for the network."""
-    with offline_pyuvdata() as module:
-        yield module
-    assert not network_calls
-
-
-def simulated(pyuvdata, leakage=0.0, polarisations=(-5, -6, -7, -8), feeds=True):
-    from astropy.coordinates import EarthLocation
-
-    rng, groups, site = np.random.default_rng(1), square_array(12), EarthLocation.from_geodetic(21, -30, 1000)
-    offsets = pyuvdata.utils.ECEF_from_ENU(groups.positions, center_loc=site) - [
-        x.value for x in site.geocentric
-    ]
-    telescope = pyuvdata.Telescope.new(
-        name="test array",
-        instrument="test array",
-        location=site,
-        antenna_positions=dict(zip(NUMBERS.tolist(), offsets, strict=True)),
-        mount_type="fixed",
-        update_from_known=False,
-        **(
-            {"x_orientation": "east", "feeds": ["x", "y"] if polarisations[0] < -4 else ["r", "l"]}
-            if feeds
-            else {}
-        ),
-    )
-    pairs = [
-        *zip(NUMBERS[groups.antenna_i], NUMBERS[groups.antenna_j], strict=True),
-        *zip(NUMBERS, NUMBERS, strict=True),
-    ]
-    uv = pyuvdata.UVData.new(
-        freq_array=CHANNELS,
-        polarization_array=np.array(polarisations),
-        times=2458098.4 + np.array([0, 0.01]),
-        telescope=telescope,
-        antpairs=pairs,
-        do_blt_outer=True,
-        time_axis_faster_than_bls=False,
-        integration_time=SECONDS,
-        channel_width=WIDTH,
-        update_telescope_from_known=False,
-        empty=True,
-    )
-    jones = draw_jones((12,), leakage, rng)
-    sky = draw_sky((2, len(CHANNELS), len(groups.vectors), 4), rng) * [1, 0.3, 0.3, 0.3]
-    cross, power = correlations(groups, jones, sky), 2 * abs(diagonal(jones)) ** 2
-    variance = power[groups.antenna_i, :, None] * power[groups.antenna_j, None, :] / (SECONDS * WIDTH)
-    cross += np.sqrt(variance) * complex_noise(cross.shape, rng)
-    autos = np.broadcast_to(power[..., None] * np.eye(2), (2, len(CHANNELS), 12, 2, 2))
-    data = np.concatenate([cross, autos], axis=2)[..., ROWS, COLUMNS].swapaxes(1, 2)
-    uv.data_array = data.reshape(-1, len(CHANNELS), 4)[..., : len(polarisations)].copy()
-    return uv
-
-
-made_once = cache(simulated)
-
-
-@pytest.fixture
-def uv(pyuvdata):
-    return made_once(pyuvdata).copy()
-
-
-@pytest.fixture
-def run(tmp_path, pyuvdata):
-    def command(uv, *options, status=0):
-        uv.write_uvh5(tmp_path / "vis.uvh5", clobber=True, run_check=False, check_autos=False)
-        words = [tmp_path / "vis.uvh5", "--out", tmp_path / "g.calh5", *options]
-        assert main(["redundant", *map(str, words)]) == status
-        return pyuvdata.UVCal.from_file(tmp_path / "g.calh5") if status < 2 else None
-
-    return command
-
-
-def of(uv, number):
-    return (uv.ant_1_array == number) | (uv.ant_2_array == number)
 
 
 def test_the_gains_make_the_baselines_redundant_and_the_tables_say_so(uv, run, pyuvdata, tmp_path):
     files = [tmp_path / name for name in ("chi2.csv", "antennas.csv", "gains.PNG")]
     gains = run(uv, "--summary", files[0], "--antennas", files[1], "--plot", files[2])
-    calibrated = pyuvdata.utils.uvcalibrate(uv, gains, inplace=False)
-    groups = square_array(12)
-    pairs = NUMBERS[np.column_stack([groups.antenna_i, groups.antenna_j])]
-    pairs[groups.reverse] = pairs[groups.reverse, ::-1]
-    for group in range(len(groups.vectors)):
-        data = np.array([calibrated.get_data(*pair) for pair in pairs[groups.group == group]])
-        assert data[..., :2].std(axis=0).max() < 0.02
+    assert spread(pyuvdata.utils.uvcalibrate(uv, gains, inplace=False)) < 0.02
     channels, antennas = pd.read_csv(files[0]), pd.read_csv(files[1])
     assert list(channels)[:4] == ["pol", "channel", "freq_hz", "chi2_per_dof"]
     assert channels.pol.tolist() == 6 * ["ee"] + 6 * ["nn"] and channels.freq_hz.tolist() == 2 * list(
@@ -232,8 +140,8 @@ def test_the_gains_of_version_1_are_still_what_is_written(uv, run, pyuvdata):
         assert np.allclose(getattr(stored, name), getattr(gains, name), rtol=1e-4)
 
 
-def flag_the_autocorrelations(uv):
-    uv.flag_array[uv.ant_1_array == uv.ant_2_array] = True
+def flag_all_autocorrelations_but_one(uv):
+    uv.flag_array[(uv.ant_1_array == uv.ant_2_array) & ~of(uv, 3)] = True
 
 
 def repeat_a_row(uv):
@@ -243,17 +151,21 @@ def repeat_a_row(uv):
 @pytest.mark.parametrize(
     ("change", "options", "message"),
     [
-        (lambda uv: uv.select(ant_str="cross"), (), "no autocorrelations"),
         (lambda uv: uv.select(ant_str="auto"), (), "no cross-correlations"),
         (lambda uv: uv.select(polarizations=[-7, -8]), (), "gains belong to feeds"),
         (lambda uv: uv.select(polarizations=[-5, -6]), ("--jones",), "four polarisations"),
         (lambda uv: uv.flag_array.fill(True), (), "every ee cross-correlation is flagged"),
         (lambda uv: uv.data_array[..., 2:].fill(0), ("--jones",), "every en cross-correlation"),
         (lambda uv: uv.nsample_array.fill(0), (), "nsample is zero"),
-        (flag_the_autocorrelations, (), "the autocorrelations, which give the noise of ee, are flagged"),
+        (
+            flag_all_autocorrelations_but_one,
+            (),
+            "the autocorrelations, which give the noise of ee, are flagged",
+        ),
         (lambda uv: setattr(uv, "integration_time", np.ones(3)), (), "integration_time has shape (3,)"),
         (lambda uv: setattr(uv, "flag_array", uv.flag_array[:9]), (), "flag_array has shape (9, 6, 4)"),
-        (None, ("--out", "gains.calfits"), "end the name in .calh5"),
+        (None, ("--out", "gains.uvh5"), "end the name in .calh5"),
+        (None, ("--x-orientation", "north"), "says that its x feeds point east"),
         (lambda uv: uv.integration_time.fill(0), (), "integration_time is nowhere positive"),
         (lambda uv: uv.telescope.antenna_positions.fill(0), (), "antennas 2 and 3 have the same position"),
         (lambda uv: uv.select(antenna_nums=NUMBERS[:3]), (), "no two baselines agree"),
@@ -279,10 +191,10 @@ def test_files_that_are_missing_damaged_too_large_or_in_the_way(uv, tmp_path, ca
     whole, cut, out = tmp_path / "vis.uvh5", tmp_path / "cut.uvh5", tmp_path / "g.calh5"
     uv.write_uvh5(whole)
     cut.write_bytes(whole.read_bytes()[:5000])
-    monkeypatch.setattr(uvh5, "memory_bytes", lambda: 1000)
+    monkeypatch.setattr(visibilities, "memory_bytes", lambda: 1000)
     cases = [
         (tmp_path / "no", out, "does not exist"),
-        (cut, out, "cannot be read as UVH5"),
+        (cut, out, "is damaged, for it ends early"),
         (whole, out, "GB of memory"),
     ]
     for source, target, message in [*cases, (whole, whole, "is also an input")]:

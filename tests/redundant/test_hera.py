@@ -5,8 +5,8 @@ import pandas as pd
 import pytest
 
 from fringecal.cli import main
-from fringecal.files.offline import offline_pyuvdata
-from fringecal.files.uvh5 import read_uvh5
+from fringecal.files.radio.offline import offline_pyuvdata
+from fringecal.files.radio.visibilities import read_visibilities
 from fringecal.redundant import group_baselines, solve_jones
 
 pytest.importorskip("pyuvdata")
@@ -54,6 +54,17 @@ def test_uvcalibrate_gives_the_same_chi2(output, reference):
     assert np.allclose(chi2.swapaxes(0, 1) / 20, gains.total_quality_array[BAND], rtol=1e-4)
 
 
+def test_calfits_calibrates_as_calh5_does(output, reference, tmp_path, pyuvdata):
+    assert main(["redundant", str(reference / f"{NAME}.uvh5"), "--out", str(tmp_path / "g.calfits")]) == 0
+    uv = pyuvdata.UVData.from_file(reference / f"{NAME}.uvh5")
+    first, second = (
+        pyuvdata.utils.uvcalibrate(uv, gains, inplace=False)
+        for gains in (output[0], pyuvdata.UVCal.from_file(tmp_path / "g.calfits"))
+    )
+    assert np.array_equal(first.data_array, second.data_array)
+    assert np.array_equal(first.flag_array, second.flag_array) and "WARNING" not in output[0].history
+
+
 def test_the_ends_of_the_band_are_flagged_and_no_antenna_is(output):
     """Channels 0 to 2 hold zeros, channel 3 is not redundant, and the last ones see no sky."""
     flags = output[0].flag_array
@@ -68,7 +79,7 @@ def test_the_gains_do_not_jump(output):
 
 
 def test_the_jones_fit_converges_below_the_diagonal_one(reference):
-    observation = read_uvh5(reference / f"{NAME}.uvh5")[0]
+    observation = read_visibilities(reference / f"{NAME}.uvh5")[0]
     groups, pols = group_baselines(observation.positions, observation.pairs), ("ee", "en", "ne", "nn")
     data, variance = (
         np.stack([get(pol)[:, BAND][:, ::6] for pol in pols], axis=-1).reshape(3, -1, 45, 2, 2)

@@ -11,6 +11,7 @@ from fringecal.errors import InputError
 from fringecal.redundant.baselines.groups import Groups
 from fringecal.redundant.baselines.products import Products
 from fringecal.redundant.fit.samples import Batch, Problem
+from fringecal.redundant.flagging.discordant import discordant_baselines
 from fringecal.redundant.flagging.outliers import outlying_antennas, outlying_samples, without
 from fringecal.redundant.flagging.screening import dead_antennas, usable_baselines
 
@@ -31,6 +32,7 @@ class Calibration:
     antenna_chi2: Real  # (..., antenna): χ² of its baselines over the value expected
     dead: Mask  # (..., antenna): flagged because it saw only noise
     outliers: Mask  # (antenna,): flagged throughout because it broke the redundancy
+    discordant: Mask  # (baseline,): left out throughout because it disagreed with its group
 
     @property
     def chi2_per_dof(self) -> Real:
@@ -77,15 +79,18 @@ def _solve(problem: Problem, shape: tuple[int, ...], drop_outliers: bool) -> Cal
         usable = usable_baselines(problem.data, problem.variance)
         dead = dead_antennas(array, problem.data, problem.variance, usable, problem.hands)
         usable = without(array, usable, dead)
-        batch = Batch(problem, usable)
-        batch.fit()
-        outliers = np.zeros(len(array.positions), bool)
+        batch = Batch(problem, usable).fit()
+        outliers, discordant = np.zeros(len(array.positions), bool), np.zeros(len(array.group), bool)
         if drop_outliers:
             outliers = outlying_antennas(problem, usable, batch)
         if outliers.any():
             usable = without(array, usable, outliers)
-            batch = Batch(problem, usable)
-            batch.fit()
+            batch = Batch(problem, usable).fit()
+        if drop_outliers:
+            discordant = discordant_baselines(problem, usable, batch)
+        if discordant.any():
+            usable = usable & ~discordant
+            batch = Batch(problem, usable).fit()
         batch.retry()
         if drop_outliers:
             batch.reject(outlying_samples(problem, usable, batch))
@@ -104,7 +109,7 @@ def _solve(problem: Problem, shape: tuple[int, ...], drop_outliers: bool) -> Cal
         "dead": dead,
     }
     shaped = {name: values.reshape(shape + values.shape[1:]) for name, values in per_sample.items()}
-    return Calibration(**shaped, outliers=outliers)
+    return Calibration(**shaped, outliers=outliers, discordant=discordant)
 
 
 def _check_size(groups: Groups) -> None:
@@ -128,7 +133,7 @@ def solve_gains(
     visibilities: (..., baseline). What is NaN, masked or exactly zero counts as flagged.
     variance: σ² = ⟨|n|²⟩ of each, or anything that broadcasts to them.
     frequencies: of the last of the samples' axes, in any unit; evenly spaced by default.
-    drop_outliers: flag the antennas and the samples that fit far worse than the rest.
+    drop_outliers: leave out the antennas, baselines and samples that fit far worse than the rest.
     """
     shape, data, noise = _as_samples(groups, visibilities, variance, ())
     return _solve(

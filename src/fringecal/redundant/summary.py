@@ -5,13 +5,13 @@ from collections.abc import Iterator
 import numpy as np
 import pandas as pd
 
+from fringecal.arrays import Mask
 from fringecal.redundant.flagging.screening import median
 from fringecal.redundant.observation import RadioCalibration
 from fringecal.redundant.solve import Calibration
 
 _LISTED_ANTENNAS = 12
 _OFTEN = 0.1
-_TOLERATED_FAILURES = 0.05
 
 
 def channel_table(result: RadioCalibration) -> pd.DataFrame:
@@ -32,14 +32,15 @@ def channel_table(result: RadioCalibration) -> pd.DataFrame:
     return pd.concat(map(pd.DataFrame, tables), ignore_index=True)
 
 
-def _antenna_status(result: RadioCalibration, solution: Calibration) -> np.ndarray:
+def _in_groups(result: RadioCalibration) -> Mask:
     groups = result.groups
     shared = np.bincount(groups.group)[groups.group] > 1
-    redundant = np.isin(
-        np.arange(len(groups.positions)), [groups.antenna_i[shared], groups.antenna_j[shared]]
-    )
+    return np.isin(np.arange(len(groups.positions)), [groups.antenna_i[shared], groups.antenna_j[shared]])
+
+
+def _antenna_status(result: RadioCalibration, solution: Calibration) -> np.ndarray:
     unsolved = solution.flags.all(axis=(0, 1))
-    causes = [~redundant, solution.outliers, unsolved & solution.dead.any(axis=(0, 1)), unsolved]
+    causes = [~_in_groups(result), solution.outliers, unsolved & solution.dead.any(axis=(0, 1)), unsolved]
     return np.select(causes, ["in no redundant group", "outlier", "dead", "flagged"], "ok")
 
 
@@ -61,14 +62,6 @@ def antenna_table(result: RadioCalibration) -> pd.DataFrame:
 
 def as_csv(table: pd.DataFrame) -> str:
     return table.to_csv(index=False, na_rep="nan", lineterminator="\n")
-
-
-def has_failed(result: RadioCalibration) -> bool:
-    """Whether no gain is left, or too many of the samples that had enough data did not converge."""
-    solutions = result.solutions.values()
-    failures = sum(((s.dof > 0) & ~s.converged).sum() for s in solutions)
-    fitted = sum((s.dof > 0).sum() for s in solutions)
-    return all(s.flags.all() for s in solutions) or bool(failures > _TOLERATED_FAILURES * fitted)
 
 
 def _describe_samples(pol: str, solution: Calibration) -> Iterator[str]:
@@ -100,12 +93,31 @@ def _describe_antennas(table: pd.DataFrame, solution: Calibration) -> Iterator[s
         yield f"  no gains ({status}): " + ", ".join(map(str, rows.antenna))
 
 
+def _describe_baselines(result: RadioCalibration, solution: Calibration) -> Iterator[str]:
+    group, dropped = result.groups.group, solution.discordant
+    if dropped.any():
+        whole = (np.bincount(group, ~dropped) < 2) & (np.bincount(group, dropped) > 0)
+        pairs = result.observation.antenna_numbers[result.observation.pairs[dropped]]
+        listed = ", ".join(f"{i}-{j}" for i, j in pairs[:_LISTED_ANTENNAS])
+        yield (
+            f"  left out as not redundant: {len(pairs)} baselines, which ends {whole.sum()} groups "
+            f"({listed}{', ...' if len(pairs) > _LISTED_ANTENNAS else ''})"
+        )
+
+
 def describe(result: RadioCalibration) -> Iterator[str]:
     groups, antennas = result.groups, antenna_table(result)
     yield (
         f"{result.observation.name}: {len(groups.positions)} antennas, {len(groups.group)} baselines in "
         f"{len(groups.vectors)} groups (tolerance {groups.tolerance:g} m)"
     )
+    if not (redundant := _in_groups(result)).all():
+        sizes = np.bincount(groups.group)
+        yield (
+            f"  the redundant part has {redundant.sum()} antennas, and {sizes[sizes > 1].sum()} baselines in "
+            f"{(sizes > 1).sum()} groups"
+        )
     for pol, solution in result.solutions.items():
         yield from _describe_samples(pol, solution)
+        yield from _describe_baselines(result, solution)
         yield from _describe_antennas(antennas[antennas.pol == pol], solution)

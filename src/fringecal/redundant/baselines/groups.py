@@ -9,6 +9,7 @@ from scipy.spatial import KDTree
 from fringecal.arrays import Index, Mask, Real
 from fringecal.errors import InputError
 from fringecal.instrument.layouts import neighbour_distances
+from fringecal.redundant.baselines.chance import choose_tolerance, regular_antennas
 
 MAX_ANTENNAS = 2048
 _USUAL_TOLERANCE_M = 1.0
@@ -74,45 +75,73 @@ def _checked_tolerance(tolerance: float | None, points: Real) -> float:
     return tolerance
 
 
-def _cluster(vectors: Real, tolerance: float) -> tuple[Index, Mask]:
-    """Each vector's group, and whether it is reversed in it.
+def _shortest_first(vectors: Real) -> Index:
+    return np.argsort((vectors**2).sum(axis=1), kind="stable")
+
+
+def _numbered(leaders: Index, vectors: Real) -> Index:
+    """Groups from 0, in the order of their leaders' lengths."""
+    return np.unique(np.argsort(_shortest_first(vectors))[leaders], return_inverse=True)[1]
+
+
+def _cluster(tree: KDTree, tolerance: float) -> tuple[Index, Mask]:
+    """The vector that leads each vector's group, and whether it is reversed in that group.
 
     The shortest vector still free gathers its neighbours, and the group is what lies within the tolerance of
     their mean. The tree holds both directions, and there are no cells, so there is no edge to fall across.
     """
-    count = len(vectors)
-    both = np.concatenate([vectors, -vectors])
-    tree = KDTree(both)
-    group, reverse, found = np.full(count, -1), np.zeros(count, bool), 0
+    count, both = tree.n // 2, tree.data
+    vectors, reverse = both[:count], np.zeros(count, bool)
+    alone = np.isinf(tree.query(vectors, k=[2], distance_upper_bound=2 * tolerance)[0][:, 0])
+    group = np.where(alone, np.arange(count), -1)
 
     def free_near(centre: Real) -> Index:
         near = np.array(tree.query_ball_point(centre, tolerance), dtype=np.intp)
         return near[group[near % count] < 0]
 
-    for leader in np.argsort((vectors**2).sum(axis=1), kind="stable").tolist():
+    order = _shortest_first(vectors)
+    for leader in order[~alone[order]].tolist():
         if group[leader] >= 0:
             continue
         members = free_near(vectors[leader])
         if len(members) > 1:
             members = np.union1d(free_near(both[members].mean(axis=0)), [leader])
-        group[members % count], reverse[members % count] = found, members >= count
-        found += 1
+        group[members % count], reverse[members % count] = leader, members >= count
     return group, reverse
 
 
 def group_baselines(
-    positions: ArrayLike, pairs: ArrayLike | None = None, tolerance: float | None = None
+    positions: ArrayLike,
+    pairs: ArrayLike | None = None,
+    tolerance: float | None = None,
+    *,
+    wavelength: float | None = None,
 ) -> Groups:
     """Sort baselines into groups whose vectors lie within `tolerance` of a common centre.
 
     positions: (antenna, 1 to 3) in m. pairs: (baseline, 2) rows of `positions`, by default all i < j.
     tolerance: in m, by default 1 m or a quarter of the least spacing, whichever is smaller.
+    wavelength: the shortest observed, in m. Given this and no tolerance, a closer tolerance is chosen to suit
+    the array, and antennas outside its regular parts are put in no group with others.
     """
     points = _checked_positions(positions)
     i, j = _checked_pairs(pairs, len(points))
+    if wavelength is not None and not 0 < wavelength < np.inf:
+        raise InputError(f"the wavelength is {wavelength:g} m; give a positive number")
+    guide = wavelength if tolerance is None else None
     tolerance = _checked_tolerance(tolerance, points)
     vectors = points[j] - points[i]
-    group, reverse = _cluster(vectors, tolerance)
+    tree = KDTree(np.concatenate([vectors, -vectors]))
+    if guide:
+        tolerance = choose_tolerance(tree, guide, tolerance)
+    leaders, reverse = _cluster(tree, tolerance)
+    if guide:
+        regular = regular_antennas(tree, i, j, _numbered(leaders, vectors), tolerance)
+        kept = np.flatnonzero(regular[i] & regular[j])
+        _, first, place = np.unique(leaders[kept], return_index=True, return_inverse=True)
+        leaders = np.arange(len(i))
+        leaders[kept] = kept[first][place]
+    group = _numbered(leaders, vectors)
     aligned = np.where(reverse[:, None], -vectors, vectors)
     means = np.column_stack([np.bincount(group, axis) for axis in aligned.T]) / np.bincount(group)[:, None]
     # Each group points along +x, or else along +y or +z, whichever way its baselines were listed.

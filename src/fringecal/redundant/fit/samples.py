@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from typing import Self
 
 import numpy as np
 
@@ -11,6 +12,7 @@ from fringecal.redundant.baselines.groups import Groups
 from fringecal.redundant.baselines.products import Products
 from fringecal.redundant.fit.descent import Samples
 from fringecal.redundant.fit.jones import JonesModel
+from fringecal.redundant.fit.jumps import without_pull_of_jumps
 from fringecal.redundant.fit.reference_gains import smooth_reference
 from fringecal.redundant.fit.scalar import ScalarModel
 from fringecal.redundant.fit.threads import on_threads
@@ -130,9 +132,10 @@ class Batch:
             if 10 * done // total > 10 * (done - tried) // total:
                 self._progress(f"{name}: {done} of {total} samples")
 
-    def fit(self) -> None:
+    def fit(self) -> Self:
         """Fit every sample that has more equations than unknowns."""
         self._pass("fitting", np.ones(len(self.dof), bool))
+        return self
 
     def _suspects(self) -> Mask:
         """Samples that failed, or whose χ² is high against both the noise and the median sample."""
@@ -149,6 +152,17 @@ class Batch:
             )
         for variant in range(1, 1 + _OTHER_SEEDS):
             self._pass(f"refitting from new start {variant} of {_OTHER_SEEDS}", self._suspects(), variant)
+
+    def misfits(self, rows: Index) -> Real:
+        """(row, baseline) for ascending `rows`: each term of χ² over about its expected value, or NaN."""
+        problem, wanted = self._problem, np.isin(np.arange(len(self.dof)), rows) & np.isfinite(self.chi2)
+        terms = np.full((len(rows), len(problem.array.group)), np.nan)
+        for model, some in self._models(wanted):
+            d = model.design
+            misfit = model.project(self.gains[np.ix_(some, d.antennas)], problem.samples(model, some))[1]
+            expected = problem.data.shape[2] * (1 - 1 / d.sizes[d.group])
+            terms[np.ix_(np.searchsorted(rows, some), d.baselines)] = misfit / expected
+        return terms
 
     def reject(self, samples: Mask) -> None:
         """Flag these samples. They keep their χ²."""
@@ -176,7 +190,9 @@ class Batch:
         for model, rows in self._models(self.good):
             at = np.ix_(rows, model.design.antennas)
             ratio = model.feed_gains(self.gains[at]) / self._on(reference, model, rows)
-            self.gains[at] = model.fix_gauge(self.gains[at], model.free.correction(ratio))
+            factors = model.free.correction(ratio)
+            factors *= without_pull_of_jumps(ratio * factors, model.free.phase)
+            self.gains[at] = model.fix_gauge(self.gains[at], factors)
 
     def visibilities(self) -> Complex:
         """(sample, group, stokes), from every usable baseline between solved antennas, lone ones too."""

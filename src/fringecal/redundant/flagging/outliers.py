@@ -21,9 +21,9 @@ _SMALL_ARRAY = 32
 _SUSPECT, _GUILTY = 1.3, 4.0
 _RELIEF = 3.0  # the factor by which χ²/dof must fall without a suspect
 _LEAST_CHI2 = 2.0  # per dof: below it, χ² convicts no antenna
-_LEAST_DOF_LEFT = 5  # in each sample; a fit with fewer can absorb the faults of a sound array
+LEAST_DOF_LEFT = 5  # in each sample; a fit with fewer can absorb the faults of a sound array
 # A sample's χ²/dof over the median sample's, against the noise and against its own typical |V|².
-_WILD_CHI2, _WILD_PART = 5.0, 3.0
+_WILD_CHI2, WILD_PART = 5.0, 3.0
 _SPARE_DOF = 2  # allowed for the long tail of a χ² with few
 _LEAST_SAMPLES = 5
 
@@ -37,10 +37,17 @@ def _spread_over(rows: Index) -> Index:
     return rows[np.unique(np.arange(_TRIAL_SAMPLES) * len(rows) // _TRIAL_SAMPLES)[: len(rows)]]
 
 
+def rows_to_judge(batch: Batch) -> Index:
+    """A few samples from all over the observation. None if they are too few, or fit to within the noise."""
+    rows = _spread_over(np.flatnonzero(np.isfinite(batch.chi2)))
+    if batch.dof[rows].sum() < _LEAST_DOF or not (median(batch.antenna_chi2[rows], 0) > _AT_NOISE).any():
+        return rows[:0]
+    return rows
+
+
 def _trial(problem: Problem, usable: Mask, dropped: Mask) -> tuple[Real, float, float]:
     """Without some antennas: the medians over samples of each antenna's χ², of χ²/dof and of dof."""
-    batch = Batch(problem, without(problem.array, usable, dropped))
-    batch.fit()
+    batch = Batch(problem, without(problem.array, usable, dropped)).fit()
     level = median(batch.chi2 / batch.dof, axis=0)
     return median(batch.antenna_chi2, axis=0), float(level), float(np.median(batch.dof))
 
@@ -84,8 +91,7 @@ def outlying_antennas(problem: Problem, usable: Mask, first: Batch) -> Mask:
     A bad antenna raises its partners' χ² too, most of all in a small array, so a high χ² alone does not
     always convict it. The fit without it does.
     """
-    rows = _spread_over(np.flatnonzero(np.isfinite(first.chi2)))
-    if first.dof[rows].sum() < _LEAST_DOF or not (median(first.antenna_chi2[rows], 0) > _AT_NOISE).any():
+    if not len(rows := rows_to_judge(first)):
         return np.zeros(len(problem.array.positions), bool)
     few, usable = replace(problem, data=problem.data[rows], variance=problem.variance[rows]), usable[rows]
     dropped = _incoherent(few, usable)
@@ -98,7 +104,7 @@ def outlying_antennas(problem: Problem, usable: Mask, first: Batch) -> Mask:
         if scores[worst] < _LEAST_CHI2 or contrast < _SUSPECT:
             break
         scores, lower, dof = _trial(few, usable, dropped | (np.arange(len(dropped)) == worst))
-        if dof < _LEAST_DOF_LEFT or not lower < (level if contrast > _GUILTY else level / _RELIEF):
+        if dof < LEAST_DOF_LEFT or not lower < (level if contrast > _GUILTY else level / _RELIEF):
             break
         dropped[worst], level = True, lower
     return dropped
@@ -120,6 +126,6 @@ def outlying_samples(problem: Problem, usable: Mask, batch: Batch) -> Mask:
         return scatter[row] / np.median(power)
 
     if wild.any():
-        limit = _WILD_PART * np.median([part(row) for row in _spread_over(good).tolist()])
+        limit = WILD_PART * np.median([part(row) for row in _spread_over(good).tolist()])
         wild[wild] = [part(row) > limit for row in np.flatnonzero(wild).tolist()]
     return wild

@@ -2,6 +2,7 @@
 
 import math
 import os
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -10,36 +11,37 @@ import numpy as np
 from fringecal.arrays import Index
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
-from fringecal.files.offline import offline_pyuvdata
+from fringecal.files.radio.formats import file_type, first_line, load
+from fringecal.files.radio.geometry import local_positions, unify_phases, uvw_lengths
+from fringecal.files.radio.offline import offline_pyuvdata
+from fringecal.files.radio.times import Times, match_times
 from fringecal.redundant.baselines.groups import MAX_ANTENNAS
 from fringecal.redundant.observation import RadioObservation
 
 _BYTES_EACH = 60  # of memory, for each visibility of a file while it is read and fitted
+_STORED_BYTES = 16  # that a visibility takes in a folder, with its flag and weight
 # AIPS's numbers of xx, yy, xy and yx, and of rr, ll, rl and lr.
 _LINEAR, _CIRCULAR = (-5, -6, -7, -8), (-1, -2, -3, -4)
+
+
+@dataclass(frozen=True)
+class Header:
+    """What the file of gains takes over from the file of visibilities."""
+
+    uv: Any  # pyuvdata's UVData, without the data
+    times: Times
 
 
 def memory_bytes() -> int:
     return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
 
 
-def _load(path: FilePath, pyuvdata: Any, read_data: bool) -> Any:
-    """pyuvdata's own checks are skipped: they refuse a whole file for one bad autocorrelation or uvw."""
-    try:
-        return pyuvdata.UVData.from_file(
-            os.fspath(path),
-            file_type="uvh5",
-            read_data=read_data,
-            run_check=False,
-            run_check_acceptability=False,
-            background_lsts=False,
-            fix_old_proj=False,
-        )
-    except Exception as error:  # h5py and pyuvdata raise many kinds for a damaged or foreign file
-        reason = str(error).partition("\n")[0][:160]
+def _check_memory(path: FilePath, needed: int) -> None:
+    if needed > memory_bytes():
         raise InputError(
-            f"{path}: cannot be read as UVH5 ({reason}); copy it again, or convert it with pyuvdata"
-        ) from None
+            f"{path} needs about {needed / 1e9:.3g} GB of memory, and this machine has "
+            f"{memory_bytes() / 1e9:.3g}; split it by time with pyuvdata"
+        )
 
 
 def _check_shapes(path: FilePath, owner: Any, names: str, *shape: int) -> None:
@@ -51,7 +53,8 @@ def _check_shapes(path: FilePath, owner: Any, names: str, *shape: int) -> None:
             )
 
 
-def _check_header(path: FilePath, header: Any) -> None:
+def _checked_times(path: FilePath, header: Any) -> Times:
+    """The times of a header that is sound, and whose data fit in memory."""
     _check_shapes(path, header, "ant_1_array ant_2_array time_array integration_time", header.Nblts)
     _check_shapes(path, header, "freq_array channel_width", header.Nfreqs)
     _check_shapes(path, header, "polarization_array", header.Npols)
@@ -61,10 +64,8 @@ def _check_header(path: FilePath, header: Any) -> None:
         raise InputError(f"{path} has {len(antennas)} antennas; select up to {MAX_ANTENNAS} with pyuvdata")
     for number in np.setdiff1d(antennas, header.telescope.antenna_numbers):
         raise InputError(f"{path}: antenna {number} has data but no position; add it to the header")
-    autos = header.ant_1_array == header.ant_2_array
-    if autos.all() or not autos.any():
-        lacking = "cross-correlations" if autos.all() else "autocorrelations, which give the noise"
-        raise InputError(f"{path} has no {lacking}; use a file that keeps them")
+    if (header.ant_1_array == header.ant_2_array).all():
+        raise InputError(f"{path} has no cross-correlations; use a file that keeps them")
     for name in ("time_array", "freq_array"):
         if not np.isfinite(getattr(header, name)).all():
             raise InputError(f"{path}: {name} holds a value that is not finite; correct the header")
@@ -72,13 +73,10 @@ def _check_header(path: FilePath, header: Any) -> None:
     for name, values in {"integration_time": header.integration_time, "channel_width": widths}.items():
         if not (values > 0).any():
             raise InputError(f"{path}: {name} is nowhere positive, and it sets the noise; correct the header")
-    times, baselines = len(np.unique(header.time_array)), len(np.unique(header.baseline_array))
-    needed = _BYTES_EACH * math.prod([times, baselines, int(header.Nfreqs), int(header.Npols)])
-    if needed > memory_bytes():
-        raise InputError(
-            f"{path} needs about {needed / 1e9:.3g} GB of memory, and this machine has "
-            f"{memory_bytes() / 1e9:.3g}; split it by time with pyuvdata"
-        )
+    times, baselines = match_times(path, header), len(np.unique(header.baseline_array))
+    sizes = [len(times.spans), baselines, int(header.Nfreqs), int(header.Npols)]
+    _check_memory(path, _BYTES_EACH * math.prod(sizes))
+    return times
 
 
 def _polarisations(path: FilePath, uv: Any) -> tuple[dict[str, int], str]:
@@ -96,25 +94,34 @@ def _polarisations(path: FilePath, uv: Any) -> tuple[dict[str, int], str]:
     )
 
 
-def _rows(path: FilePath, uv: Any, antennas: Index) -> tuple[Index, Index, Index]:
-    """Each row's time and its two antennas, as indices."""
-    time = np.unique(uv.time_array, return_inverse=True)[1]
+def _ends(path: FilePath, uv: Any, antennas: Index, time: Index) -> tuple[Index, Index]:
+    """Each row's two antennas, as indices."""
     i, j = np.searchsorted(antennas, uv.ant_1_array), np.searchsorted(antennas, uv.ant_2_array)
     keys = (time * len(antennas) + np.minimum(i, j)) * len(antennas) + np.maximum(i, j)
     _, first, counts = np.unique(keys, return_index=True, return_counts=True)
     for row in first[counts > 1]:
+        centres = len(np.unique(uv.phase_center_id_array[keys == keys[row]]))
+        mend = "select one phase centre" if centres > 1 else "keep one of each"
         raise InputError(
             f"{path}: baseline {uv.ant_1_array[row]}-{uv.ant_2_array[row]} stands twice at JD "
-            f"{uv.time_array[row]:.6f}; keep one of each with pyuvdata"
+            f"{uv.time_array[row]:.6f}; {mend} with pyuvdata"
         )
-    return time, i, j
+    return i, j
 
 
-def _arrange(path: FilePath, uv: Any) -> RadioObservation:
+def _arrange(path: FilePath, uv: Any, time: Index, pyuvdata: Any) -> RadioObservation:
     """Rows in any order and direction, some perhaps missing, as full arrays over pairs i < j."""
     places, feeds = _polarisations(path, uv)
     antennas = np.union1d(uv.ant_1_array, uv.ant_2_array)
-    time, i, j = _rows(path, uv, antennas)
+    i, j = _ends(path, uv, antennas, time)
+    uvw = uv.uvw_array.copy()
+    try:
+        positions, notes = local_positions(uv, antennas, pyuvdata), unify_phases(uv, time)
+    except Exception as error:  # pyuvdata's checks raise many kinds
+        raise InputError(
+            f"{path}: pyuvdata refuses its site, positions or phase centres ({first_line(error)}); "
+            "correct them"
+        ) from None
     auto, rows = np.flatnonzero(i == j), np.flatnonzero(i != j)
     keys, baseline = np.unique(
         (np.minimum(i, j) * len(antennas) + np.maximum(i, j))[rows], return_inverse=True
@@ -135,22 +142,36 @@ def _arrange(path: FilePath, uv: Any) -> RadioObservation:
     for feed in feeds:
         power[feed] = np.full((*shape, len(antennas)), np.nan)
         power[feed][time[auto], :, i[auto]] = abs(uv.data_array[auto, :, places[2 * feed]])
-    listed = np.asarray(uv.telescope.antenna_numbers)
-    order = np.argsort(listed)
-    positions = uv.telescope.get_enu_antpos()[order[np.searchsorted(listed[order], antennas)]]
     pairs = np.column_stack(np.divmod(keys, len(antennas)))
+    expected = np.linalg.norm(positions[pairs[:, 1]] - positions[pairs[:, 0]], axis=1)
+    lengths = uvw_lengths(uvw[rows], baseline, expected)
+    if np.isnan(lengths).all():
+        notes.append("the file has no uvw, so the antenna positions could not be checked against them")
     return RadioObservation(
-        str(path), antennas, positions, pairs, uv.freq_array, feeds, cross, power, samples
+        str(path),
+        antennas,
+        positions,
+        pairs,
+        uv.freq_array,
+        feeds,
+        cross,
+        power,
+        samples,
+        lengths,
+        notes=tuple(notes),
     )
 
 
-def read_uvh5(path: FilePath) -> tuple[RadioObservation, Any]:
-    """The observation, and pyuvdata's header of it, from which the file of gains takes its own."""
-    if not Path(path).is_file():
-        cause = "is not a file" if Path(path).exists() else "does not exist"
-        raise InputError(f"{path} {cause}; name a UVH5 file")
+def read_visibilities(path: FilePath) -> tuple[RadioObservation, Header]:
     with offline_pyuvdata() as pyuvdata:
-        _check_header(path, _load(path, pyuvdata, read_data=False))
-        uv = _load(path, pyuvdata, read_data=True)
+        kind = file_type(path)
+        if Path(path).is_dir():  # pyuvdata cannot list the rows of these formats without reading the data
+            stored = sum(part.stat().st_size for part in Path(path).iterdir())
+            _check_memory(path, stored * _BYTES_EACH // _STORED_BYTES)
+        else:
+            _checked_times(path, load(path, kind, pyuvdata, read_data=False))
+        uv = load(path, kind, pyuvdata, read_data=True)
+        times = _checked_times(path, uv)
         _check_shapes(path, uv, "data_array flag_array nsample_array", uv.Nblts, uv.Nfreqs, uv.Npols)
-        return _arrange(path, uv), uv.copy(metadata_only=True)
+        _check_shapes(path, uv, "uvw_array", uv.Nblts, 3)
+        return _arrange(path, uv, times.of_row, pyuvdata), Header(uv.copy(metadata_only=True), times)

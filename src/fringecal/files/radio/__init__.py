@@ -1,0 +1,1 @@
+"""The files of radio arrays, which pyuvdata reads and writes."""
