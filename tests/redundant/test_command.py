@@ -194,7 +194,7 @@ def test_files_that_are_missing_damaged_too_large_or_in_the_way(uv, tmp_path, ca
     monkeypatch.setattr(visibilities, "memory_bytes", lambda: 1000)
     cases = [
         (tmp_path / "no", out, "does not exist"),
-        (cut, out, "is damaged, for it ends early"),
+        (cut, out, "ends early, so it is damaged"),
         (whole, out, "GB of memory"),
     ]
     for source, target, message in [*cases, (whole, whole, "is also an input")]:

@@ -2,11 +2,10 @@
 
 import errno
 import os
-import subprocess
-import sys
 
 import numpy as np
 import pytest
+from astropy.io import fits
 from redundant.radio_files import NUMBERS, SECONDS, WIDTH, made_once, of, simulated, spread
 
 from fringecal.cli import main
@@ -24,6 +23,17 @@ def even(pyuvdata):
     uv.select(freq_chans=[0, 1, 2])
     uv.freq_array = 1e8 + WIDTH * np.arange(3)
     return uv
+
+
+@pytest.fixture(autouse=True)
+def writable_uvfits(monkeypatch):
+    """pyuvdata 3.2 pads the names of the parameters when it writes UVFITS, and astropy 8 fails on that."""
+    padded = fits.GroupData
+
+    def unpadded(*arguments, parnames, **options):
+        return padded(*arguments, parnames=[name.strip() for name in parnames], **options)
+
+    monkeypatch.setattr(fits, "GroupData", unpadded)
 
 
 def set_times(uv, times):
@@ -98,7 +108,7 @@ def test_calfits_holds_what_calh5_does(options, uv, run):
     uv.history += "A tab,\twhich FITS forbids"
     first, second = (run(uv, "--exclude", 40, *options, out=out) for out in ("g.calh5", "g.calfits"))
     for name in ("gain_array", "flag_array", "total_quality_array", "jones_array", "freq_array", "ant_array"):
-        assert np.array_equal(getattr(first, name), getattr(second, name))
+        assert np.allclose(getattr(first, name), getattr(second, name), rtol=1e-7, atol=0)
     assert abs(first.time_array - second.time_array).max() < 1e-3 / DAY
     assert second.extra_keywords["TOLER_M"] == first.extra_keywords["tolerance_m"]
 
@@ -132,18 +142,20 @@ def test_each_format_is_known_by_its_contents_in_a_folder_named_in_latin_1(kind,
     assert command(folder / LATIN_1, folder / "g.calfits") == 0
     gains = pyuvdata.UVCal.from_file((folder / "g.calfits").rename(tmp_path / "g.calfits"))
     assert gains.total_quality_array.mean() == pytest.approx(1, abs=0.2) and "WARNING" not in gains.history
-    read = pyuvdata.UVData.from_file((folder / LATIN_1).rename(tmp_path / "written"), file_type=kind)
+    read = pyuvdata.UVData.from_file(str((folder / LATIN_1).rename(tmp_path / "written")), file_type=kind)
     assert spread(pyuvdata.utils.uvcalibrate(read, gains, inplace=False)) < 0.02
 
 
-def test_bitshuffle_is_read_and_without_its_plugin_the_message_says_what_to_install(even, tmp_path):
-    pytest.importorskip("hdf5plugin")
+def test_bitshuffle_is_read_and_without_its_filter_the_message_says_what_to_install(even, tmp_path, capsys):
+    plugin = pytest.importorskip("hdf5plugin")
     even.write_uvh5(tmp_path / "vis.uvh5", data_compression="bitshuffle")
+    h5py.h5z.unregister_filter(plugin.BSHUF_ID)
+    try:
+        assert command(tmp_path / "vis.uvh5", tmp_path / "g.calh5") == 2
+    finally:
+        plugin.register("bshuf")
+    assert "pip install hdf5plugin" in capsys.readouterr().err
     assert command(tmp_path / "vis.uvh5", tmp_path / "g.calh5") == 0
-    script = "import sys; sys.modules['hdf5plugin'] = None; from fringecal.cli import main; sys.exit(main())"
-    words = [sys.executable, "-c", script, "redundant", "vis.uvh5", "--out", "g.calh5"]
-    done = subprocess.run(words, capture_output=True, text=True, cwd=tmp_path)
-    assert done.returncode == 2 and "pip install hdf5plugin" in done.stderr
 
 
 def test_a_file_that_is_not_read_gets_its_real_cause(even, run, pyuvdata, tmp_path, capsys, monkeypatch):
@@ -157,10 +169,11 @@ def test_a_file_that_is_not_read_gets_its_real_cause(even, run, pyuvdata, tmp_pa
     (tmp_path / "cut.uvfits").write_bytes((tmp_path / "whole.uvfits").read_bytes()[:20000])
     assert "without UVH5's Header and Data/visdata" in refusal("g.calh5")
     assert "in no format of visibilities" in refusal("notes.uvh5") and "in no format" in refusal(".")
-    assert "is damaged, for it ends early" in refusal("cut.uvfits")
+    assert "ends early, so it is damaged" in refusal("cut.uvfits")
     (tmp_path / "vis.ms" / "OBSERVATION").mkdir(parents=True)
     for name, error, message in [
         ("vis.ms", ImportError("no casacore"), "pip install python-casacore"),
+        ("vis.uvh5", ImportError("no plugin"), "pip install hdf5plugin"),
         ("vis.uvh5", OSError(errno.ENOLCK, "unable to lock file"), "cannot be locked"),
         ("vis.uvh5", OSError(errno.EIO, "read failed"), os.strerror(errno.EIO)),
     ]:

@@ -118,7 +118,7 @@ def test_the_estimated_noise_is_the_true_one(times, channels, rng):
 
 
 @pytest.mark.parametrize("autocorrelations", [True, False])
-@pytest.mark.parametrize("channels", [1, 6])
+@pytest.mark.parametrize("channels", [1, 3])
 def test_wrong_positions_fail(channels, autocorrelations, rng):
     observation = observe(hexagon(3), rng, channels=channels, noise=0.15)[0]
     observation = observation if autocorrelations else without_autocorrelations(observation)

@@ -13,6 +13,7 @@ from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 
 _NAMES = {"uvh5": "UVH5", "uvfits": "UVFITS", "miriad": "Miriad", "ms": "a measurement set", "mir": "MIR"}
+_OPTIONAL = {"uvh5": "hdf5plugin", "ms": "python-casacore"}
 _FOLDER_MARKS = {"vartable": "miriad", "OBSERVATION": "ms", "sch_read": "mir"}
 _FITS_MARKS = (b"SIMPLE  =", b"\x1f\x8b")  # plain, and compressed by gzip
 _LOCK_ERRORS = (errno.EAGAIN, errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
@@ -44,7 +45,7 @@ def first_line(error: Exception) -> str:
 def _fault_of_hdf5(path: FilePath) -> str | None:
     h5py = import_module("h5py")
     try:
-        with h5py.File(path, "r", locking=False) as file:
+        with h5py.File(path, "r") as file:
             if "Header" not in file or "Data/visdata" not in file:
                 return "is an HDF5 file without UVH5's Header and Data/visdata; name a file of visibilities"
             for data in file["Data"].values():
@@ -62,8 +63,8 @@ def _fault_of_hdf5(path: FilePath) -> str | None:
 
 def _why_unreadable(path: FilePath, kind: str, error: Exception) -> str:
     reason = first_line(error)
-    if isinstance(error, ImportError) and kind == "ms":
-        return "is a measurement set, which needs casacore; run `pip install python-casacore`"
+    if isinstance(error, ImportError) and kind in _OPTIONAL:
+        return f"needs a library that cannot be imported ({reason}); run `pip install {_OPTIONAL[kind]}`"
     if isinstance(error, MemoryError):
         return "does not fit in the memory that is free; split it by time with pyuvdata"
     if isinstance(error, OSError) and error.errno in _LOCK_ERRORS:
@@ -74,7 +75,7 @@ def _why_unreadable(path: FilePath, kind: str, error: Exception) -> str:
     if isinstance(error, OSError) and error.errno:
         return f"cannot be read: {os.strerror(error.errno)}"
     if any(words in reason for words in _CUT_SHORT):
-        return "is damaged, for it ends early; copy it again"
+        return "ends early, so it is damaged or still being written; copy it again once it is whole"
     fault = _fault_of_hdf5(path) if kind == "uvh5" else None
     return fault or f"cannot be read as {_NAMES[kind]} ({reason}); check that pyuvdata opens it"
 

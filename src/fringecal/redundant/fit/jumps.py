@@ -6,7 +6,7 @@ from fringecal.arrays import Complex, Real
 
 # A phase has its full say within this many radians of the reference, or this many times the median feed's
 # distance if that is more. At twice as far it has none.
-_NEAR, _CONTRAST = 0.2, 6.0
+_NEAR, _CONTRAST = 0.1, 6.0
 _MEDIAN_STEPS, _FINAL_STEPS = 15, 5
 _SMALL_ANGLE, _RIDGE = 0.01, 1e-9
 
