@@ -170,6 +170,12 @@ def test_a_file_that_is_not_read_gets_its_real_cause(even, run, pyuvdata, tmp_pa
     assert "without UVH5's Header and Data/visdata" in refusal("g.calh5")
     assert "in no format of visibilities" in refusal("notes.uvh5") and "in no format" in refusal(".")
     assert "ends early, so it is damaged" in refusal("cut.uvfits")
+    even.write_miriad(str(tmp_path / "cut.uv"))
+    visdata = (tmp_path / "cut.uv" / "visdata").read_bytes()
+    (tmp_path / "cut.uv" / "visdata").write_bytes(
+        visdata[: visdata.rindex(np.array(SECONDS, ">f8").tobytes()) + 3]
+    )
+    assert "stopped Miriad's library" in refusal("cut.uv")
     (tmp_path / "vis.ms" / "OBSERVATION").mkdir(parents=True)
     for name, error, message in [
         ("vis.ms", ImportError("no casacore"), "pip install python-casacore"),

@@ -67,11 +67,21 @@ def test_the_tolerance_follows_the_wavelength_and_a_given_one_is_kept():
         group_baselines(hexagon(2), wavelength=0)
 
 
-def test_an_outrigger_on_the_lattice_is_kept_and_a_pair_off_it_is_not():
-    positions = np.vstack([hexagon(3), [[84, 0], [203.3, 77.7], [217.3, 77.7]]])
+def test_an_outrigger_on_the_lattice_is_kept_and_a_pair_off_it_is_not(rng):
+    positions = among_scattered(
+        np.vstack([hexagon(3), [[84, 0], [203.3, 77.7], [217.3, 77.7]]]), 40, 200, rng
+    )
     groups = group_baselines(positions, wavelength=2)
     shared = np.bincount(groups.group)[groups.group] > 1
     assert np.union1d(groups.antenna_i[shared], groups.antenna_j[shared]).tolist() == list(range(20))
+
+
+def test_a_thinly_filled_lattice_loses_no_group(rng):
+    for _ in range(60):
+        positions = rng.permutation(hexagon(3))[:10]
+        assert np.array_equal(
+            group_baselines(positions, wavelength=2).group, group_baselines(positions).group
+        )
 
 
 @pytest.mark.parametrize("jones", [False, True])
@@ -118,7 +128,7 @@ def test_the_estimated_noise_is_the_true_one(times, channels, rng):
 
 
 @pytest.mark.parametrize("autocorrelations", [True, False])
-@pytest.mark.parametrize("channels", [1, 3])
+@pytest.mark.parametrize("channels", [1, 2])
 def test_wrong_positions_fail(channels, autocorrelations, rng):
     observation = observe(hexagon(3), rng, channels=channels, noise=0.15)[0]
     observation = observation if autocorrelations else without_autocorrelations(observation)

@@ -1,9 +1,11 @@
 """Opening a file of visibilities in any of pyuvdata's formats, and saying why if that fails."""
 
 import errno
+import multiprocessing
 import os
 import tempfile
 from collections.abc import Iterator
+from concurrent.futures.process import BrokenProcessPool, ProcessPoolExecutor
 from contextlib import contextmanager
 from importlib import import_module
 from pathlib import Path
@@ -11,6 +13,7 @@ from typing import Any
 
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
+from fringecal.files.radio.offline import offline_pyuvdata
 
 _NAMES = {"uvh5": "UVH5", "uvfits": "UVFITS", "miriad": "Miriad", "ms": "a measurement set", "mir": "MIR"}
 _OPTIONAL = {"uvh5": "hdf5plugin", "ms": "python-casacore"}
@@ -92,9 +95,9 @@ def _plain_name(path: FilePath) -> Iterator[str]:
         yield str(link)
 
 
-def load(path: FilePath, kind: str, pyuvdata: Any, read_data: bool) -> Any:
+def _read(path: FilePath, kind: str, read_data: bool) -> Any:
     """pyuvdata's own checks are skipped: they refuse a whole file for one bad autocorrelation or uvw."""
-    with _plain_name(path) as name:
+    with offline_pyuvdata() as pyuvdata, _plain_name(path) as name:
         try:
             return pyuvdata.UVData.from_file(
                 name,
@@ -108,3 +111,21 @@ def load(path: FilePath, kind: str, pyuvdata: Any, read_data: bool) -> Any:
             )
         except Exception as error:  # pyuvdata and the libraries under it raise many kinds
             raise InputError(f"{path} {_why_unreadable(path, kind, error)}") from None
+
+
+def _silence() -> None:
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)
+
+
+def load(path: FilePath, kind: str, read_data: bool) -> Any:
+    """pyuvdata's UVData. Miriad's library ends the process on an error, so it gets a process of its own."""
+    if kind != "miriad":
+        return _read(path, kind, read_data)
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork"), _silence) as pool:
+        try:
+            return pool.submit(_read, path, kind, read_data).result()
+        except BrokenProcessPool:
+            raise InputError(
+                f"{path} stopped Miriad's library, so it is damaged or memory ran out; copy it again, or "
+                "split it by time"
+            ) from None

@@ -54,8 +54,9 @@ def _time_axis(path: FilePath, times: Times) -> tuple[Index, dict[str, Any]]:
 
     `uvcalibrate` pairs a list of times with each baseline's rows by place, and ranges of time by date.
     """
-    order = np.arange(len(times.spans))
-    if len(order) > 1 and not _is_fits(path) and not np.array_equal(times.listed, order):
+    order: Index = np.arange(len(times.spans))
+    ascending = times.listed is not None and np.array_equal(times.listed, order)
+    if len(order) > 1 and not ascending and not _is_fits(path):
         ranges = times.spans + np.array([-0.4, 0.4]) * TOLERANCE_DAYS
         return order, {"time_range": ranges, "integration_time": times.seconds}
     if times.listed is None:

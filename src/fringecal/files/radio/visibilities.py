@@ -169,8 +169,8 @@ def read_visibilities(path: FilePath) -> tuple[RadioObservation, Header]:
             stored = sum(part.stat().st_size for part in Path(path).iterdir())
             _check_memory(path, stored * _BYTES_EACH // _STORED_BYTES)
         else:
-            _checked_times(path, load(path, kind, pyuvdata, read_data=False))
-        uv = load(path, kind, pyuvdata, read_data=True)
+            _checked_times(path, load(path, kind, read_data=False))
+        uv = load(path, kind, read_data=True)
         times = _checked_times(path, uv)
         _check_shapes(path, uv, "data_array flag_array nsample_array", uv.Nblts, uv.Nfreqs, uv.Npols)
         _check_shapes(path, uv, "uvw_array", uv.Nblts, 3)

@@ -9,6 +9,7 @@ _WAVELENGTHS = 1 / 20  # an offset of this many turns the phase of a source on t
 _PROBES = 4000
 _SETTLED = 1.1  # the most that doubling a sufficient tolerance multiplies the number of matches by
 _LEAST_SIZE, _LEAST_BASELINES = 3, 3
+_MANY = 0.2
 _SURROUNDINGS = 3  # in tolerances
 
 
@@ -40,12 +41,23 @@ def _beyond_chance(tree: KDTree, group: Index, tolerance: float) -> Mask:
     return large[group]
 
 
+def _by_design(tree: KDTree, group: Index, baselines: Mask, tolerance: float) -> bool:
+    """Whether many of these baselines have a match, and few a near miss, as on a thinly filled lattice."""
+    matches = np.bincount(group)[group[baselines]] - 1
+    if not len(matches) or np.mean(matches > 0) < _MANY:
+        return False
+    vectors = tree.data[np.flatnonzero(baselines)]
+    near = tree.query_ball_point(vectors, _SURROUNDINGS * tolerance, return_length=True) - 1
+    return bool(near.sum() < 2 * matches.sum())
+
+
 def regular_antennas(tree: KDTree, i: Index, j: Index, group: Index, tolerance: float) -> Mask:
     """(antenna,): those of the array's regular parts, or all if it has none that stands out.
 
     The core is the antennas that share several baselines in large groups. Another joins them if one of its
     baselines to them is in a group that they measure, since that gives its gain. Chance matches among the
-    rest would bring gains that nothing ties to the core's.
+    rest would bring gains that nothing ties to the core's, so those are left out unless their matches are
+    clearly no chance.
     """
     count = max(i.max(), j.max()) + 1
     strong, regular = _beyond_chance(tree, group, tolerance), np.ones(count, bool)
@@ -61,5 +73,5 @@ def regular_antennas(tree: KDTree, i: Index, j: Index, group: Index, tolerance: 
     while True:
         measured = np.bincount(group, regular[i] & regular[j])[group] > 0
         if not (links := measured & (regular[i] ^ regular[j])).any():
-            return regular
+            return regular | _by_design(tree, group, ~(regular[i] & regular[j]), tolerance)
         regular[i[links]] = regular[j[links]] = True

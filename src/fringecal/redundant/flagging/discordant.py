@@ -29,7 +29,11 @@ def _worst(problem: Problem, batch: Batch, rows: Index) -> Mask:
     """Those that fit far worse than the rest, against both their noise and their own power."""
     array, misfits = problem.array, batch.misfits(rows)
     judged = np.flatnonzero(np.isfinite(misfits).any(axis=0))
-    scores, misfits, at = np.zeros(len(array.group)), misfits[:, judged], np.ix_(rows, judged, problem.hands)
+    scores, misfits, at = (
+        np.zeros(len(array.group)),
+        misfits[:, judged],
+        np.ix_(rows, judged, np.array(problem.hands)),
+    )
     if len(judged):
         level = median(misfits, axis=0)
         part = level / median((abs(problem.data[at]) ** 2 / problem.variance[at]).mean(axis=2), axis=0)
