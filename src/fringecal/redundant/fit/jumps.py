@@ -4,9 +4,10 @@ import numpy as np
 
 from fringecal.arrays import Complex, Real
 
-# A phase has its full say within this many radians of the reference, or this many times the median feed's
-# distance if that is more. At twice as far it has none.
+# A phase has its full say within this many radians of the reference, or this many times the distance of
+# the feeds that are steady if that is more. At twice as far it has none.
 _NEAR, _CONTRAST = 0.1, 6.0
+_STEADY = 0.7  # the share of the feeds that are taken to be steady
 _MEDIAN_STEPS, _FINAL_STEPS = 15, 5
 _SMALL_ANGLE, _RIDGE = 0.01, 1e-9
 
@@ -26,7 +27,7 @@ def without_pull_of_jumps(ratio: Complex, basis: Real) -> Complex:
         if step < _MEDIAN_STEPS:
             weight = 1 / np.maximum(distance, _SMALL_ANGLE)
         else:
-            near = np.maximum(_NEAR, _CONTRAST * np.median(distance, axis=1, keepdims=True))
+            near = np.maximum(_NEAR, _CONTRAST * np.quantile(distance, _STEADY, axis=1, keepdims=True))
             weight = np.clip(2 - distance / near, _RIDGE, 1)
         weighted = basis.T * weight[:, None]
         shift = np.linalg.solve(weighted @ basis, weighted @ angles[..., None])[..., 0] @ basis.T
