@@ -91,7 +91,7 @@ class Calibration:
         return power
 
     def sigma(
-        self, directions: Real, detectors: Index, progress: Callable[[str], None] = lambda _: None
+        self, directions: Real, detectors: Index, progress: Callable[[str, float], None] = lambda *_: None
     ) -> Real:
         """Infinite for a channel and Stokes parameter that a free direction changes."""
         centre = self.beam(self.model, directions, detectors, ROUGH)
@@ -106,5 +106,6 @@ class Calibration:
             else:
                 variance += np.multiply(np.square(change, out=change), weight / size**2, out=change)
             if number % 10 == 0:
-                progress(f"the beam's uncertainty: draw {number} of {len(self.draws.weight)}")
+                count = len(self.draws.weight)
+                progress(f"the beam's uncertainty: draw {number} of {count}", number / count)
         return np.sqrt(variance)

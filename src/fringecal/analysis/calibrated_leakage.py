@@ -104,7 +104,7 @@ def expected_leakage(
     sky: Multipoles,
     ways: Mapping[str, Demodulation],
     cl: Real,
-    progress: Callable[[str], None] = lambda _: None,
+    progress: Callable[[str, float], None] = lambda *_: None,
 ) -> Leakage:
     """What the solution's uncertainty leaves: infinite where a free direction changes it.
 
@@ -125,6 +125,7 @@ def expected_leakage(
         ):
             total += np.where(abs(square) > _FELT**2, np.inf, 0) if math.isinf(weight) else weight * square
         if number % 10 == 0:
-            progress(f"the leakage that remains: draw {number} of {len(draws.weight)}")
+            count = len(draws.weight)
+            progress(f"the leakage that remains: draw {number} of {count}", number / count)
     delta, terms, linear = map(np.sqrt, sums[:3])
     return Leakage(delta, terms, linear * abs(cl) + sums[3] * np.where(np.isinf(sums[3]), 1, cl))
