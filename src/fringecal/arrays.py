@@ -22,6 +22,15 @@ def as_complex(values: Real) -> Complex:
     return np.ascontiguousarray(values, dtype=np.float64).view(np.complex128)
 
 
+def phasor(phase: Real) -> Complex:
+    """exp(i phase), to rounding. It comes from the half angle's tangent, which numpy does several at a time."""
+    tangent = np.tan(phase / 2)
+    scale, result = 2 / (1 + tangent * tangent), np.empty(np.shape(phase), complex)
+    np.subtract(scale, 1, out=result.real)
+    np.multiply(scale, tangent, out=result.imag)
+    return result
+
+
 def blocks(count: int, numbers_each: int, budget: int = 2**18) -> list[slice]:
     """Cut `count` items into runs of about `budget` numbers, so that temporaries stay in the cache."""
     size = max(1, budget // max(1, numbers_each))

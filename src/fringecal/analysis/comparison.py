@@ -23,7 +23,7 @@ from fringecal.simulation.systematics import configured_modulation
 from fringecal.solver.solution import Solution
 from fringecal.solver.solve import solve, solve_data
 from fringecal.unknowns.anchors import Anchors
-from fringecal.unknowns.gauge import fix_gauge, in_gauge
+from fringecal.unknowns.gauge import fix_symmetries, in_gauge
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
@@ -94,20 +94,20 @@ def observed_and_solved(
     return solve_data(for_solver(drawn, stored or is_stored(config, point), rng), config.solver), truth
 
 
-def errors_of(config: Config, truth: Model, fitted: Model) -> Real:
+def errors_of(config: Config, truth: Model, fitted: Model, roughly: bool = False) -> Real:
     """The rms error of each class, then the terms of its leakage, of a fit that is in the gauge.
 
     The classes are compared in that gauge. The terms are not: the sky sees a stretch or a gain that no
-    calibration can measure. Only the planes that are read count.
+    calibration can measure. Only the planes that are read count. roughly: see `leakage`.
     """
     given, anchors = truth.unknowns.given, read_anchors(config, truth.unknowns)
     apart = difference(fitted.parameters, in_gauge(truth, anchors).parameters)
     true, model = (
         replace(one, alpha=one.alpha * anchors.alpha)
-        for one in (fix_gauge(given.instrument, truth.parameters, anchors), fitted.parameters)
+        for one in (fix_symmetries(given.instrument, truth.parameters, anchors), fitted.parameters)
     )
     sky, way = configured_sky(config, given), config.leakage.demodulation
-    terms = leakage(fitted.setup, true, model, sky, truth.setup, way)
+    terms = leakage(fitted.setup, true, model, sky, truth.setup, way, roughly)
     return np.r_[class_rms(apart, config.instrument.read_planes), terms]
 
 

@@ -5,7 +5,8 @@ fitted to the steps by least squares. An imperfect plate also modulates I at 2θ
 a turn stand for a spinning plate, and keep that out of the 4θ terms. Other steps do so only if 2θ is fitted.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -40,15 +41,19 @@ class Demodulation:
         """Of I, Q and U, over that with a spinning plate in the same time."""
         return np.sqrt(len(self.angle) * (self.weight**2).sum(axis=1) / [1, 2, 2])
 
-    @property
+    @cached_property
     def is_aliased(self) -> bool:
         """Whether a modulation at 2θ gets into the 4θ terms."""
         return bool(abs(self.weight[1:] @ _harmonics(self.angle, (2,))).max() > 1e-6)
 
     def channels(self, modulation: Modulation) -> Modulation:
         """Each term from a unit source of I, of Q and of U, with the steps where `modulation` has them."""
-        angle = modulation.angle if self.is_own else self.angle
-        return Modulation(angle, np.repeat(self.weight, 3, axis=0), np.tile(np.eye(3, 4), (3, 1)))
+        is_moved = self.is_own and not np.array_equal(modulation.angle, self.angle)
+        return replace(self._channels, angle=modulation.angle) if is_moved else self._channels
+
+    @cached_property
+    def _channels(self) -> Modulation:
+        return Modulation(self.angle, np.repeat(self.weight, 3, axis=0), np.tile(np.eye(3, 4), (3, 1)))
 
     def mix(self, modulation: Modulation, hwp: Complex) -> Real:
         """What turns `field_products` into the response of each term: (term, stokes, 4)."""
@@ -56,8 +61,9 @@ class Demodulation:
         return np.where(abs(mix) > _ROUNDING, mix, 0)
 
 
-def _possible(angle: Real, is_own: bool) -> dict[str, Demodulation]:
-    ways = {}
+@lru_cache(maxsize=8)
+def _possible(steps: tuple[float, ...], is_own: bool) -> dict[str, Demodulation]:
+    ways, angle = {}, np.array(steps)
     for name, orders in WAYS.items():
         design = np.column_stack([np.ones_like(angle), _harmonics(angle, orders)])
         way = Demodulation(angle, np.linalg.pinv(design)[:3], is_own)
@@ -71,4 +77,5 @@ def demodulations(given: Modulation) -> dict[str, Demodulation]:
 
     Steps that cannot tell I, Q and U apart cannot be those for the sky, and give way to a spinning plate.
     """
-    return _possible(given.angle, True) or _possible(scheme_modulation("paper").angle, False)
+    own, spinning = (tuple(one.angle.tolist()) for one in (given, scheme_modulation("paper")))
+    return dict(_possible(own, True) or _possible(spinning, False))

@@ -35,6 +35,7 @@ TEMPERATURE_TERMS = ("delta_qi", "delta_ui")
 
 _MOST_SKY_STEPS = 200  # on each side of the axis; the full instrument takes 35
 _LEAST_STAND_INS = 64  # fewer would not average out what a coarse grid aliases into ε
+_ROUGH_STAND_INS = 16  # for an error that is far above what they add; see docs/model.md
 _SMEARING = 0.01  # the accuracy of the face and the band
 _OWN = np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]])[..., None]  # the entries of R that M keeps
 # `product_weights` is the real part of this times (W_xx, W_xy, W_yx, W_yy).
@@ -127,9 +128,11 @@ def term_values(delta: Real) -> Real:
     return np.concatenate([epsilon_rho(delta[..., 1:, 1:]), delta[..., 1:, 0]], axis=-1)
 
 
-def _whole_view(instrument: Instrument, model: Parameters, directions: Real) -> View:
+def _whole_view(instrument: Instrument, model: Parameters, directions: Real, roughly: bool = False) -> View:
     """Every detector, or with a face or a band as many as take the same time."""
     face, band = smearing(instrument, directions)
+    if roughly and model.alpha.shape[-1] > _LEAST_STAND_INS:
+        return View(instrument, model.alpha, directions, _ROUGH_STAND_INS)
     count = model.alpha.shape[-1] // (len(face.weights) * len(band.weights))
     return View(instrument, model.alpha, directions, max(count, _LEAST_STAND_INS))
 
@@ -141,15 +144,20 @@ def leakage(
     directions: Real,
     true_setup: Setup | None = None,
     demodulation: str = "eq35",
+    roughly: bool = False,
 ) -> Real:
-    """The `terms_of` the setup's plate, over the whole beam. true_setup: where it is not the model's."""
+    """The `terms_of` the setup's plate, over the whole beam. true_setup: where it is not the model's.
+
+    roughly: with a few stand-ins for many detectors. They suit a nominal model, whose error the detectors mostly share,
+    but not a fitted one, where each detector's own noise makes much of ε.
+    """
     true_setup, way = true_setup or setup, demodulations(setup.modulation)[demodulation]
-    view, gram, cross = _whole_view(setup.instrument, model, directions), np.zeros((4, 4)), np.zeros((4, 4))
+    view, (gram, cross) = _whole_view(setup.instrument, model, directions, roughly), np.zeros((2, 4, 4))
     for assumed, actual in zip(
         view.products(setup.instrument, model), view.products(true_setup.instrument, truth), strict=True
     ):
         gram += moments(assumed, assumed)
-        cross += moments(assumed, actual - assumed)
+        cross += moments(assumed, np.subtract(actual, assumed, out=actual))
     maps = Maps(gram, way.mix(setup.modulation, model.hwp_jones))
     delta = maps.error(cross, way.mix(true_setup.modulation, truth.hwp_jones))
     return term_values(delta)[: len(terms_of(setup.modulation))]

@@ -6,7 +6,7 @@ members and the mean of their errors. That keeps what the errors share, and aver
 
 import numpy as np
 
-from fringecal.arrays import Array, Complex, Index, Real, ratio
+from fringecal.arrays import Array, Complex, Index, Real, phasor, ratio
 from fringecal.instrument.optics import Instrument, ideal_alpha
 
 
@@ -37,6 +37,11 @@ def representatives(instrument: Instrument, count: int) -> Index:
     return np.sort(chosen)
 
 
+def _offsets(position: Real, weight: Real, group: Index) -> Real:
+    """Of a group's members from its centre."""
+    return position[group] - np.average(position[group], 0, weight[group])
+
+
 def _groups(position: Real, weight: Real, count: int) -> list[Index]:
     """Of the detectors that have weight. The group that spreads most is cut in two, again and again."""
     alive = np.flatnonzero(weight)
@@ -44,8 +49,7 @@ def _groups(position: Real, weight: Real, count: int) -> list[Index]:
         return list(alive[:, None])
 
     def spread(group: Index) -> Real:
-        offset = position[group] - np.average(position[group], 0, weight[group])
-        return weight[group] @ offset**2 if len(group) > 1 else np.full(2, -1.0)
+        return weight[group] @ _offsets(position, weight, group) ** 2 if len(group) > 1 else np.full(2, -1.0)
 
     groups: list[Index] = [alive]
     spreads = [spread(alive)]
@@ -73,7 +77,7 @@ class StandIns:
 
         def central(group: Index) -> int:
             """Among the members with the most data."""
-            distance = ((position[group] - np.average(position[group], 0, overall[group])) ** 2).sum(axis=1)
+            distance = (_offsets(position, overall, group) ** 2).sum(axis=1)
             return group[np.lexsort((distance, -horns[group]))[0]]
 
         self.chosen = np.array([central(group) if len(group) > 1 else group[0] for group in groups])
@@ -82,19 +86,23 @@ class StandIns:
         self._starts, self._group = sizes.cumsum() - sizes, np.repeat(np.arange(len(groups)), sizes)
         own = weight[..., self._members]
         self.alpha = alpha[..., self.chosen] * ratio(self._sum(own), weight[..., self.chosen]) ** 0.25
-        own = own * (alpha[..., self._members] != 0)
-        self._share = ratio(own, self._sum(own)[..., self._group])
+        own = own * (alpha != 0).take(self._members, axis=-1)
+        self._share = own * ratio(np.ones(1), self._sum(own)).take(self._group, axis=-1)
 
     def _sum(self, values: Array) -> Array:
         return np.add.reduceat(values, self._starts, axis=-1)
 
     def pooled(self, other: Complex) -> Complex:
         """Their α for another instrument, from that of all its detectors."""
+        if other is self._whole:
+            return self.alpha
         relative = ratio(other, self._whole)
-        members = relative[..., self._members]
+        members, chosen = (relative.take(some, axis=-1) for some in (self._members, self.chosen[self._group]))
         # A detector's own phase changes no power, and must not weaken the mean.
-        turn = (members * relative[..., self.chosen[self._group]].conj()).sum(axis=1, keepdims=True)
-        return self.alpha * self._sum(self._share * members * np.exp(-1j * np.angle(turn)))
+        turn = np.einsum("eiq,eiq->eq", members, np.conjugate(chosen, out=chosen))[:, None]
+        members *= self._share
+        members *= phasor(-np.angle(turn))
+        return self.alpha * self._sum(members)
 
     def spread(self, gradient: Complex) -> Complex:
         """A gradient by their δα/α, as one by that of every detector: the adjoint of `pooled`."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cache, cached_property
 from typing import Literal
 
 import numpy as np
@@ -41,11 +41,12 @@ class Modulation:
         """K with W_c = Σ_kl J_k J_l* K[k, l, c], where k and l run over the four entries of J_hwp."""
         turned = rotated(np.eye(4, dtype=complex).reshape(4, 1, 2, 2), self.angle)
         pairs = np.tensordot(self.weight, np.einsum("ksab,lsed->sklaebd", turned, turned.conj()), 1)
-        return np.einsum("cklaebd,cbd->klcae", pairs, coherence(self.stokes))
+        return np.einsum("cklaebd,cbd->klcae", pairs, coherence(self.stokes), order="C")
 
     def coherence(self, hwp: Complex) -> Complex:
         """W_c = Σ_s w_cs H_s C_c H_s†, with H_s the plate turned by θ_s: (channel, 2, 2)."""
-        return np.einsum("k,l,klcab->cab", hwp.ravel(), hwp.ravel().conj(), self.kernel)
+        pairs = hwp.reshape(4, 1) * hwp.ravel().conj()
+        return (pairs.ravel() @ self.kernel.reshape(16, -1)).reshape(-1, 2, 2)
 
     def coherence_slope(self, hwp: Complex) -> Complex:
         """∂W_c by the real and the imaginary part of each entry of J_hwp: (8, channel, 2, 2)."""
@@ -99,6 +100,7 @@ def stepped(angle: Real, stokes: ArrayLike) -> Modulation:
     return Modulation(angle, np.eye(len(angle)), np.tile(np.asarray(stokes, float), (len(angle), 1)))
 
 
+@cache
 def scheme_modulation(scheme: Scheme) -> Modulation:
     stokes, harmonics = SCHEMES[scheme]
     return demodulation(harmonics, stokes)

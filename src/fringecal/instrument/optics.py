@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Complex, Index, Real
+from fringecal.arrays import Complex, Index, Real, phasor
 from fringecal.instrument.profile import Profile
 
 SPEED_OF_LIGHT = 299_792_458.0
@@ -87,7 +87,7 @@ def ideal_alpha(instrument: Instrument, horn_position: Real) -> Complex:
     """Field at each detector's centre from a unit field in each horn (α, Eq. 28): (horn, detector)."""
     squared = (instrument.detector_direction**2).sum(axis=1)
     beam = np.exp(-0.5 * beam_curvature(instrument.secondary_fwhm) * squared)
-    return beam * np.exp(1j * ideal_phase(instrument, horn_position))
+    return beam * phasor(ideal_phase(instrument, horn_position))
 
 
 def ideal_alpha_slope(instrument: Instrument) -> Complex:

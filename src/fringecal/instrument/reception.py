@@ -17,7 +17,7 @@ from functools import cached_property
 
 import numpy as np
 
-from fringecal.arrays import Array, Complex, Real
+from fringecal.arrays import Array, Complex, Real, phasor
 from fringecal.instrument.optics import Instrument
 
 _GAUSSIAN = -4 * math.log(2)
@@ -77,7 +77,8 @@ class Reception:
     @property
     def beta(self) -> Complex:
         """(plane, horn, pointing)."""
-        return np.exp(self._log_power[0][:, :, 0] / 2) * (np.exp(1j * self.phase) / self._range[:, 0])
+        amplitude = np.exp(self._log_power[0][:, :, 0] / 2)
+        return (amplitude / self._range[:, 0] if self._nearness else amplitude) * phasor(self.phase)
 
     @cached_property
     def _by_direction(self) -> Real:

@@ -5,11 +5,12 @@ every phase of α and β is a path, and scales with the frequency, while the bea
 """
 
 import math
+from functools import cache
 from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real
+from fringecal.arrays import Complex, Real, phasor
 from fringecal.instrument.optics import Instrument, ideal_phase
 
 ACCURACY = 1e-8  # of a fringe's amplitude
@@ -27,6 +28,11 @@ def _gauss(phase: float, accuracy: float) -> Samples:
     order = 1
     while phase and 2 * order * math.log(phase / 2) - math.lgamma(2 * order + 1) > math.log(accuracy / 2):
         order += 1
+    return _legendre(order)
+
+
+@cache
+def _legendre(order: int) -> Samples:
     nodes, weights = np.polynomial.legendre.leggauss(order)
     return Samples(nodes, weights / 2)
 
@@ -37,7 +43,8 @@ def _span(instrument: Instrument) -> Real:
 
 def face_samples(instrument: Instrument, accuracy: float = ACCURACY) -> Samples:
     """offsets: d(r_q + u) − d(r_q), as (detector, sample, 2)."""
-    half = instrument.detector_width / 2
+    if not (half := instrument.detector_width / 2):
+        return Samples(np.zeros((len(instrument.detector_position), 1, 2)), np.ones(1))
     top = instrument.wavenumber * (1 + instrument.bandwidth / instrument.frequency / 2)
     x, y = (_gauss(top * span * half / instrument.focal_length, accuracy) for span in _span(instrument))
     spots = half * np.stack(np.meshgrid(x.offsets, y.offsets, indexing="ij"), axis=-1).reshape(-1, 2)
@@ -49,7 +56,8 @@ def face_samples(instrument: Instrument, accuracy: float = ACCURACY) -> Samples:
 
 def band_samples(instrument: Instrument, directions: Real, accuracy: float = ACCURACY) -> Samples:
     """offsets: ν/ν₀ − 1, for a source in any of these directions."""
-    half = instrument.bandwidth / instrument.frequency / 2
+    if not (half := instrument.bandwidth / instrument.frequency / 2):
+        return Samples(np.zeros(1), np.ones(1))
     widest = sum(abs(d).max(axis=0, initial=0) for d in (directions, instrument.detector_direction))
     nodes, weights = _gauss(half * (instrument.wavenumber * float(_span(instrument) @ widest) + 10), accuracy)
     return Samples(half * nodes, weights)
@@ -57,7 +65,7 @@ def band_samples(instrument: Instrument, directions: Real, accuracy: float = ACC
 
 def across_face(instrument: Instrument, position: Real, face: Samples, tone: float) -> Complex:
     """What α is multiplied by at each sample, for ν/ν₀ = 1 + tone: (horn, detector, sample)."""
-    return np.exp(1j * (1 + tone) * instrument.wavenumber * np.tensordot(position, face.offsets, (1, 2)))
+    return phasor((1 + tone) * instrument.wavenumber * np.tensordot(position, face.offsets, (1, 2)))
 
 
 def alpha_path(instrument: Instrument, position: Real, field: Complex) -> Real:

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Complex, Real
+from fringecal.arrays import Complex, Real, as_real, blocks, phasor
 from fringecal.instrument.measurement import Parameters, jones_rows
 from fringecal.instrument.modulation import Modulation, demodulation
 from fringecal.instrument.optics import Instrument
@@ -49,9 +49,14 @@ def combined_field(alpha: Complex, beta: Complex, rows: Complex) -> Complex:
 
 def field_products(field: Complex) -> Real:
     """The four real products of F's two polarisations: (plane, 4, detector, direction)."""
-    x, y = field[:, 0], field[:, 1]
-    cross = x * y.conj()
-    return np.stack([x.real**2 + x.imag**2, y.real**2 + y.imag**2, 2 * cross.real, -2 * cross.imag], axis=1)
+    products = np.empty((len(field), 4, *field.shape[2:]))
+    for some in blocks(field.shape[2], field[:, :, :1].size, budget=2**15):
+        part, own = field[:, :, some], products[:, :, some]
+        squares, cross = as_real(part) ** 2, part[:, 0].conj() * part[:, 1]
+        np.add(squares[..., 0::2], squares[..., 1::2], out=own[:, :2])
+        np.multiply(cross.real, 2, out=own[:, 2])
+        np.multiply(cross.imag, 2, out=own[:, 3])
+    return products
 
 
 def product_weights(coherence: Complex) -> Real:
@@ -73,12 +78,15 @@ def waves(
     beams = replace(instrument, primary_fwhm=instrument.primary_fwhm[planes])
     wave = Reception(beams, position, directions)
     alpha, beta = parameters.alpha[planes], wave.beta
+    if not instrument.is_smeared:
+        yield Wave(alpha, beta, 0.0, face.offsets[:, 0])
+        return
     field = alpha * diagonal(parameters.horn_jones).T[planes, :, None]
-    path = alpha_path(instrument, position, field) if instrument.bandwidth else 0.0
+    path = alpha_path(instrument, position, field) if instrument.bandwidth else np.zeros(())
     for tone, share in zip(*band, strict=True):
         at_tone = alpha, beta
         if tone:
-            at_tone = alpha * np.exp(1j * tone * path), beta * np.exp(1j * tone * wave.phase)
+            at_tone = alpha * phasor(tone * path), beta * phasor(tone * wave.phase)
         spots = across_face(instrument, position, face, tone) * np.sqrt(share * face.weights)
         for spot, offset in zip(np.moveaxis(spots, -1, 0), face.offsets.swapaxes(0, 1), strict=True):
             yield Wave(at_tone[0] * spot, at_tone[1], tone, offset)

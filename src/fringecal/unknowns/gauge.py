@@ -27,9 +27,20 @@ def conventions(symmetries: Iterable[Symmetry] = _OF_EQUATION_36) -> str:
 
 
 def _fixed(values: Values, symmetries: Iterable[Symmetry], design: Instrument, anchors: Anchors) -> Values:
-    for fix in (*(symmetry.fix for symmetry in symmetries), split_gains):
-        values = {**values, **fix(values, design, anchors)}
+    for symmetry in symmetries:
+        values = {**values, **symmetry.fix(values, design, anchors)}
     return values
+
+
+def _split(values: Values, design: Instrument, anchors: Anchors) -> Values:
+    return {**values, **split_gains(values, design, anchors)}
+
+
+def fix_symmetries(instrument: Instrument, parameters: Parameters, anchors: Anchors) -> Parameters:
+    """The part of `fix_gauge` that the sky can see: all but the split of the gains."""
+    kept = anchors.conventions
+    symmetries = [one for one in _OF_EQUATION_36 if kept is None or one.convention in kept]
+    return parameters_of(_fixed(vars(parameters), symmetries, instrument, anchors))
 
 
 def fix_gauge(instrument: Instrument, parameters: Parameters, anchors: Anchors | None = None) -> Parameters:
@@ -38,9 +49,7 @@ def fix_gauge(instrument: Instrument, parameters: Parameters, anchors: Anchors |
     A solution's anchors leave out those conventions that its tolerances have replaced.
     """
     anchors = anchors or Anchors.of(np.ones(parameters.alpha.shape, bool))
-    kept = anchors.conventions
-    symmetries = [one for one in _OF_EQUATION_36 if kept is None or one.convention in kept]
-    return parameters_of(_fixed(vars(parameters), symmetries, instrument, anchors))
+    return parameters_of(_split(vars(fix_symmetries(instrument, parameters, anchors)), instrument, anchors))
 
 
 def in_gauge(model: Model, anchors: Anchors | None = None) -> Model:
@@ -49,7 +58,8 @@ def in_gauge(model: Model, anchors: Anchors | None = None) -> Model:
     values = {**{kind.name: model.value(kind.name) for kind in unknowns.reported}, **model.values}
     anchors = anchors or Anchors.of(np.ones(values["alpha"].shape, bool))
     anchors = replace(anchors, source_distance=unknowns.given.source_distance)
-    return Model(unknowns, _fixed(values, unknowns.symmetries, unknowns.given.instrument, anchors))
+    design = unknowns.given.instrument
+    return Model(unknowns, _split(_fixed(values, unknowns.symmetries, design, anchors), design, anchors))
 
 
 def null_directions(model: Model) -> Step:
@@ -82,9 +92,9 @@ class GaugeTangent:
     def project(self, step: Step) -> Step:
         """The same change of the fringes, made without leaving the gauge. Takes a batch."""
         amounts = step.rest @ self.dual.T
-        step = Step(
-            step.alpha - np.tensordot(amounts, self.null.alpha, 1), step.rest - amounts @ self.null.rest
-        )
+        alpha = np.empty_like(step.alpha, complex)  # in the same order in memory
+        np.subtract(step.alpha, np.tensordot(amounts, self.null.alpha, 1), out=alpha)
+        step = Step(alpha, step.rest - amounts @ self.null.rest)
         position, jones = (self._unknowns.view(step, name) for name in ("horn_position", "horn_jones"))
         alpha, jones[...] = self.split.project(step.alpha, position, jones)
         return Step(alpha, step.rest)

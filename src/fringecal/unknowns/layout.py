@@ -26,6 +26,11 @@ _GROUPS: dict[tuple[str, tuple[str, ...]], str] = {
 }
 
 
+def _throughout(holds: bool | Mask) -> bool:
+    """numpy's `all` is slow for the single number that nearly every width is."""
+    return holds if isinstance(holds, bool) else bool(holds.all())
+
+
 class Places(NamedTuple):
     """Where in `Step.rest` the fitted numbers are, in the groups and the order of `Derivatives`.
 
@@ -58,7 +63,7 @@ class Unknowns:
         if not self.is_free("alpha"):
             raise ValueError("alpha takes no prior: its width must be infinite")
         for name, width in self.priors.items():
-            if not (np.all(width > 0) or np.all(width == 0)):
+            if not (_throughout(width > 0) or _throughout(width == 0)):
                 raise ValueError(f"the prior of {name} must be positive throughout, or zero throughout")
 
     def with_priors(self, **widths: Width) -> Self:
@@ -68,10 +73,10 @@ class Unknowns:
         return replace(self, kinds=(*self.kinds, kind), priors={**self.priors, kind.name: width})
 
     def is_fitted(self, name: str) -> bool:
-        return bool(np.asarray(self.priors.get(name, 0)).any())
+        return not _throughout(self.priors.get(name, 0) == 0)
 
     def is_free(self, name: str) -> bool:
-        return bool(np.isinf(self.priors.get(name, 0)).all())
+        return _throughout(self.priors.get(name, 0) == math.inf)
 
     @property
     def is_tied(self) -> bool:
@@ -84,7 +89,11 @@ class Unknowns:
 
     @cached_property
     def nominal(self) -> dict[str, Array]:
-        return {kind.name: np.asarray(kind.nominal(self.given)) for kind in self.kinds}
+        ideal = vars(self.given.nominal())  # once for all of Eq. 36
+        return {
+            kind.name: ideal[kind.name] if isinstance(kind, Parameter) else np.asarray(kind.nominal(self.given))
+            for kind in self.kinds
+        }
 
     @cached_property
     def _parts(self) -> dict[str, int]:

@@ -27,6 +27,7 @@ _LEAST_DAMPING = 1e-12
 _MOST_DAMPING = 1e12
 _WILD = 10.0  # times χ²; new equations for readings are not worth forming that far from the last
 _SAME_STEP = 0.99  # of what a refused step promised; one that promises more is not worth a pass over the data
+_UNCHANGED = 1e-4  # relative change of the factors, up to which the equations of fringes are kept
 
 
 @dataclass(frozen=True)
@@ -95,12 +96,13 @@ def descend(
     def ended(iterations: int, at_minimum: bool) -> Descent:
         return Descent(here.model, here.chi2, iterations, at_minimum, first - here.chi2, here.slopes)
 
+    formed_at: Factors | None = None  # of equations that may be kept
     for iteration in range(1, limit + 1):
         model = here.model
-        gradient, equations = (
-            here.gradient(model),
-            linear_solver(model, data.weights, model.bends(here.slopes)),
-        )
+        gradient, bends = here.gradient(model), model.bends(here.slopes)
+        if formed_at is None or not _is_unchanged(formed_at, model.factors):
+            equations = linear_solver(model, data.weights, bends)
+            formed_at = None if bends or isinstance(data, ReadingData) else model.factors
         # Where the model does not fit, the misfit takes the place of the noise.
         tolerance = finest * max(1.0, here.chi2 / max(dof, 1))
         refused, too_much = False, math.inf
@@ -141,11 +143,18 @@ def descend(
             damping, refused, too_much = damping * 10, True, promised
         if 0.75 * promised < gained < modest and not refused:
             return ended(iteration, at_minimum=True)
+        if refused or not 0.75 * promised < gained < 1.25 * promised:
+            formed_at = None
         if gained < 0.25 * promised:
             damping *= 4
         elif gained > 0.75 * promised:
             damping = max(damping / (3 if refused else 100), least)
     return ended(limit, at_minimum=False)
+
+
+def _is_unchanged(old: Factors, new: Factors) -> bool:
+    pairs = (old.alpha, new.alpha), (old.beta, new.beta), (old.m, new.m)
+    return all(abs(after - before).max() < _UNCHANGED * abs(before).max() for before, after in pairs)
 
 
 def _around_the_bend(trial: _Point, onward: Callable[[_Point], _Point], goal: float) -> _Point:

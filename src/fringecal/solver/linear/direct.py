@@ -3,14 +3,23 @@
 from contextlib import suppress
 
 import numpy as np
+from scipy.linalg import lapack
 
-from fringecal.arrays import Real, as_complex, as_real
+from fringecal.arrays import Real, as_real
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.system import System
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
 _DOUBTFUL_PIVOT, _FREE = 1e-6, 1e-11  # relative to the diagonal
+
+
+def _whitener(matrices: Real) -> Real:
+    """L⁻¹ for each L Lᵀ of a batch. Raises LinAlgError."""
+    factors = np.linalg.cholesky(matrices)
+    for lower in factors.reshape(-1, *factors.shape[-2:]):
+        lower[...] = lapack.dtrtri(lower.T, overwrite_c=True)[0].T
+    return factors
 
 
 class Elimination:
@@ -27,7 +36,7 @@ class Elimination:
         if damping:
             alpha = system.alpha.copy()
             np.einsum("eqkk->eqk", alpha)[...] += damping * system.alpha_scale
-            self.whitener = np.linalg.inv(np.linalg.cholesky(alpha))
+            self.whitener = _whitener(alpha)
         else:
             self.whitener = self._undamped_whitener()
         self._planes, self._columns = (
@@ -46,12 +55,13 @@ class Elimination:
         np.einsum("kk->k", self.schur)[...] += damping
         for columns, block in zip(self._columns, self._coupling, strict=True):
             flat = block.reshape(block.shape[0] * block.shape[1], len(columns))
-            self.schur[np.ix_(columns, columns)] -= flat.T @ flat
+            places = (len(self.schur) * columns[:, None] + columns).ravel()
+            np.subtract.at(self.schur.ravel(), places, (flat.T @ flat).ravel())
 
     def _undamped_whitener(self) -> Real:
         alpha, scale = self._system.alpha, self._system.alpha_scale
         with suppress(np.linalg.LinAlgError):
-            whitener = np.linalg.inv(np.linalg.cholesky(alpha))
+            whitener = _whitener(alpha)
             if (np.einsum("eqkk->eqk", whitener) ** 2 * scale).max() < 1 / _DOUBTFUL_PIVOT:
                 return whitener
         unit = scale[..., None, :] ** -0.5
@@ -70,12 +80,16 @@ class Elimination:
     def expand(self, local: Real | float, reduced: Real) -> Step:
         """Back-substitute a batch of solutions (batch, free) of the reduced system.
 
-        local: with the batch last.
+        local: with the batch last. The result has it last in memory, where sums over α are quickest.
         """
-        white = np.zeros((*self.whitener.shape[:-1], len(reduced))) + local
-        white[self._planes] -= self._coupling @ reduced.T[self._columns][:, None]
+        (_, n_q, size), by_number = self.whitener.shape[:-1], np.ascontiguousarray(reduced.T)
+        white = np.full((2, n_q, size, len(reduced)), local)
+        for own, columns, block in zip(white[self._planes], self._columns, self._coupling, strict=True):
+            own -= (block.reshape(n_q * size, len(columns)) @ by_number[columns]).reshape(own.shape)
         solved = self.whitener.mT @ white
-        return Step(as_complex(np.moveaxis(solved, -1, 0)).mT, self._system.full_step(reduced))
+        alpha = np.empty((2, n_q, size // 2, len(reduced)), complex)
+        alpha.real, alpha.imag = solved[:, :, 0::2], solved[:, :, 1::2]
+        return Step(alpha.transpose(3, 0, 2, 1), self._system.full_step(reduced))
 
 
 class DirectEquations:

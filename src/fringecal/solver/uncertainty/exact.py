@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fringecal.arrays import Array, Complex, Mask, Real, as_complex, as_real, blocks
 from fringecal.kernels.weights import Weights
@@ -19,6 +20,7 @@ from fringecal.unknowns.step import Step
 _NULL = 1e-13
 # A quantity is unconstrained if free directions, given this eigenvalue, would dominate its variance.
 _PROBE = 1e-16
+_REGULAR = 1e12  # the most that a scaled variance may be for a Cholesky factor to be trusted
 
 
 def eigenmodes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
@@ -38,11 +40,22 @@ def eigenmodes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
     return (vectors / np.sqrt(np.where(is_free, _PROBE, values))).T, is_free
 
 
+def inverse_modes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
+    """The same from the upper triangle, and by a Cholesky factor where that shows that none is free."""
+    upper, failed = lapack.dpotrf(matrix)
+    if not failed:
+        modes = lapack.dtrtri(upper, overwrite_c=True)[0].T
+        variances = np.einsum("mk,mk->m", modes, modes)
+        if variances.max() < _REGULAR and variances.sum() < 1 / _NULL:
+            return modes, np.zeros(len(modes), bool)
+    return eigenmodes(matrix.T, prior)
+
+
 class ExactCovariance:
     """The exact covariance at a model that is in the gauge.
 
-    It is a sum of independent parts: modes of the whole instrument, one for each eigenvector of the Schur
-    complement, and each detector's own scatter in α with everything else held.
+    It is a sum of independent parts: modes of the whole instrument, as many as the Schur complement
+    has rows, and each detector's own scatter in α with everything else held.
     """
 
     def __init__(self, model: Model, weights: Weights, anchors: Anchors | None = None) -> None:
@@ -55,7 +68,7 @@ class ExactCovariance:
             self._loose(system, "horn_position")[0],
             self._loose(system, "horn_jones"),
         )
-        self._reduced_modes, self.is_free = eigenmodes(self._elimination.schur, system.prior)
+        self._reduced_modes, self.is_free = inverse_modes(self._elimination.schur.T, system.prior)
         self.extra_degeneracies = int(self.is_free.sum() + self._elimination.free_alpha.sum())
         self.sigma_samples: list[dict[str, Array]] = []
 
@@ -98,9 +111,11 @@ class ExactCovariance:
         alpha, unknowns = self._alpha, self._unknowns
         # The variance from the constrained modes, and from the free ones.
         of_alpha, of_rest = np.zeros((2, *as_real(alpha).shape)), np.zeros((2, unknowns.size))
-        for some in blocks(len(self.is_free), alpha.size, budget=2**20):
+        for some in blocks(len(self.is_free), alpha.size, budget=2**17):
             modes, kinds = self.modes(some), np.stack([~self.is_free[some], self.is_free[some]]).astype(float)
-            of_alpha += np.tensordot(kinds, as_real(modes.alpha * alpha) ** 2, 1)
+            changes = np.moveaxis(modes.alpha, 0, -1) * alpha[..., None]
+            for part, values in enumerate((changes.real, changes.imag)):
+                of_alpha[..., part::2] += np.moveaxis(np.square(values) @ kinds.T, -1, 0)
             of_rest += kinds @ modes.rest**2
         local_alpha, local_jones = self._local_variance()
         of_alpha[0] += local_alpha

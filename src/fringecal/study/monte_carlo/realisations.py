@@ -59,7 +59,7 @@ _LABELS = {
 def compare_nominal(config: Config, truth: Model) -> dict[str, Any]:
     """The errors without self-calibration."""
     unknowns = configured_unknowns(truth.unknowns.given, tolerances=config.tolerances)
-    errors = errors_of(config, Model(unknowns, truth.values), Model(unknowns, {}))
+    errors = errors_of(config, Model(unknowns, truth.values), Model(unknowns, {}), roughly=True)
     return {"before": errors[: len(PARAMETERS)], "leakage_before": errors[len(PARAMETERS) :]}
 
 
