@@ -23,7 +23,7 @@ def as_complex(values: Real) -> Complex:
 
 
 def phasor(phase: Real) -> Complex:
-    """exp(i phase), to rounding. It comes from the half angle's tangent, which numpy does several at a time."""
+    """exp(i phase), to rounding. From the half angle's tangent, which numpy does several at a time."""
     tangent = np.tan(phase / 2)
     scale, result = 2 / (1 + tangent * tangent), np.empty(np.shape(phase), complex)
     np.subtract(scale, 1, out=result.real)

@@ -148,8 +148,8 @@ def leakage(
 ) -> Real:
     """The `terms_of` the setup's plate, over the whole beam. true_setup: where it is not the model's.
 
-    roughly: with a few stand-ins for many detectors. They suit a nominal model, whose error the detectors mostly share,
-    but not a fitted one, where each detector's own noise makes much of ε.
+    roughly: with a few stand-ins for many detectors. They suit a nominal model, whose error the
+    detectors mostly share, but not a fitted one, where each detector's own noise makes much of ε.
     """
     true_setup, way = true_setup or setup, demodulations(setup.modulation)[demodulation]
     view, (gram, cross) = _whole_view(setup.instrument, model, directions, roughly), np.zeros((2, 4, 4))
@@ -188,28 +188,38 @@ def leakage_gradients(model: Model, directions: Real, demodulation: str = "eq35"
     return [total | {"alpha": view.stand_ins.spread(total["alpha"])} for total in totals]
 
 
+def _by_field(hermitian: Real, field: Complex) -> Complex:
+    """H F*, with H as its xx, its yy and the two parts of its xy: (plane, 4, detector, direction)."""
+    result = np.empty_like(field)
+    for some in blocks(field.shape[2], field[:, :, :1].size, budget=2**15):
+        xx, yy, real, imaginary = hermitian[:, :, some].swapaxes(0, 1)
+        (x, y), xy = field[:, :, some].conj().swapaxes(0, 1), real + 1j * imaginary
+        result[:, 0, some], result[:, 1, some] = xx * x + xy * y, xy.conj() * x + yy * y
+    return result
+
+
 def _gradient(
     sky: Model, fields: list[tuple[Wave, Complex]], products: Real, weight: Real, mix: Real
 ) -> Step:
     """Of Σ (weight × products) R. R changes by 2 Re(δF W F†) + F δW F†, with F = Σ_i α_i β_i row_i."""
     rows, wavenumber = sky.derivatives.rows, sky.setup.instrument.wavenumber
     # The weights of the channels, times their W, add up to one Hermitian matrix for each direction.
-    xx, yy, real, imaginary = np.tensordot(2 * mix.T @ weight, products, (1, 1))
-    xy = real + 1j * imaginary
-    totals: list[Array] = [np.zeros(())] * 4
+    hermitian = (2 * mix.T @ weight @ products.reshape(len(products), 4, -1)).reshape(products.shape)
+    totals: list[Array] = []
     for (alpha, beta, tone, offset), field in fields:
-        x, y = field.conj().swapaxes(0, 1)
-        by_field = np.stack([xx * x + xy * y, xy.conj() * x + yy * y], axis=1)
-        per_detector = alpha[:, None] * (beta[:, None] @ by_field.mT)
-        by_alpha = np.einsum("eia,eaiq->eiq", rows, per_detector)
-        by_beta = beta * np.einsum("eia,eain->ein", rows, alpha[:, None] @ by_field)
-        parts = (
-            by_alpha + 1j * tone * by_alpha.imag,  # a phase is a path, and scales with the frequency
-            by_beta + 1j * tone * by_beta.imag,
-            per_detector.sum(axis=-1).mT,
-            -(1 + tone) * wavenumber * by_alpha.imag.sum(axis=0) @ offset,  # by x_i, across the face
+        by_field = _by_field(hermitian, field)
+        per_detector = (beta[:, None] @ by_field.mT).swapaxes(1, 2)
+        per_direction = (alpha[:, None] @ by_field).swapaxes(1, 2)
+        by_alpha, by_beta = (
+            factor * (rows[:, :, None] @ sums)[:, :, 0]
+            for factor, sums in ((alpha, per_detector), (beta, per_direction))
         )
-        totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        if tone:  # a phase is a path, and scales with the frequency
+            by_alpha.imag *= 1 + tone
+            by_beta.imag *= 1 + tone
+        by_position = -wavenumber * by_alpha.imag.sum(axis=0) @ offset  # across the face
+        parts = [by_alpha, by_beta, (per_detector @ alpha[..., None])[..., 0], by_position]
+        totals = [total + part for total, part in zip(totals, parts, strict=True)] if totals else parts
     by_coherence = weight @ moments(products, products) @ _MIX_BY_COHERENCE
     gradient = sky.gradient(totals[0], totals[1], totals[2], by_coherence.reshape(-1, 2, 2))
     sky.unknowns.view(gradient, "horn_position")[...] += totals[3]

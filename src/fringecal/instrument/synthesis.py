@@ -44,7 +44,9 @@ def combined_field(alpha: Complex, beta: Complex, rows: Complex) -> Complex:
 
     Axis 1 is the polarisation of the field that leaves the plate.
     """
-    return (alpha.mT[:, None] * rows.mT[:, :, None]) @ beta[:, None]
+    if alpha.shape[-1] > beta.shape[-1]:  # the rows go into the smaller factor
+        return alpha.mT[:, None] @ (rows.mT[..., None] * beta[:, None])
+    return (rows.mT[..., None] * alpha[:, None]).mT @ beta[:, None]
 
 
 def field_products(field: Complex) -> Real:

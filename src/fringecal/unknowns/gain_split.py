@@ -97,7 +97,7 @@ class GainSplit:
 
     @cached_property
     def _slope_means(self) -> tuple[Real, Real]:
-        """Of the ideal phase by x_i: over horns, (horn, 2, plane, detector), and detectors, (plane, horn, 2)."""
+        """Of the ideal phase by x_i: over horns, (horn, 2, plane, detector), and over detectors."""
         slope = self._slope.imag
         by_horns = np.ascontiguousarray((self._over_horns[..., None] * slope).transpose(1, 3, 0, 2))
         return by_horns, (self.over_detectors[..., None] * slope).sum(axis=2)

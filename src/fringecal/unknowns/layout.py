@@ -91,7 +91,9 @@ class Unknowns:
     def nominal(self) -> dict[str, Array]:
         ideal = vars(self.given.nominal())  # once for all of Eq. 36
         return {
-            kind.name: ideal[kind.name] if isinstance(kind, Parameter) else np.asarray(kind.nominal(self.given))
+            kind.name: ideal[kind.name]
+            if isinstance(kind, Parameter)
+            else np.asarray(kind.nominal(self.given))
             for kind in self.kinds
         }
 

@@ -2,9 +2,12 @@
 
 import numpy as np
 import xarray as xr
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogLocator, NullFormatter
+from matplotlib.lines import Line2D
+from matplotlib.markers import TICKDOWN, TICKLEFT, TICKRIGHT, TICKUP
+from matplotlib.ticker import FixedLocator, LogLocator, NullFormatter
 
 from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, COLUMN, GREEN, PAGE, VERMILION, say_empty
@@ -60,6 +63,29 @@ def _draw_sweep(axes: Axes, config: Config, scaling: xr.Dataset, quantity: str, 
         axes.set_xticks([], minor=True)
 
 
+def _freeze_ticks(axes: Axes) -> None:
+    """Keep only those in view, and mark the minor ones as one line.
+
+    Every tick is five artists, which each pass over the figure places anew. That is slow for many panels.
+    """
+    for axis, name, sides in (
+        (axes.xaxis, "x", (TICKUP, TICKDOWN)),
+        (axes.yaxis, "y", (TICKRIGHT, TICKLEFT)),
+    ):
+        low, high = axis.get_view_interval()
+        major, minor = (
+            [tick for tick in ticks if low <= tick <= high]
+            for ticks in (axis.get_majorticklocs(), axis.get_minorticklocs())
+        )
+        blended = axes.get_xaxis_transform() if name == "x" else axes.get_yaxis_transform()
+        size, width = (rcParams[f"{name}tick.minor.{key}"] for key in ("size", "width"))  # type: ignore[index]
+        for edge, marker in enumerate(sides if minor else ()):
+            x, y = (minor, [edge] * len(minor))[:: 1 if name == "x" else -1]
+            marks = Line2D(x, y, ls="", marker=marker, ms=size, mew=width, color="k", transform=blended)
+            axes.add_artist(marks).set(clip_on=False, in_layout=False)
+        axis.set_major_locator(FixedLocator(major))
+
+
 def plate_residual(config: Config, study: xr.Dataset, scaling: xr.Dataset, variable: str) -> Figure:
     """The residual of h against one variable. A broken axis shows the error before self-calibration."""
     figure = Figure(figsize=(COLUMN, 3.2))
@@ -107,6 +133,10 @@ def all_sweeps(config: Config, scaling: xr.Dataset) -> Figure:
         for axes, variable in zip(row, variables, strict=True):
             _draw_sweep(axes, config, scaling, quantity, variable)
         row[0].set_ylabel(f"rms {SYMBOLS[quantity].tex}" + ("" if unit == "1" else f" ({unit})"))
+    for axes in panels.flat:
+        _freeze_ticks(axes)
+    for axes in panels.flat:  # only once all are marked, as a column shares its ticks
+        axes.minorticks_off()
     for axes, variable in zip(panels[-1], variables, strict=True):
         axes.set_xlabel(_AXIS[variable])
     handles, names = panels[0, 0].get_legend_handles_labels()

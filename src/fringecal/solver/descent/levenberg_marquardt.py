@@ -20,14 +20,16 @@ from fringecal.unknowns.step import Step
 # The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
 _TOLERANCE = 1e-3
 _IF_DEAR = 500  # times that for many readings, whose last step must then gain what it promised
-_IF_LINEAR = 50  # times that again, for a step that does; its equations have been solved to the end
+# Times that again, for a step that does. Its equations must have been solved to the end, so a test keeps this
+# below `_LINEAR` of `fringecal.solver.linear.readings.iterative`.
+_IF_LINEAR = 50
 # Damping is relative to the Fisher matrix's diagonal. The weakest measured directions are near 1e-6.
 _FIRST_DAMPING = 1e-6
 _LEAST_DAMPING = 1e-12
 _MOST_DAMPING = 1e12
 _WILD = 10.0  # times χ²; new equations for readings are not worth forming that far from the last
 _SAME_STEP = 0.99  # of what a refused step promised; one that promises more is not worth a pass over the data
-_UNCHANGED = 1e-4  # relative change of the factors, up to which the equations of fringes are kept
+_UNCHANGED = 1e-4  # relative change of the model, up to which the equations of fringes are kept
 
 
 @dataclass(frozen=True)
@@ -63,6 +65,11 @@ class _Point(NamedTuple):
         return Step(gradient.alpha, gradient.rest + self.model.prior[1])
 
 
+def _finest(alpha_size: int, is_dear: bool) -> float:
+    finest = _TOLERANCE * max(1.0, alpha_size / 1e4)
+    return max(finest * _IF_DEAR, 1.0) if is_dear else finest
+
+
 def descend(
     data: Data | ReadingData,
     start: Model,
@@ -82,9 +89,8 @@ def descend(
     damping, first = _FIRST_DAMPING, here.chi2
     least = _LEAST_DAMPING / (100 if start.unknowns.precision.any() else 1)  # a prior may be weaker still
     moved = PlateValley(start, data.weights).moved if isinstance(data, ReadingData) else Model.moved
-    finest = _TOLERANCE * max(1.0, start.parameters.alpha.size / 1e4)
     is_dear = isinstance(data, ReadingData) and data.weights.is_large
-    finest = max(finest * _IF_DEAR, 1.0) if is_dear else finest
+    finest = _finest(start.parameters.alpha.size, is_dear)
 
     def onward(trial: _Point, damping: float) -> _Point:
         """Readings get new equations, as their source powers were eliminated for one model."""
@@ -96,13 +102,13 @@ def descend(
     def ended(iterations: int, at_minimum: bool) -> Descent:
         return Descent(here.model, here.chi2, iterations, at_minimum, first - here.chi2, here.slopes)
 
-    formed_at: Factors | None = None  # of equations that may be kept
+    formed_at: Model | None = None  # of equations that may be kept
     for iteration in range(1, limit + 1):
         model = here.model
         gradient, bends = here.gradient(model), model.bends(here.slopes)
-        if formed_at is None or not _is_unchanged(formed_at, model.factors):
+        if formed_at is None or not _is_unchanged(formed_at, model):
             equations = linear_solver(model, data.weights, bends)
-            formed_at = None if bends or isinstance(data, ReadingData) else model.factors
+            formed_at = None if bends or isinstance(data, ReadingData) else model
         # Where the model does not fit, the misfit takes the place of the noise.
         tolerance = finest * max(1.0, here.chi2 / max(dof, 1))
         refused, too_much = False, math.inf
@@ -130,7 +136,7 @@ def descend(
                 trial = _around_the_bend(trial, partial(onward, damping=damping), goal)
             gained = here.chi2 - trial.chi2
             if is_dear:
-                is_small = last or (promised < _IF_LINEAR * tolerance and not refused)
+                is_small = last or (promised < _IF_LINEAR * finest and not refused)
                 last = is_small and (promised <= 1 or abs(gained - promised) < 0.5 + finest / 20)
             progress(f"step {iteration}: chi2/dof = {trial.chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
             # What the last step gains can be less than the rounding of χ².
@@ -152,9 +158,13 @@ def descend(
     return ended(limit, at_minimum=False)
 
 
-def _is_unchanged(old: Factors, new: Factors) -> bool:
-    pairs = (old.alpha, new.alpha), (old.beta, new.beta), (old.m, new.m)
-    return all(abs(after - before).max() < _UNCHANGED * abs(before).max() for before, after in pairs)
+def _is_unchanged(old: Model, new: Model) -> bool:
+    """Factors alone would miss a move along a flat valley, and values alone the phases of a wide array."""
+    pairs = [(old.factors.beta, new.factors.beta), *((old.value(name), x) for name, x in new.values.items())]
+    return all(
+        abs(after - before).max(initial=0) <= _UNCHANGED * abs(before).max(initial=0)
+        for before, after in pairs
+    )
 
 
 def _around_the_bend(trial: _Point, onward: Callable[[_Point], _Point], goal: float) -> _Point:
