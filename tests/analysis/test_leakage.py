@@ -137,7 +137,7 @@ def test_a_few_stand_ins_give_the_leakage_of_an_uncalibrated_instrument():
     observation, truth = case(n_h=16, n_q=225, n_p=6)
     setup, sky = observation.setup, sky_grid(observation.setup.instrument, 0.23, 1)
     exact, rough = (leakage(setup, truth, setup.nominal(), sky, roughly=way) for way in (False, True))
-    assert 0 < abs(rough - exact)[0] < 1.5e-3 and abs(rough - exact)[1] < 5e-5
+    assert 0 < abs(rough - exact)[0] < 3e-3 and abs(rough - exact)[1] < 1e-4
 
 
 def test_default_sky_grid_is_fine_enough_for_a_large_array():

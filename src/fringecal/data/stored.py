@@ -1,4 +1,4 @@
-"""Fringes in memory or in a file, behind the solver's interface. Only a block is held at once."""
+"""Fringes in memory or in a file, behind the solver's interface. Many are read a block at a time."""
 
 import math
 from collections.abc import Iterator
@@ -20,6 +20,7 @@ from fringecal.kernels.weights import Weights, inverse_variance
 
 _FAINTEST_ENVELOPE = 1e-3  # any value is right; one near the true one is the most efficient
 _READ_AHEAD = 2**22  # numbers; each read of a file has a cost of its own
+_MOST_KEPT = 2**19  # data that are weighed once for all passes
 
 
 class Cut(NamedTuple):
@@ -144,12 +145,21 @@ class StoredData:
         unsmeared += predicted(*detection.factors.on_baselines(i, j))
         return unsmeared, weight * envelope**2
 
+    @cached_property
+    def _kept_blocks(self) -> list[Block]:
+        """Those of few data, in the form that is quickest for `compare`."""
+        kept = []
+        for i, j, fringe, weight, _ in self.blocks():
+            kept.append(Block(i, j, np.ascontiguousarray(fringe), np.full(fringe.shape, weight)))
+        return kept
+
     def compare(self, model: Factors) -> tuple[float, Factors]:
         """One pass over the data. Residuals are formed first, so that χ² suffers no cancellation."""
         chi2 = 0.0
         whole = model.zeros()
         model, slopes = model.of_planes(self.planes), whole.of_planes(self.planes)
-        for i, j, fringe, weight, _ in self.blocks():
+        is_few = math.prod(self.observation.fringe.shape) <= _MOST_KEPT
+        for i, j, fringe, weight, _ in self._kept_blocks if is_few else self.blocks():
             u, v, m = model.on_baselines(i, j)
             left, right = rank_two_factors(u, v, m)
             residual = (left @ right.mT).reshape(fringe.shape)

@@ -64,7 +64,7 @@ class _Problem:
         self.root = vectors.mT * np.sqrt(values)[..., None]
         pull = quadratic.pull.reshape(-1, len(values)).T[..., None]
         self.target = ratio((vectors.mT @ pull)[..., 0], np.sqrt(values))
-        self.signal, self.first = float(values.max()), self._predict(self.origin[None])[0]
+        self.signal, self.first = float(values.max()), self._predict(self.origin[None], sloped=False)[..., 0]
 
         # The priors as rows. A convention, and an e that is held, are priors as tight as the data.
         e_places = unknowns.places.rows if unknowns.is_fitted("horn_jones") else None
@@ -84,8 +84,8 @@ class _Problem:
         self.rows = np.vstack([np.diag(np.sqrt(precision)), np.sqrt(self.signal) * ties])
         self.offsets = np.r_[np.sqrt(precision) * offsets, np.zeros(4)]
 
-    def _predict(self, points: Real) -> tuple[Real, Real]:
-        """m as (start, plane, term × channel), and its slope by each number."""
+    def _predict(self, points: Real, sloped: bool) -> Real:
+        """(start, plane, term × channel, ·): m, and if `sloped` then its slope by each number."""
         count, plate = len(points), as_complex(points[:, :8])
         e, one = self.e + as_complex(points[:, 10:14]), np.ones(count)
         rows = np.array([[one, e[:, 0]], [e[:, 1], one]]).transpose(2, 0, 1) * np.exp(
@@ -93,11 +93,12 @@ class _Problem:
         )
         half = (plate.conj() @ self.kernel.swapaxes(0, 1).reshape(4, -1)).reshape(count, 4, -1, 4)
         outer = (rows[..., None] * rows.conj()[:, :, None]).reshape(count, 2, 4)
-        by_plate = half @ outer.mT[:, None]
         linear = self.linear.reshape(*self.linear.shape[:2], 4)
         coherence = np.einsum("nk,nkca->nca", plate, half) + np.tensordot(points[:, 14:], linear, 1)
         m = (outer @ coherence.mT).real
-        slope = np.zeros((*m.shape, points.shape[1]))
+        if not sloped:
+            return m[..., None]
+        by_plate, slope = half @ outer.mT[:, None], np.zeros((*m.shape, points.shape[1]))
         slope[..., :8] = 2 * as_real(by_plate.conj().transpose(0, 3, 2, 1))
         slope[..., 14:] = np.tensordot(outer, linear, (2, 2)).real.mT
         for plane in range(2):
@@ -106,22 +107,22 @@ class _Problem:
             ]
             slope[:, plane, :, 8 + plane] = 2 * m[:, plane]
             slope[:, plane, :, 10 + 2 * plane : 12 + 2 * plane] = 2 * as_real(by_e.conj())
-        return m, slope
+        return np.concatenate([m[..., None], slope], axis=-1)
 
-    def residuals(self, points: Real) -> tuple[Real, Real]:
-        """(start, row), and their Jacobian."""
-        (m, slope), count = self._predict(points), len(points)
-        both = np.concatenate([(m - self.first)[..., None], slope], axis=-1)
+    def residuals(self, points: Real, sloped: bool = False) -> Real:
+        """(start, row, ·): the residuals, and if `sloped` then their Jacobian."""
+        both, count = self._predict(points, sloped), len(points)
+        both[..., 0] -= self.first
         white = self.root @ both.reshape(count, -1, len(self.root), both.shape[-1]).swapaxes(1, 2)
         white = white.reshape(count, -1, both.shape[-1])
-        prior = (points - self.origin) @ self.rows.T + self.offsets
-        jacobian = np.concatenate(
-            [white[..., 1:], np.broadcast_to(self.rows, (count, *self.rows.shape))], axis=1
-        )
-        return np.hstack([white[..., 0] - self.target.ravel(), prior]), jacobian
+        white[..., 0] -= self.target.ravel()
+        prior = np.empty((count, len(self.rows), both.shape[-1]))
+        prior[..., 0] = (points - self.origin) @ self.rows.T + self.offsets
+        prior[..., 1:] = self.rows[:, : both.shape[-1] - 1]
+        return np.concatenate([white, prior], axis=1)
 
     def chi2(self, points: Real) -> Real:
-        return (self.residuals(points)[0] ** 2).sum(axis=1)
+        return (self.residuals(points)[..., 0] ** 2).sum(axis=1)
 
     def descend(self, points: Real) -> Real:
         """Levenberg–Marquardt.
@@ -131,14 +132,15 @@ class _Problem:
         points, damping, active = points.copy(), np.full(len(points), 1e-6), np.arange(len(points))
         ridge = self.signal * np.eye(points.shape[1])
         for _ in range(_MOST_STEPS):
-            residual, jacobian = self.residuals(points[active])
-            inverse = np.linalg.solve(
-                jacobian.mT @ jacobian + damping[active, None, None] * ridge, jacobian.mT
-            )
-            step = -(inverse @ residual[..., None])
+            both = self.residuals(points[active], sloped=True)
+            residual, jacobian = both[..., 0], both[..., 1:]
+            normal = jacobian.mT @ jacobian + damping[active, None, None] * ridge
+            step = -np.linalg.solve(normal, jacobian.mT @ residual[..., None])
             linear = residual + (jacobian @ step)[..., 0]
             trial = points[active] + step[..., 0]
-            trial -= (inverse @ (self.residuals(trial)[0] - linear)[..., None])[..., 0]
+            trial -= np.linalg.solve(normal, jacobian.mT @ (self.residuals(trial) - linear[..., None]))[
+                ..., 0
+            ]
             chi2 = (residual**2).sum(axis=1)
             better = self.chi2(trial) < chi2
             points[active[better]] = trial[better]
