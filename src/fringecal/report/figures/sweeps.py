@@ -1,5 +1,7 @@
 """Fig. 2 and 3, and the overview of all sweeps: residuals beside their bounds and power laws."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 from matplotlib import rcParams
@@ -16,6 +18,7 @@ from fringecal.study.design.grid import VARIABLES, label, sweep
 from fringecal.study.monte_carlo.realisations import rms_over_realisations
 from fringecal.study.summaries.scaling import abscissa
 
+_INWARD: dict[str, tuple[Any, Any]] = {"x": (TICKUP, TICKDOWN), "y": (TICKRIGHT, TICKLEFT)}
 _AXIS = {
     "n_h": "Horns $n_h$",
     "n_q": "Detectors $n_q$",
@@ -68,10 +71,7 @@ def _freeze_ticks(axes: Axes) -> None:
 
     Every tick is five artists, which each pass over the figure places anew. That is slow for many panels.
     """
-    for axis, name, sides in (
-        (axes.xaxis, "x", (TICKUP, TICKDOWN)),
-        (axes.yaxis, "y", (TICKRIGHT, TICKLEFT)),
-    ):
+    for axis, name in ((axes.xaxis, "x"), (axes.yaxis, "y")):
         low, high = axis.get_view_interval()
         major, minor = (
             [tick for tick in ticks if low <= tick <= high]
@@ -79,9 +79,9 @@ def _freeze_ticks(axes: Axes) -> None:
         )
         blended = axes.get_xaxis_transform() if name == "x" else axes.get_yaxis_transform()
         size, width = (rcParams[f"{name}tick.minor.{key}"] for key in ("size", "width"))  # type: ignore[index]
-        for edge, marker in enumerate(sides if minor else ()):
+        for edge, side in enumerate(_INWARD[name] if minor else ()):
             x, y = (minor, [edge] * len(minor))[:: 1 if name == "x" else -1]
-            marks = Line2D(x, y, ls="", marker=marker, ms=size, mew=width, color="k", transform=blended)
+            marks = Line2D(x, y, ls="", marker=side, ms=size, mew=width, color="k", transform=blended)
             axes.add_artist(marks).set(clip_on=False, in_layout=False)
         axis.set_major_locator(FixedLocator(major))
 
@@ -133,9 +133,10 @@ def all_sweeps(config: Config, scaling: xr.Dataset) -> Figure:
         for axes, variable in zip(row, variables, strict=True):
             _draw_sweep(axes, config, scaling, quantity, variable)
         row[0].set_ylabel(f"rms {SYMBOLS[quantity].tex}" + ("" if unit == "1" else f" ({unit})"))
-    for axes in panels.flat:
+    drawn = [axes for axes in panels.flat if axes.axison]
+    for axes in drawn:
         _freeze_ticks(axes)
-    for axes in panels.flat:  # only once all are marked, as a column shares its ticks
+    for axes in drawn:  # only once all are marked, as a column shares its ticks
         axes.minorticks_off()
     for axes, variable in zip(panels[-1], variables, strict=True):
         axes.set_xlabel(_AXIS[variable])
