@@ -35,6 +35,7 @@ TEMPERATURE_TERMS = ("delta_qi", "delta_ui")
 
 _MOST_SKY_STEPS = 200  # on each side of the axis; the full instrument takes 35
 _LEAST_STAND_INS = 64  # fewer would not average out what a coarse grid aliases into ε
+_ROUGH_STAND_INS = 16  # for an error that is far above what they add; see docs/model.md
 _SMEARING = 0.01  # the accuracy of the face and the band
 _OWN = np.array([[1, 0, 0], [0, 1, 1], [0, 1, 1]])[..., None]  # the entries of R that M keeps
 # `product_weights` is the real part of this times (W_xx, W_xy, W_yx, W_yy).
@@ -127,9 +128,11 @@ def term_values(delta: Real) -> Real:
     return np.concatenate([epsilon_rho(delta[..., 1:, 1:]), delta[..., 1:, 0]], axis=-1)
 
 
-def _whole_view(instrument: Instrument, model: Parameters, directions: Real) -> View:
+def _whole_view(instrument: Instrument, model: Parameters, directions: Real, roughly: bool = False) -> View:
     """Every detector, or with a face or a band as many as take the same time."""
     face, band = smearing(instrument, directions)
+    if roughly and model.alpha.shape[-1] > _LEAST_STAND_INS:
+        return View(instrument, model.alpha, directions, _ROUGH_STAND_INS)
     count = model.alpha.shape[-1] // (len(face.weights) * len(band.weights))
     return View(instrument, model.alpha, directions, max(count, _LEAST_STAND_INS))
 
@@ -141,15 +144,20 @@ def leakage(
     directions: Real,
     true_setup: Setup | None = None,
     demodulation: str = "eq35",
+    roughly: bool = False,
 ) -> Real:
-    """The `terms_of` the setup's plate, over the whole beam. true_setup: where it is not the model's."""
+    """The `terms_of` the setup's plate, over the whole beam. true_setup: where it is not the model's.
+
+    roughly: with a few stand-ins for many detectors. They suit a nominal model, whose error the
+    detectors mostly share, but not a fitted one, where each detector's own noise makes much of ε.
+    """
     true_setup, way = true_setup or setup, demodulations(setup.modulation)[demodulation]
-    view, gram, cross = _whole_view(setup.instrument, model, directions), np.zeros((4, 4)), np.zeros((4, 4))
+    view, (gram, cross) = _whole_view(setup.instrument, model, directions, roughly), np.zeros((2, 4, 4))
     for assumed, actual in zip(
         view.products(setup.instrument, model), view.products(true_setup.instrument, truth), strict=True
     ):
         gram += moments(assumed, assumed)
-        cross += moments(assumed, actual - assumed)
+        cross += moments(assumed, np.subtract(actual, assumed, out=actual))
     maps = Maps(gram, way.mix(setup.modulation, model.hwp_jones))
     delta = maps.error(cross, way.mix(true_setup.modulation, truth.hwp_jones))
     return term_values(delta)[: len(terms_of(setup.modulation))]
@@ -180,28 +188,38 @@ def leakage_gradients(model: Model, directions: Real, demodulation: str = "eq35"
     return [total | {"alpha": view.stand_ins.spread(total["alpha"])} for total in totals]
 
 
+def _by_field(hermitian: Real, field: Complex) -> Complex:
+    """H F*, with H as its xx, its yy and the two parts of its xy: (plane, 4, detector, direction)."""
+    result = np.empty_like(field)
+    for some in blocks(field.shape[2], field[:, :, :1].size, budget=2**15):
+        xx, yy, real, imaginary = hermitian[:, :, some].swapaxes(0, 1)
+        (x, y), xy = field[:, :, some].conj().swapaxes(0, 1), real + 1j * imaginary
+        result[:, 0, some], result[:, 1, some] = xx * x + xy * y, xy.conj() * x + yy * y
+    return result
+
+
 def _gradient(
     sky: Model, fields: list[tuple[Wave, Complex]], products: Real, weight: Real, mix: Real
 ) -> Step:
     """Of Σ (weight × products) R. R changes by 2 Re(δF W F†) + F δW F†, with F = Σ_i α_i β_i row_i."""
     rows, wavenumber = sky.derivatives.rows, sky.setup.instrument.wavenumber
     # The weights of the channels, times their W, add up to one Hermitian matrix for each direction.
-    xx, yy, real, imaginary = np.tensordot(2 * mix.T @ weight, products, (1, 1))
-    xy = real + 1j * imaginary
-    totals: list[Array] = [np.zeros(())] * 4
+    hermitian = (2 * mix.T @ weight @ products.reshape(len(products), 4, -1)).reshape(products.shape)
+    totals: list[Array] = []
     for (alpha, beta, tone, offset), field in fields:
-        x, y = field.conj().swapaxes(0, 1)
-        by_field = np.stack([xx * x + xy * y, xy.conj() * x + yy * y], axis=1)
-        per_detector = alpha[:, None] * (beta[:, None] @ by_field.mT)
-        by_alpha = np.einsum("eia,eaiq->eiq", rows, per_detector)
-        by_beta = beta * np.einsum("eia,eain->ein", rows, alpha[:, None] @ by_field)
-        parts = (
-            by_alpha + 1j * tone * by_alpha.imag,  # a phase is a path, and scales with the frequency
-            by_beta + 1j * tone * by_beta.imag,
-            per_detector.sum(axis=-1).mT,
-            -(1 + tone) * wavenumber * by_alpha.imag.sum(axis=0) @ offset,  # by x_i, across the face
+        by_field = _by_field(hermitian, field)
+        per_detector = (beta[:, None] @ by_field.mT).swapaxes(1, 2)
+        per_direction = (alpha[:, None] @ by_field).swapaxes(1, 2)
+        by_alpha, by_beta = (
+            factor * (rows[:, :, None] @ sums)[:, :, 0]
+            for factor, sums in ((alpha, per_detector), (beta, per_direction))
         )
-        totals = [total + part for total, part in zip(totals, parts, strict=True)]
+        if tone:  # a phase is a path, and scales with the frequency
+            by_alpha.imag *= 1 + tone
+            by_beta.imag *= 1 + tone
+        by_position = -wavenumber * by_alpha.imag.sum(axis=0) @ offset  # across the face
+        parts = [by_alpha, by_beta, (per_detector @ alpha[..., None])[..., 0], by_position]
+        totals = [total + part for total, part in zip(totals, parts, strict=True)] if totals else parts
     by_coherence = weight @ moments(products, products) @ _MIX_BY_COHERENCE
     gradient = sky.gradient(totals[0], totals[1], totals[2], by_coherence.reshape(-1, 2, 2))
     sky.unknowns.view(gradient, "horn_position")[...] += totals[3]
