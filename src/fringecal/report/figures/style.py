@@ -5,7 +5,7 @@ import io
 from collections.abc import Callable, Iterable
 from typing import Any
 
-from matplotlib import style
+from matplotlib import rcParams, style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -35,21 +35,30 @@ _STYLE: Any = {
 _STYLES = ["default", _STYLE]  # nothing of the user's matplotlibrc, which may ask for LaTeX
 
 
+def _laid_out(figure: Figure) -> Figure:
+    """Once, inside the style's context. With any layout engine, even "none", each saving draws twice."""
+    figure.set_dpi(_STYLE["savefig.dpi"])
+    if engine := figure.get_layout_engine():
+        engine.execute(figure)
+    rcParams["figure.constrained_layout.use"] = False
+    figure.set_layout_engine(None)
+    return figure
+
+
 def render(draw: Callable[[], Figure], paths: Iterable[FilePath], origin: str = "") -> None:
     """Draw a figure in the project's style and save it under each name, with `origin` in its metadata."""
     metadata = {".png": {"Description": origin}, ".pdf": {"Subject": origin, "CreationDate": None}}
     with style.context(_STYLES):
-        figure = draw()
+        figure = _laid_out(draw())
         for path in paths:
             with replacing(path) as temporary:
                 figure.savefig(temporary, metadata=metadata.get(temporary.suffix))
-            figure.set_layout_engine("none")  # it is laid out now, which is most of the work
 
 
 def embedded(draw: Callable[[], Figure]) -> str:
     """The same as a PNG in base 64, for a page."""
     with style.context(_STYLES), io.BytesIO() as buffer:
-        draw().savefig(buffer, format="png")
+        _laid_out(draw()).savefig(buffer, format="png")
         return base64.b64encode(buffer.getvalue()).decode()
 
 

@@ -20,6 +20,8 @@ from fringecal.errors import InputError, one_line
 
 FAILED = "the job failed: "  # starts the line of a job's log that gives the cause
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+# Otherwise glibc hands each large array back to the system, and a tenth of the time goes in fetching it again.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 _INTERRUPTED = 128 + signal.SIGINT
 
 log = logging.getLogger("fringecal")
@@ -61,8 +63,8 @@ class Workers:
 
     def _start(self, threads: int, scratch: str) -> subprocess.Popen[bytes]:
         own = dict.fromkeys(_THREAD_COUNTS, str(threads)) | {"TMPDIR": scratch, "PYTHONSAFEPATH": "1"}
-        pipe = subprocess.PIPE
-        return subprocess.Popen([self._python, "-m", __name__], stdin=pipe, stdout=pipe, env=os.environ | own)
+        pipe, environment = subprocess.PIPE, _KEEP_MEMORY | os.environ | own
+        return subprocess.Popen([self._python, "-m", __name__], stdin=pipe, stdout=pipe, env=environment)
 
 
 def _dismiss(idle: _Idle) -> None:
