@@ -20,7 +20,7 @@ from fringecal.errors import InputError, one_line
 
 FAILED = "the job failed: "  # starts the line of a job's log that gives the cause
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-# Otherwise glibc hands each large array back to the system, and a tenth of the time goes in fetching it again.
+# Otherwise glibc hands each large array back to the system, and a tenth of the time goes in asking again.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
 _INTERRUPTED = 128 + signal.SIGINT
 
