@@ -13,6 +13,7 @@ from fringecal.data.readings.stored import response_of
 from fringecal.instrument.combining import Polarisation, at_pointings
 from fringecal.instrument.measurement import jones_rows
 from fringecal.kernels.reading_weights import ReadingWeights
+from fringecal.solver.linear.readings.free_numbers import mean_rows
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
@@ -23,7 +24,7 @@ _STIFFNESS = 1e3  # against a correction, for a unit change of a number that has
 
 class PlateValley:
     def __init__(self, model: Model, weights: ReadingWeights) -> None:
-        self._metric = plate_metric(model, weights)[0]
+        self._metric, self._weights = plate_metric(model, weights)[0], weights
         self._share = shares(weights.seen_alpha(0) * 1.0, (1, 2))
 
     def _form(self, first: Real, other: Real) -> Real:
@@ -33,8 +34,8 @@ class PlateValley:
 
     def moved(self, model: Model, step: Step) -> Model:
         unknowns, moved, effects = model.unknowns, model.moved(step), model.effects(step)
-        places, ports = unknowns.places.coherence, self._share.sum(axis=2, keepdims=True)
-        rows, turn = ((ports * x).sum(axis=1) for x in (jones_rows(model.parameters), effects.rows))
+        places = unknowns.places.coherence
+        rows, turn = (mean_rows(x, self._weights) for x in (jones_rows(model.parameters), effects.rows))
         log_gain = 2 * (self._share * step.alpha.real).sum(axis=(1, 2))[:, None]
 
         def m(left: Complex, coherence: Complex, right: Complex) -> Real:

@@ -7,14 +7,14 @@ from functools import partial
 import numpy as np
 from scipy.linalg import blas, get_blas_funcs
 
-from fringecal.arrays import Complex, Index, Real, as_complex, as_real, blocks, shares
+from fringecal.arrays import Index, Real, as_complex, as_real, blocks
 from fringecal.data.readings.stored import response_of
 from fringecal.kernels.derivatives import Effects
 from fringecal.kernels.reading_sketch import Sketcher
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.threads import blas_threads, one_blas_thread, side_by_side
 from fringecal.solver.linear.readings.coarse_gradients import HERMITIAN, CoarseGradients
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
+from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector, mean_rows
 from fringecal.solver.linear.readings.source_power import SourcePowers
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
@@ -77,7 +77,7 @@ class SketchedFactor:
         )
         scale = np.tensordot(slopes, new.conj(), 3).real / np.vdot(new, new).real
         self._slopes = slopes + np.multiply.outer(scale, old - new)
-        before, now = (self._mean_rows(one) for one in (self.model, model))
+        before, now = (mean_rows(one.derivatives.rows, self.weights) for one in (self.model, model))
         forms = [np.einsum("ea,kcab,eb->kce", rows, slopes, rows.conj()).real for rows in (now, before)]
         self._slopes += (forms[0] - forms[1])[..., None] * np.eye(2)
         at, entries = self._by_plate()
@@ -92,9 +92,6 @@ class SketchedFactor:
         at = np.searchsorted(self.free.places, self.model.unknowns.places.coherence)
         entries = self._slopes.reshape(*self._slopes.shape[:2], 4) @ np.linalg.inv(HERMITIAN)
         return at, entries.real.reshape(len(at), 4 * entries.shape[1])
-
-    def _mean_rows(self, model: Model) -> Complex:
-        return (model.derivatives.rows * shares(self.free.seen.port * 1.0, 1)[..., None]).sum(axis=1)
 
     def _pulled_back(self, slopes: Effects) -> Vector:
         gradient = self.model.pull_back(slopes)
