@@ -8,19 +8,17 @@ import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, blocks
 from fringecal.data.readings.stored import response_of
-from fringecal.instrument.combining import Spread, at_pointings
-from fringecal.kernels.reading_rows import reading_rows
+from fringecal.instrument.combining import Spread
 from fringecal.kernels.reading_weights import ReadingWeights, left_by_fit
 from fringecal.kernels.sheet import Sheet
 from fringecal.kernels.weights import Weights
 from fringecal.simulation.recording import Recording
 from fringecal.solver.linear.direct import Elimination
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.summed import ReadingFisher, reading_columns
 from fringecal.solver.linear.system import System
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.model import Model
-
-_SLOPES = 2**25  # that are held at once
 
 
 class Fisher(NamedTuple):
@@ -100,8 +98,10 @@ class OfReadings(Information):
         free, (_, n_h, _) = FreeNumbers(model.unknowns, weights), model.parameters.alpha.shape
         self.seen, self.jitter, self.data_count = free.seen, jitter, weights.data_count()
         self.places = np.flatnonzero((model.unknowns.widths > 0) & ~free.unseen)
-        self.local = 2 * n_h * weights.totals.size
-        self._matrix, self._ties, self._levers = self._summed(model, weights)
+        columns, self.local = reading_columns(model.unknowns, weights.planes), 2 * n_h * weights.totals.size
+        summed = ReadingFisher(model, weights, columns, keeps_ties=True)
+        numbers = np.r_[columns.own[..., :-2].ravel(), self.places]
+        self._matrix, self._ties, self._levers = summed.matrix(numbers), summed.ties(numbers), summed.levers
 
         diagonal = self._matrix.diagonal().copy()
         for span in model.unknowns.spans.values():
@@ -116,61 +116,6 @@ class OfReadings(Information):
             whiteners.append((vectors / np.sqrt(values.clip(1e-13 * values[-1] + 1e-300))).T)
         self.diagonal, self.whitener = diagonal, np.array(whiteners)
 
-    def _columns(self, model: Model, planes: slice) -> Index:
-        """The number that each column of `reading_rows` is, but for a pointing's; −1 for none.
-
-        Returns (plane, detector, column).
-        """
-        unknowns, (_, n_h, n_q) = model.unknowns, model.parameters.alpha.shape
-
-        def of(name: str, *shape: int) -> Index:
-            return (
-                np.r_[unknowns.spans[name]].reshape(shape) if name in unknowns.spans else np.full(shape, -1)
-            )
-
-        own, shared, rows, coherence, _ = unknowns.places
-        local = np.stack([of("compression", 2, n_q), of("detector_offset", 2, n_q)], axis=-1)
-        rest = [
-            [
-                np.r_[each, own[k].ravel(), shared, rows[k].ravel(), coherence, of("switch_leak", 2 * n_h)]
-                for each in local[k]
-            ]
-            for k in range(2)[planes]
-        ]
-        return np.concatenate(
-            [np.arange(self.local).reshape(len(rest), n_q, -1), self._numbers(np.array(rest))], axis=-1
-        )
-
-    def _numbers(self, places: Index) -> Index:
-        return np.where(np.isin(places, self.places), self.local + np.searchsorted(self.places, places), -1)
-
-    def _summed(self, model: Model, weights: ReadingWeights) -> tuple[Real, Real, Real]:
-        """JᵀWJ with the source steady; and for each reading's power, its row of that and its own entry."""
-        response, by = response_of(model, weights), model.derivatives.of_planes(weights.planes)
-        coherence = at_pointings(model.setup, by.shared_coherence)
-        columns, pointings = (
-            self._columns(model, weights.planes),
-            self._numbers(model.unknowns.places.pointing),
-        )
-        size, count, width = self.local + len(self.places), len(weights.patterns), columns.shape[-1]
-        # The last row and column take what is no number.
-        matrix, ties, levers = np.zeros((size + 1, size + 1)), np.zeros((size + 1, count)), np.zeros(count)
-        for run in blocks(count, columns.size, _SLOPES):
-            visits, each = weights.patterns[run].by_pointing(), pointings.shape[1]
-            slopes = np.zeros((*columns.shape[:2], width + each * len(visits), run.stop - run.start))
-            lever = np.zeros((*columns.shape[:2], run.stop - run.start))
-            for number, (pointing, own) in enumerate(visits):
-                readings = slice(run.start + own.start, run.start + own.stop)
-                rows, lever[..., own] = reading_rows(response, by, coherence[:, pointing], readings)
-                slopes[:, :, :width, own] = rows[:, :, :width]
-                slopes[:, :, width + each * number : width + each * (number + 1), own] = rows[:, :, width:]
-            levers[run] = (lever**2).sum(axis=(0, 1))
-            for detector in np.ndindex(columns.shape[:2]):
-                at = np.r_[columns[detector], pointings[[pointing for pointing, _ in visits]].ravel()]
-                matrix[np.ix_(at, at)] += (rows := slopes[detector]) @ rows.T
-                ties[at, run] += rows * lever[detector]
-        return matrix[:-1, :-1], ties[:-1].T, levers
-
     def at(self, t: float) -> Fisher:
         if not self.jitter:
             return Fisher(t * self._matrix)
@@ -184,9 +129,9 @@ class OfReadings(Information):
 
 def _weights(model: Model, recording: Recording, weight: float) -> ReadingWeights:
     planes, patterns = recording.physics.instrument.read_planes, recording.patterns
-    shape, sigma = recording.blank().power.shape, recording.blank().sigma
-    assert sigma is not None
-    inverse = weight / np.broadcast_to(sigma[:], shape)[:, planes].swapaxes(0, 1) ** 2
+    blank = recording.blank()
+    assert blank.sigma is not None
+    inverse = weight / np.broadcast_to(blank.sigma[:], blank.power.shape)[:, planes].swapaxes(0, 1) ** 2
     weights = ReadingWeights(
         patterns=patterns,
         weight=Sheet.of(inverse),

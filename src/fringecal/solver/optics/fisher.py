@@ -6,16 +6,20 @@ the data and not with the horns, which suits a few baselines of a large array.
 
 import numpy as np
 
-from fringecal.arrays import Array, Index, Mask, Real, blocks
-from fringecal.data.readings.stored import response_of
-from fringecal.instrument.combining import at_pointings
+from fringecal.arrays import Array, Index, Mask, Real
 from fringecal.instrument.measurement import with_baseline_power
 from fringecal.instrument.optics import ideal_alpha_slope
-from fringecal.kernels.reading_rows import reading_rows
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.weights import Weights
+from fringecal.solver.linear.readings.summed import ReadingFisher, places_of, reading_columns
 from fringecal.unknowns.layout import Places
 from fringecal.unknowns.model import Model
+
+
+def _phase_slopes(model: Model) -> tuple[Real, Real]:
+    """Of α, by the focal length, (horn, detector), and by its horn's position, (2, detector)."""
+    by_position = ideal_alpha_slope(model.setup.instrument)[0].imag.T
+    return model.unknowns.by_name["focal_length"].slope(model), by_position
 
 
 class _Sum:
@@ -26,22 +30,18 @@ class _Sum:
         self._size = int(kept.sum())
         self.matrix = np.zeros((self._size + 1,) * 2)
         self._place = np.append(np.where(kept, np.cumsum(kept) - 1, self._size), self._size)
-        self._spans = unknowns.spans
+        self._unknowns = unknowns
         self.places = Places(*(self._place[group] for group in unknowns.places))
         self.gains = self._place[unknowns.size : -1].reshape(2, n_q)
         self.focal_length, self.position = self.of("focal_length", 1), self.of("horn_position", n_h, 2)
-        # The slopes of α's phase: (horn, detector) and (2, detector).
-        self.by_focal_length = unknowns.by_name["focal_length"].slope(model)
-        self.by_position = ideal_alpha_slope(model.setup.instrument)[0].imag.T
+        self.by_focal_length, self.by_position = _phase_slopes(model)
         self.power = with_baseline_power(model.setup, np.ones(model.factors.m.shape[1:]))
         kind = unknowns.by_name.get("baseline_power")
         self.numbers = kind.slope(model) if kind else None
 
     def of(self, name: str, *shape: int) -> Index:
         """The places of a kind's numbers."""
-        if name not in self._spans:
-            return np.full(shape, self._size)
-        return self._place[self._spans[name]].reshape(shape)
+        return self._place[places_of(self._unknowns, name, *shape)]
 
     def add(self, rows: Index, columns: Index, values: Real, mirrored: bool = False) -> None:
         """Places may repeat."""
@@ -51,11 +51,10 @@ class _Sum:
 
 
 def tied_fisher(model: Model, weights: Weights | ReadingWeights, kept: Mask) -> Real:
+    if isinstance(weights, ReadingWeights):
+        return _of_readings(model, weights, kept)
     total = _Sum(model, kept)
-    if isinstance(weights, Weights):
-        _add_fringes(total, model, weights)
-    else:
-        _add_readings(total, model, weights)
+    _add_fringes(total, model, weights)
     return total.matrix[:-1, :-1]
 
 
@@ -125,43 +124,23 @@ def _add_baseline(
     total.add(gains, gains, (by_gain**2).sum(axis=(0, 1)))
 
 
-def _add_readings(total: _Sum, model: Model, weights: ReadingWeights) -> None:
-    """Each reading's source power is eliminated."""
-    response, places = response_of(model, weights), total.places
-    by = model.derivatives.of_planes(weights.planes)
-    (_, n_h, n_q), planes = response.light.alpha.shape, range(2)[weights.planes]
-    coherence, leaks = at_pointings(response.setup, by.shared_coherence), total.of("switch_leak", 2 * n_h)
-    own = np.stack(
-        [total.gains, total.of("compression", 2, n_q), total.of("detector_offset", 2, n_q)], axis=-1
-    )
-    shared = [
-        np.r_[places.own_beta[e].ravel(), places.shared_beta, places.rows[e].ravel(), places.coherence, leaks]
-        for e in range(2)
-    ]
-    each_reading = len(planes) * n_q * (len(shared[0]) + 2 * n_h)
-    for pointing, readings in weights.patterns.by_pointing():
-        for part in blocks(readings.stop - readings.start, each_reading, 2**23):
-            run = slice(readings.start + part.start, readings.start + part.stop)
-            slopes, lever = reading_rows(response, by, coherence[:, pointing], run)
-            lever = lever / np.sqrt((lever**2).sum(axis=(0, 1)) + (weights.jitter or 1) ** -2)
-            taken = np.zeros((len(total.matrix), lever.shape[-1]))
-            for e, each, pull in zip(planes, slopes, lever, strict=True):
-                by_log, by_phase, rest = each[:, : 2 * n_h : 2], each[:, 1 : 2 * n_h : 2], each[:, 2 * n_h :]
-                local = np.concatenate([by_log.sum(axis=1, keepdims=True), rest[:, :2]], axis=1)
-                moved = (by_phase[:, :, None] * total.by_position.T[:, None, :, None]).reshape(
-                    n_q, 2 * n_h, -1
-                )
-                rows = np.concatenate(
-                    [total.by_focal_length.T[:, None] @ by_phase, moved, rest[:, 2:]], axis=1
-                )
-                columns = np.r_[
-                    total.focal_length, total.position.ravel(), shared[e], places.pointing[pointing]
-                ]
-                flat = rows.swapaxes(0, 1).reshape(len(columns), -1)
-                total.add(columns[:, None], columns, flat @ flat.T)
-                total.add(own[e, ..., None], columns, local @ rows.mT, mirrored=True)
-                total.add(own[e, ..., None], own[e, :, None], local @ local.mT)
-                np.add.at(taken, columns, np.einsum("qkr,qr->kr", rows, pull))
-                np.add.at(taken, own[e], local * pull[:, None])
-            if weights.jitter:
-                total.matrix -= taken @ taken.T
+def _of_readings(model: Model, weights: ReadingWeights, kept: Mask) -> Real:
+    """The slopes by a detector's α become those by its gain, the focal length and the horns' positions."""
+    unknowns, n_h = model.unknowns, model.parameters.alpha.shape[1]
+    columns = reading_columns(unknowns, weights.planes, of_alpha=1)
+    focal_length = places_of(unknowns, "focal_length", 1)
+    columns = columns._replace(shared=np.insert(columns.shared, 0, focal_length, axis=1))
+    is_position = np.isin(columns.shared[0], places_of(unknowns, "horn_position", -1))
+    positions = columns.own.shape[-1] + np.flatnonzero(is_position)
+    by_focal_length, by_position = _phase_slopes(model)
+
+    def tied(rows: Real) -> Real:
+        by_log, by_phase, rest = rows[:, :, : 2 * n_h : 2], rows[:, :, 1 : 2 * n_h : 2], rows[:, :, 2 * n_h :]
+        focused = by_focal_length.T[:, None] @ by_phase
+        rows = np.concatenate([by_log.sum(axis=2, keepdims=True), rest[:, :, :2], focused, rest[:, :, 2:]], 2)
+        if len(positions):
+            for axis, slope in enumerate(by_position):
+                rows[:, :, positions[axis::2]] += by_phase * slope[:, None, None]
+        return rows
+
+    return ReadingFisher(model, weights, columns, tied).matrix(np.flatnonzero(kept))

@@ -4,10 +4,9 @@ import numpy as np
 from scipy.linalg import cho_factor, cho_solve
 
 from fringecal.arrays import Real, shares
-from fringecal.data.readings.stored import response_of
-from fringecal.kernels.reading_rows import reading_fisher
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness
+from fringecal.solver.linear.readings.summed import ReadingFisher, reading_columns
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
@@ -30,7 +29,8 @@ class DenseEquations:
 
     def __init__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> None:
         self.free = free = FreeNumbers(model.unknowns, weights)
-        fisher, self.local_size = _fisher(model, weights, free), int(free.is_free.sum())
+        columns, self.local_size = reading_columns(model.unknowns, weights.planes), int(free.is_free.sum())
+        fisher = ReadingFisher(model, weights, columns).matrix(np.r_[columns.own[free.is_free], free.places])
         local_prior = free.priors(model.unknowns).local
         own: Real = np.zeros_like(local_prior)
         own[free.is_free] = fisher.diagonal()[: self.local_size]
@@ -78,22 +78,3 @@ class DenseEquations:
             np.einsum("kk->k", damped)[...] += damping
             self._factor = damping, cho_factor(damped, overwrite_a=True, check_finite=False)
         return self.step(cho_solve(self._factor[1], self.vector(gradient), check_finite=False))
-
-
-def _fisher(model: Model, weights: ReadingWeights, free: FreeNumbers) -> Real:
-    unknowns, places = model.unknowns, model.unknowns.places
-    # Leaks that are held get places beyond the end, which are then dropped.
-    leaks = unknowns.spans.get("switch_leak", slice(unknowns.size, None)).start + np.arange(
-        2 * places.rows.shape[1]
-    )
-    columns = np.array(
-        [
-            np.r_[own.ravel(), places.shared_beta, rows.ravel(), places.coherence, leaks]
-            for own, rows in zip(places.own_beta[weights.planes], places.rows[weights.planes], strict=True)
-        ]
-    )
-    every = np.union1d(np.union1d(columns, places.pointing), free.places)
-    shared, pointings = (np.searchsorted(every, some) for some in (columns, places.pointing))
-    fisher = reading_fisher(response_of(model, weights), model.derivatives, shared, pointings, len(every))
-    kept = np.r_[np.flatnonzero(free.is_free), free.is_free.size + np.searchsorted(every, free.places)]
-    return fisher[np.ix_(kept, kept)]
