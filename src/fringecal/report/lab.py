@@ -71,9 +71,9 @@ def _designs_table(designs: pd.DataFrame, titles: Mapping[str, str]) -> Table:
         ]
         for row in designs.itertuples()
     ]
-    header = ["Design", "Hours", "Visits", "Beam before", "Simulated", "Forecast", "Ratio", "r before"]
+    header = ["Design", "Hours", "Visits", "Beam before", "Beam simulated", "Beam forecast", "Ratio"]
     caption = "The simulated campaigns. A visit is a reading, or for fringes a baseline at a pointing."
-    return _table(caption, [*header, "Simulated", "Forecast", "Converged"], rows)
+    return _table(caption, [*header, "r before", "r simulated", "r forecast", "Converged"], rows)
 
 
 def _forecasts_table(config: Config, forecasts: pd.DataFrame, titles: Mapping[str, str]) -> Table:
@@ -87,7 +87,7 @@ def _forecasts_table(config: Config, forecasts: pd.DataFrame, titles: Mapping[st
         ]
         for row in shown.itertuples()
     ]
-    header = ["Design", "Instrument", "Hours", "Beam before", "Forecast", "r before", "Forecast"]
+    header = ["Design", "Instrument", "Hours", "Beam before", "Beam forecast", "r before", "r forecast"]
     return _table("Forecasts with every detector. No solve of these sizes stands behind them.", header, rows)
 
 
@@ -102,11 +102,12 @@ def _budget_table(config: Config, budget: pd.DataFrame) -> Table:
         rows[-1] += [required(row[f"required_for_r_{r:g}"]) for r in TARGET_R]
         rows[-1] += [_percent(row.get(f"beam_at_{factor:g}", math.nan)) for factor in factors]
         rows[-1] += [scientific(row.get(f"r_at_{factor:g}", math.nan)) for factor in factors]
-    header = ["Source", "Stated", "Beam error", "Of its square", "r", *(f"For r = {r:g}" for r in TARGET_R)]
+    header = ["Source", "Stated", "Beam error", "Share of its square", "r at ℓ = 80"]
+    header += [f"Required for r = {r:g}" for r in TARGET_R]
     header += [f"{what} at × {factor:g}" for what in ("Beam", "r") for factor in factors]
     caption = (
-        "What each source of error causes alone, and how well each must be known, in the unit of its key. "
-        "That is the value at which it alone adds a tenth of the B-modes of that r at some ℓ < 100, which is "
+        "What each source of error causes alone. A required value is in the unit of its key. At that value "
+        "the source alone adds a tenth of the B-modes of that r at some ℓ < 100, which is "
         f"stricter than ℓ = 80. “Loose” means more than {LOOSEST:g} times the stated value. The last columns "
         "give the whole error when that one tolerance is multiplied, both in the truth and in the fit."
     )

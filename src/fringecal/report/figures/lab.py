@@ -32,7 +32,7 @@ def _label(axes: Axes, text: str, level: float) -> None:
 
 def gains_against_time(config: Config, designs: pd.DataFrame, forecasts: pd.DataFrame) -> Figure:
     figure, curves = Figure(figsize=(PAGE, 3.9)), forecasts[forecasts.instrument == "simulated"]
-    titles = {"beam": "Error of the synthesised beam", "r": "False B-modes, as the $r$ that they mimic"}
+    titles = {"beam": "Error of the synthesised beam", "r": r"False B-modes, as $r$ at $\ell$ = 80"}
     panels, handles = figure.subplots(1, 2, sharex=True), []
     for number, lab in enumerate(config.lab.designs):
         look = {"color": _COLOURS[number % len(_COLOURS)], "marker": _MARKERS[number]}
