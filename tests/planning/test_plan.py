@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from dataclasses import replace
 from itertools import product
 from pathlib import Path
 
@@ -16,12 +17,13 @@ from fringecal.analysis.spectra import mimicked_r
 from fringecal.cli import main
 from fringecal.config_study import LabDesign
 from fringecal.files.schedules import read_schedule, write_schedule
+from fringecal.forecast.simulated import before_calibration
 from fringecal.planning.design import CHOICES, Design
 from fringecal.planning.goal import whole_value
 from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
 from fringecal.planning.predictor import Predictor
 from fringecal.planning.verify import Verification
-from fringecal.report.plan_summary import plan_lines
+from fringecal.report.plan_summary import plan_lines, plan_warnings
 from fringecal.study.design.lab_cases import campaign
 
 SAMPLE = Path(__file__).parents[1] / "samples" / "plan-1.csv"
@@ -83,14 +85,16 @@ def test_it_says_that_half_an_hour_and_a_day_give_the_same_r_and_what_to_tighten
     quick = {"optimise": "r", "most_pointings": 12, "schemes": "elliptical"}
     short, day = (plan_for_hours(configured(plan=quick), hours) for hours in (0.5, 24))
     assert value(day) == pytest.approx(value(short), rel=0.01)
-    (line,) = (line for line in plan_lines(day) if "mimic: " in line)
+    (line,) = (line for line in plan_lines(day) if "l < 100: " in line)
     assert float(re.search(r"More time stops helping after about ([\d.]+) hours", line)[1]) < 0.5
     halved = float(
-        re.search(r"Tighten leakage.source_angle_deg next: half of its 0.1 would give (\S+)\.", line)[1]
+        re.search(r"Tighten leakage.source_angle_deg next: half of its 0.1 would give at most (\S+)\.", line)[
+            1
+        ]
     )
     assert halved == pytest.approx(value(day) / 4, rel=0.01)
     noisy = plan_for_hours(configured(plan=quick, leakage=EXACT_ANGLE), 24)
-    assert any("mimic: More time still helps" in line for line in plan_lines(noisy))
+    assert any("l < 100: More time still helps" in line for line in plan_lines(noisy))
 
 
 def test_with_errors_of_beam_and_source_it_beats_the_design_of_least_noise():
@@ -109,10 +113,47 @@ def test_it_warns_of_what_would_end_worse_than_it_began(tmp_path, monkeypatch, c
     assert main(["plan", "--config", "c.yaml", "--hours", "24", "--optimise", "r", "--verify"]) == 0
     printed = capsys.readouterr()
     warned = re.findall(r"WARNING: (.*) would end worse than it began.*from errors", printed.err)
-    table = [re.split(r"  +", line.strip()) for line in printed.out.splitlines()[7:17]]
-    assert set(warned) == {name for name, _, _, after, before, _ in table if float(after) > float(before)}
-    assert "horn position (m)" in warned
+    rows = [re.split(r"  +", line.strip()) for line in printed.out.splitlines()]
+    before = {row[0]: float(row[4]) for row in rows[7:17]}
+    solved = {row[0]: float(row[2]) for row in rows if len(row) == 4 and row[0] in before}
+    assert {"horn position (m)", "g"} <= set(warned)
+    assert all(solved[name] > before[name] for name in warned)
+    assert all(name in warned for name in before if solved[name] > 2 * before[name])
     assert "ρ" not in warned
+    assert "mount's zero" not in printed.out  # free pointings take it up
+
+
+def under_tolerances(**settings):
+    quick = {"most_pointings": 12, "schemes": "elliptical", "data": "fringes", "source_angles": 1}
+    return plan_for_hours(configured(tolerances="lab", plan=quick, **settings), 1)
+
+
+def test_g_has_no_prior_and_takes_up_the_pointings_mean_error_as_a_slope_of_phase():
+    plan = under_tolerances(base={"n_h": 9, "n_q": 200}, errors={"detector_position_m": 2e-6})
+    g, lever = plan.errors.names.index("g"), 0.014 * (2 / 3) ** 0.5  # the rms of x over 3 × 3 horns
+    slope = 2 * math.pi * 150e9 / 299_792_458 * math.radians(0.03) / 12**0.5
+    assert plan.errors.shares["tolerances.pointing_deg"][g] ** 0.5 == pytest.approx(slope * lever, rel=0.1)
+    assert plan.before.rms[g] == pytest.approx(1e-4, rel=0.1)  # so many detectors' own errors average out
+    (warning,) = plan_warnings(plan)
+    assert re.match(r"g would end worse.* tolerances.pointing_deg\. The fit has no prior for it", warning)
+    assert any("mount's zero is taken as exact" in line for line in plan_lines(plan))
+
+
+def test_what_the_data_leave_at_its_prior_is_not_said_to_end_worse():
+    plan = under_tolerances(base={"n_h": 4, "n_q": 1}, observing={"net_uk_sqrt_s": 1e8})
+    e, is_higher = plan.errors.names.index("e"), []
+    assert plan.errors.whole[e] == pytest.approx(1e-3, rel=0.01)
+    for seed in range(4):
+        before = before_calibration(plan.config.model_copy(update={"seed": seed}), plan.schedule)
+        is_higher.append(plan.errors.whole[e] > before.rms[e])
+        assert "e" not in replace(plan, before=before).worse
+    assert any(is_higher)
+
+
+def test_designs_with_as_many_pointings_begin_with_the_same_errors():
+    config = configured(base={"n_h": 4, "n_q": 1}, tolerances="lab")
+    designs = Design("linear", 12, 5, 6), Design("linear", 12, 5, data="pairs", readings=200)
+    assert_allclose(*(before_calibration(config, Predictor(config).schedule(d, 1.0)).rms for d in designs))
 
 
 @pytest.fixture(scope="module")
@@ -293,7 +334,7 @@ def test_the_command_takes_a_target_r_and_says_when_it_fails(tmp_path, monkeypat
     Path("c.yaml").write_text("leakage: {source_angle_deg: 0}\nsolver: {max_iterations: 1}")
     assert main(["plan", "--config", "c.yaml", "--target-r", "1e-7", "--plot", "p.PDF", "--verify"]) == 1
     printed = capsys.readouterr()
-    assert re.search(r"r that ε and ρ mimic +(9.99e-08|1.00e-07) +\S+ +\1", printed.out)
+    assert re.search(r"r at the worst l < 100 +(9.99e-08|1.00e-07) +\S+ +\1", printed.out)
     assert "0 of 1 simulated solves converged" in printed.out
     assert "unfinished" in printed.err
 

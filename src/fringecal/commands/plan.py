@@ -59,12 +59,20 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
+    try:
+        return _run(arguments)
+    except MemoryError:  # what a plan needs is only estimated
+        raise InputError("the memory ran out; lower base.n_h, base.n_q or plan.most_pointings") from None
+
+
+def _run(arguments: argparse.Namespace) -> int:
     from pathlib import Path
 
     from fringecal.files.atomic import check_outputs
     from fringecal.files.config_file import load_config
     from fringecal.files.schedules import write_schedule
     from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
+    from fringecal.planning.verify import check_verifiable
     from fringecal.progress import printed
     from fringecal.report.figures.plan import accuracy_against_hours
     from fringecal.report.figures.style import render
@@ -79,6 +87,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("--optimise goes with --hours; a target says what to optimise")
     settings = {"plan": {"optimise": arguments.optimise}} if arguments.optimise else {}
     config = load_config(*filter(None, [arguments.config]), overrides=settings)
+    if arguments.verify:
+        check_verifiable(config)
 
     with printed(logging.WARNING if arguments.quiet else logging.INFO):
         if arguments.hours:

@@ -49,6 +49,12 @@ def check_forecastable(config: Config, of_readings: bool) -> None:
         )
 
 
+def detector_count(config: Config, of_readings: bool, n_h: int) -> int:
+    """How many stand in for all."""
+    count, planes = stand_in_count(config.base.n_q), len(range(2)[config.instrument.read_planes])
+    return min(count, max(4 // planes, _MOST_ALPHA // (2 * n_h * planes))) if of_readings else count
+
+
 class Rows(NamedTuple):
     """alpha: (row, ·), by the real numbers of δα/α in the order (plane that is read, detector, horn).
 
@@ -86,10 +92,7 @@ class Measures:
         exact = dict.fromkeys(("detector_gain", "secondary_beam", "horn_position_m"), 0.0)
         built = fix_gauge(instrument, draw_truth(setup, config.errors.model_copy(update=exact), rng))
         values = {name: value for name, value in vars(built).items() if name != "pointing_direction"}
-        count, planes = stand_in_count(config.base.n_q), len(range(2)[self._planes])
-        if of_readings:
-            count = min(count, max(4 // planes, _MOST_ALPHA // (2 * len(kept) * planes)))
-        self.detectors = representatives(instrument, count)
+        self.detectors = representatives(instrument, detector_count(config, of_readings, len(kept)))
         self._whole = Model(uncertain_unknowns(config, setup, of_readings=False), values)
         self.model = self._whole.of_detectors(self.detectors)
         self.horns, self.weight = instrument.horn_position, config.base.n_q / len(self.detectors)

@@ -1,11 +1,14 @@
 """The same measures from simulations: of the nominal instrument, and of a fit to a schedule's data."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from fringecal.analysis.beam import Calibration
 from fringecal.analysis.beam_error import beam_error
 from fringecal.analysis.comparison import errors_of, observed_and_solved, read_anchors
-from fringecal.analysis.stand_ins import representatives, stand_in_count
+from fringecal.analysis.residuals import class_rms, difference
+from fringecal.analysis.stand_ins import StandIns, representatives, stand_in_count
 from fringecal.arrays import Real
 from fringecal.config import Config
 from fringecal.instrument.schedule import Schedule
@@ -13,6 +16,7 @@ from fringecal.simulation.observing import scheduled_campaign
 from fringecal.simulation.systematics import design_setup
 from fringecal.solver.solution import Solution
 from fringecal.unknowns.catalogue import configured_unknowns
+from fringecal.unknowns.gauge import in_gauge
 from fringecal.unknowns.model import Model
 
 _DRAWS = 30
@@ -33,21 +37,44 @@ def _beam_error(config: Config, truth: Model, model: Model) -> float:
 
 
 def uncalibrated(config: Config, truth: Model) -> Real:
-    """Over `measures_of` the config. For the beam, the nominal instrument has each detector's true gain."""
-    unknowns = configured_unknowns(truth.unknowns.given, tolerances=config.tolerances)
-    truth = Model(unknowns, truth.values)
-    nominal = Calibration(truth, read_anchors(config, unknowns).alpha, None).nominal()
-    return np.r_[errors_of(config, truth, Model(unknowns, {})), _beam_error(config, truth, nominal)]
+    """Over `measures_of` the config. For the beam, the nominal instrument has each detector's true gain.
 
-
-def rms_uncalibrated(config: Config, schedule: Schedule) -> Real:
-    """Over 30 drawn instruments, so a measure that rests on one number is uncertain by 13%."""
-    few, rng = (
-        with_detectors(config, stand_in_count(config.base.n_q)),
-        np.random.default_rng([config.seed, 5]),
+    The classes take every detector, as g is what they share. For the terms, a few pool their errors.
+    """
+    given, planes = truth.unknowns.given, config.instrument.read_planes
+    unknowns = configured_unknowns(given, tolerances=config.tolerances)
+    truth, design, anchors = (
+        Model(unknowns, truth.values),
+        Model(unknowns, {}),
+        read_anchors(config, unknowns),
     )
-    truths = (scheduled_campaign(few, few.base, schedule, rng).true_model() for _ in range(_DRAWS))
-    return np.sqrt(np.mean([uncalibrated(few, truth) ** 2 for truth in truths], axis=0))
+    classes = class_rms(difference(design.parameters, in_gauge(truth, anchors).parameters), planes)
+    few = StandIns(given.instrument.detector_position, design.value("alpha"), stand_in_count(config.base.n_q))
+    pooled = (
+        one.of_detectors(few.chosen).with_values(alpha=few.pooled(one.value("alpha")))
+        for one in (truth, design)
+    )
+    nominal = Calibration(truth, anchors.alpha, None).nominal()
+    return np.r_[classes, errors_of(config, *pooled)[len(classes) :], _beam_error(config, truth, nominal)]
+
+
+class Before(NamedTuple):
+    """The rms errors without a calibration. at_most: three standard errors higher."""
+
+    rms: Real
+    at_most: Real
+
+
+def before_calibration(config: Config, schedule: Schedule) -> Before:
+    """Over 30 drawn instruments, so a measure that rests on one number is uncertain by 13%.
+
+    Schedules with as many pointings get the same instruments.
+    """
+    rngs = (np.random.default_rng([config.seed, 5, number]) for number in range(_DRAWS))
+    truths = (scheduled_campaign(config, config.base, schedule, rng).true_model() for rng in rngs)
+    squares = np.array([uncalibrated(config, truth) ** 2 for truth in truths])
+    mean, error = squares.mean(axis=0), squares.std(axis=0, ddof=1) / _DRAWS**0.5
+    return Before(np.sqrt(mean), np.sqrt(mean + 3 * error))
 
 
 def simulated_solve(

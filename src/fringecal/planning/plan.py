@@ -12,15 +12,17 @@ from fringecal.config import Config
 from fringecal.errors import InputError
 from fringecal.forecast.errors import Errors
 from fringecal.forecast.measures import check_forecastable, measures_of
-from fringecal.forecast.simulated import rms_uncalibrated
+from fringecal.forecast.simulated import Before, before_calibration
 from fringecal.instrument.schedule import Schedule
 from fringecal.planning.choices import data_at_hand
 from fringecal.planning.design import Design
 from fringecal.planning.goal import MOST_HOURS, Goal, needed_for, value_of, whole_value
+from fringecal.planning.memory import check_fits, forecast_bytes
 from fringecal.planning.search import Search
 
 _MONTH = 720.0  # hours
 _NEARLY = 1.1  # times the error of a long campaign
+_SAMPLED, _ROUNDING = 1.05, 1e-14  # what a forecast may be too high by, as a factor and outright
 
 
 class OutOfReach(Exception):
@@ -29,7 +31,7 @@ class OutOfReach(Exception):
 
 @dataclass(frozen=True)
 class Plan:
-    """errors: what it leaves of each of `measures_of` the config. before: their rms without a calibration.
+    """errors: what it leaves of each of `measures_of` the config. before: the same without a calibration.
 
     usual: for fringes, the design with all baselines. others: some designs at other times, which with the
     plan itself give the error against the hours, up to `longest_hours`.
@@ -40,7 +42,7 @@ class Plan:
     design: Design
     schedule: Schedule
     errors: Errors
-    before: Real
+    before: Before
     usual: tuple[Design, Errors] | None
     others: list[tuple[Design, Errors]]
     longest_hours: float
@@ -82,9 +84,9 @@ class Plan:
 
     @property
     def worse(self) -> list[str]:
-        """The measures that would end worse than they began."""
-        after = self.errors.whole
-        return [self.errors.names[k] for k in np.flatnonzero(np.isfinite(after) & (after > self.before))]
+        """The measures that would end worse than they began, by more than either figure is uncertain."""
+        after, limit = self.errors.whole, _SAMPLED * self.before.at_most + _ROUNDING
+        return [self.errors.names[k] for k in np.flatnonzero(np.isfinite(after) & (after > limit))]
 
 
 def _watched(objective: str) -> tuple[str, ...]:
@@ -113,10 +115,21 @@ def _symbol(objective: str) -> str:
     return "ρ" if objective == "rho" else objective
 
 
-def _plan(goal: Goal) -> Plan:
-    config, costs = goal.config, goal.config.plan
+def check_plannable(config: Config) -> None:
+    """Raises InputError."""
     check_comparable(config, "a plan")
     check_forecastable(config, of_readings=data_at_hand(config) != ("fringes",))
+    check_fits(
+        max(forecast_bytes(config, design) for design in Search(config).extremes(-1)),
+        f"a plan for {config.base.n_h} horns, {config.base.n_q:,} detectors and up to "
+        f"{config.plan.most_pointings} pointings",
+        "lower base.n_h, base.n_q or plan.most_pointings",
+    )
+
+
+def _plan(goal: Goal) -> Plan:
+    config, costs = goal.config, goal.config.plan
+    check_plannable(config)
     search, names = Search(config), needed_for(config, goal.objective)
     predictor, (design, usual) = search.predictor, search.best(goal)
     if goal.hours and not design.t_b(goal.hours, costs):
@@ -140,7 +153,7 @@ def _plan(goal: Goal) -> Plan:
     others = [(one, predictor.errors(one, own, watched)) for one, own in times if own]
     papers = None if usual is None else (usual, predictor.errors(usual, usual.t_b(hours, costs) or t_b))
     schedule = predictor.schedule(design, t_b)
-    before = rms_uncalibrated(config, schedule)
+    before = before_calibration(config, schedule)
     return Plan(config, goal.objective, design, schedule, errors, before, papers, others, longest)
 
 

@@ -61,6 +61,15 @@ class Search:
             return [self._with(design, "n_p", pointings[-1])]
         return [self._with(fewest, "n_p", n_p) for n_p in (*pointings[:-1:2], pointings[-1])]
 
+    def extremes(self, end: int) -> list[Design]:
+        """For each kind of data at hand: the least design (0), or the largest (−1)."""
+        own = {axis: values[end] for axis, values in self._axes.items()}
+        scheme = sorted(self._config.plan.schemes, key=lambda scheme: scheme != "paper")[end]
+        design = Design(scheme, source_angles_deg=sorted(self._angles, key=len)[end], **own)
+        return [
+            replace(design, data=data, readings=design.readings * (data != "fringes")) for data in self._data
+        ]
+
     def _with_best_source(self, design: Design, score: Scorer) -> Design:
         design = min((replace(design, source_angles_deg=angles) for angles in self._angles), key=score)
         return min((replace(design, scheme=scheme) for scheme in self._config.plan.schemes), key=score)

@@ -7,31 +7,50 @@ import numpy as np
 
 from fringecal.analysis.residuals import PARAMETERS
 from fringecal.arrays import Real
-from fringecal.errors import InputError
+from fringecal.config import Config
 from fringecal.forecast.simulated import simulated_solve, with_detectors
 from fringecal.forecast.sources import ALLOWED_ANGLE, UNKNOWN
-from fringecal.instrument.counts import data_count
-from fringecal.planning.plan import Plan
+from fringecal.planning.design import Design
+from fringecal.planning.goal import MOST_HOURS
+from fringecal.planning.memory import check_fits, solve_bytes
+from fringecal.planning.plan import Plan, check_plannable
 from fringecal.planning.predictor import Predictor
-from fringecal.simulation.observing import is_stored
+from fringecal.planning.search import Search
 from fringecal.solver.solution import Solution
 from fringecal.solver.verdict.findings import Status
 
-_MOST_FRINGES = 500_000_000
+
+def _simulated(config: Config, design: Design) -> Config:
+    """Readings and the laboratory's fringes have to be stored, so they get `plan.solved_detectors`."""
+    is_whole = config.is_papers and not design.readings
+    return config if is_whole else with_detectors(config, config.plan.solved_detectors)
+
+
+def _check_solves(config: Config, designs: list[Design], t_b: float) -> None:
+    """That at least one of them fits."""
+    needed = min(solve_bytes(_simulated(config, design), design, t_b) for design in designs)
+    check_fits(
+        needed, "--verify", "leave it out, or lower plan.solved_detectors, plan.most_pointings or base"
+    )
+
+
+def check_verifiable(config: Config) -> None:
+    """Before there is a plan: that its least campaign could be solved. Raises InputError."""
+    check_plannable(config)
+    _check_solves(config, Search(config).extremes(0), 3600.0 * MOST_HOURS)
 
 
 class Verification:
     """config: the plan's, with the detectors that are simulated. predicted: the whole error with those.
 
     They draw what `simulate` does, which leaves out the allowance `leakage.source_angle_deg`.
-    Readings and the laboratory's fringes have to be stored, so they get `plan.solved_detectors`.
     """
 
     def __init__(self, plan: Plan) -> None:
-        self.config = config = plan.config
+        _check_solves(plan.config, [plan.design], plan.schedule.t_b)
+        self.config = config = _simulated(plan.config, plan.design)
         self._schedule, errors = plan.schedule, plan.errors
-        if config.base.n_q > config.plan.solved_detectors and (plan.design.readings or not config.is_papers):
-            self.config = config = with_detectors(config, config.plan.solved_detectors)
+        if config is not plan.config:
             predictor = Predictor(config)
             predictor.allow_for_mispointing(plan.design, plan.schedule.t_b)
             errors = predictor.errors(plan.design, plan.schedule.t_b)
@@ -39,12 +58,6 @@ class Verification:
         # An unknown error also acts in second order, with itself and with the plate's errors.
         unknown = errors.without(errors.shares.keys() - UNKNOWN).floor[len(PARAMETERS) : -1].max()
         self.second_order = float(unknown * (unknown + config.errors.xi))
-        point = config.base.model_copy(update={"n_p": plan.design.n_p, "t_b": plan.schedule.t_b})
-        size = data_count(point.n_h, point.n_q, point.n_p)
-        if not plan.design.readings and is_stored(config, point) and size > _MOST_FRINGES:
-            raise InputError(
-                f"--verify would have to store {size:,} fringes, above the limit of {_MOST_FRINGES:,}"
-            )
         self._misfits = any(misfit > 1e-4 for misfit in plan.errors.misfits.values())
 
     def solves(self, count: int) -> Iterator[tuple[Solution, Real]]:

@@ -17,6 +17,10 @@ from fringecal.simulation.observing import scheduled_observing
 
 _LINEAR = 0.01  # a statistical error of α beyond which the forecast is no longer to be trusted
 _USEFUL = 0.98  # of the whole error; a halved tolerance that leaves more is not worth naming
+_NO_PRIOR = (
+    " The fit has no prior for it, so its fitted value takes up other errors and should not be quoted alone."
+    " The forecasts of the beam and r include this."
+)
 _CHOICES = {
     "random": "drawn at random for each pointing",
     "shortest": "the shortest",
@@ -37,8 +41,8 @@ def objective_name(plan: Plan, objective: str) -> str:
     own = {
         "all": "geometric mean",
         "beam": "beam",
-        "r": "r that Δ mimics" if _leaks_temperature(plan) else "r that ε and ρ mimic",
-        "r_pivot": f"the same at l = {PIVOT}",
+        "r": "r at the worst l < 100",
+        "r_pivot": f"r at l = {PIVOT}",
     }
     unit = UNITS.get(objective, "1")
     return own.get(objective) or SYMBOLS[objective].text + ("" if unit == "1" else f" ({unit})")
@@ -85,7 +89,9 @@ def _advice(plan: Plan, objective: str) -> str:
         )
     value, key = next(iter(plan.when_halved(objective)), (now, ""))
     if value < _USEFUL * now:
-        text += f" Tighten {key} next: half of its {level_of(plan.config, key):g} would give {value:.2e}."
+        text += (
+            f" Tighten {key} next: half of its {level_of(plan.config, key):g} would give at most {value:.2e}."
+        )
     return f"  {objective_name(plan, objective)}: {text}"
 
 
@@ -93,7 +99,7 @@ def plan_lines(plan: Plan) -> Iterator[str]:
     yield from _design_lines(plan)
     errors, costs = plan.errors, plan.config.plan
     columns = {"statistical": np.sqrt(errors.noise), "floor": errors.floor, "expected": errors.whole}
-    columns["before"] = plan.before
+    columns["before"] = plan.before.rms
     if plan.usual and plan.usual[0].t_b(plan.hours, costs):
         columns["all baselines"] = plan.usual[1].whole
     known = {title: np.where(np.isinf(errors.whole), np.inf, rms) for title, rms in columns.items()}
@@ -105,6 +111,16 @@ def plan_lines(plan: Plan) -> Iterator[str]:
         means = ["" if title == "floor" else _number(plan.value(rms, "all")) for title, rms in known.items()]
         yield _row(objective_name(plan, "all"), means)
     yield "These are first-order forecasts. The floor is what the tolerances and any unknown errors leave."
+    yield (
+        "Each r is what the leakage mimics. --optimise r and --target-r go by the worst l, whereas "
+        f"`make lab` and `fringecal leakage` give r at l = {PIVOT}."
+    )
+    tolerances = plan.config.tolerances
+    if tolerances.width("pointing_deg") < math.inf and not tolerances.width("pointing_zero_deg"):
+        yield (
+            "The mount's zero is taken as exact. An error of it shifts the calibrated beam unseen, so state "
+            "yours in tolerances.pointing_zero_deg."
+        )
     if plan.usual:
         usual = plan.usual[0]
         about = f"{usual.n_p} pointings within {usual.radius_deg:g}°"
@@ -122,7 +138,7 @@ def plan_lines(plan: Plan) -> Iterator[str]:
 
 
 def plan_warnings(plan: Plan) -> Iterator[str]:
-    after, before = plan.errors.named(plan.errors.whole), plan.errors.named(plan.before)
+    after, before = plan.errors.named(plan.errors.whole), plan.errors.named(plan.before.rms)
     for name in plan.worse:
         number = plan.errors.names.index(name)
         causes = {key: share[number] for key, share in plan.errors.shares.items()}
@@ -130,7 +146,7 @@ def plan_warnings(plan: Plan) -> Iterator[str]:
         yield (
             f"{objective_name(plan, name)} would end worse than it began, at {after[name]:.2e} against "
             f"{before[name]:.2e}, mostly from {max(causes, key=causes.__getitem__)}."
-        )
+        ) + _NO_PRIOR * (name in ("alpha", "g"))
     if not plan.errors.noise[0] < _LINEAR**2:
         yield "the noise is so high that a fit may not reach this forecast. Check with --verify."
 
@@ -145,7 +161,7 @@ def verification_lines(plan: Plan, check: Verification, found: Real, count: int)
         )
         columns = {"the plan": plan.errors.whole} | columns
     yield _row("rms error", [*columns, "ratio"])
-    for name in (*plan.errors.names, "r"):
+    for name in (*plan.errors.names, "r", "r_pivot"):
         values = [plan.value(rms, name) for rms in columns.values()]
         ratio = f"{values[-1] / values[-2]:.2f}" if 0 < values[-2] < math.inf else "-"
         yield _row(objective_name(plan, name), [*map(_number, values), ratio])

@@ -16,7 +16,7 @@ def accuracy_against_hours(plan: Plan) -> Figure:
         if np.isinf(value := plan.value(plan.errors.whole, objective)):
             say_empty(axes, f"This plan leaves the\n{objective_name(plan, objective)} open")
             continue
-        before = plan.value(np.where(np.isinf(plan.errors.whole), np.inf, plan.before), objective)
+        before = plan.value(np.where(np.isinf(plan.errors.whole), np.inf, plan.before.rms), objective)
         axes.axhline(before, color=VERMILION, ls="--", label="before calibration")
         axes.plot(
             hours, [plan.best_after(one, objective) for one in hours], color=BLUE, label="best design tried"

@@ -12,7 +12,7 @@ from fringecal.config_study import LabDesign
 from fringecal.config_tolerances import LAB, OF_TABLE_1
 from fringecal.forecast.measures import Measures, measures_of
 from fringecal.forecast.scheduled import Forecast
-from fringecal.forecast.simulated import rms_uncalibrated, with_detectors
+from fringecal.forecast.simulated import before_calibration, with_detectors
 from fringecal.forecast.sources import level_of
 from fringecal.planning.predictor import Predictor
 from fringecal.study.design.lab_cases import Size, campaign, curve_hours, listed_hours, of_full_instrument
@@ -37,7 +37,7 @@ def forecast_campaigns(config: Config, lab: LabDesign, size: Size) -> xr.Dataset
     for number, own in enumerate(hours):
         if (size == "simulated" or own in listed_hours(config)) and (timed := campaign(config, lab, own)):
             errors[0, number], schedule = predictor.errors(*timed, names).whole, predictor.schedule(*timed)
-    before = rms_uncalibrated(config, schedule)[None, len(PARAMETERS) :] if schedule else errors[:, 0]
+    before = before_calibration(config, schedule).rms[None, len(PARAMETERS) :] if schedule else errors[:, 0]
     variables = {
         "error_before": (
             ("realisation", "quantity"),
