@@ -191,7 +191,7 @@ def test_files_that_are_missing_damaged_too_large_or_in_the_way(uv, tmp_path, ca
     whole, cut, out = tmp_path / "vis.uvh5", tmp_path / "cut.uvh5", tmp_path / "g.calh5"
     uv.write_uvh5(whole)
     cut.write_bytes(whole.read_bytes()[:5000])
-    monkeypatch.setattr(visibilities, "memory_bytes", lambda: 1000)
+    monkeypatch.setattr(visibilities, "memory_at_hand", lambda: 1000)
     cases = [
         (tmp_path / "no", out, "does not exist"),
         (cut, out, "ends early, so it is damaged"),

@@ -1,7 +1,6 @@
 """Reading a radio array's visibilities."""
 
 import math
-import os
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,7 @@ from fringecal.files.radio.formats import file_type, first_line, load
 from fringecal.files.radio.geometry import local_positions, unify_phases, uvw_lengths
 from fringecal.files.radio.offline import offline_pyuvdata
 from fringecal.files.radio.times import Times, match_times
+from fringecal.planning.memory import memory_at_hand
 from fringecal.redundant.baselines.groups import MAX_ANTENNAS
 from fringecal.redundant.observation import RadioObservation
 
@@ -32,15 +32,11 @@ class Header:
     times: Times
 
 
-def memory_bytes() -> int:
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-
-
 def _check_memory(path: FilePath, needed: int) -> None:
-    if needed > memory_bytes():
+    if needed > memory_at_hand():
         raise InputError(
             f"{path} needs about {needed / 1e9:.3g} GB of memory, and this machine has "
-            f"{memory_bytes() / 1e9:.3g}; split it by time with pyuvdata"
+            f"{memory_at_hand() / 1e9:.3g}; split it by time with pyuvdata"
         )
 
 
