@@ -2,6 +2,10 @@
 
 If the sky is scanned evenly at one orientation, a detector's data are the sky convolved with its beam. Each
 mode is then mapped on its own, with the beams' Fourier transforms in place of the beams.
+
+Errors of the beam's shape thus enter as a function of l. Modes within about 6 of each l are averaged with
+inverse-noise weights, and the curves ripple because a lattice of horns sees different directions at different
+l. If Δ holds only ε and ρ, the result is that of the paper's Appendix B.
 """
 
 import numpy as np

@@ -1,4 +1,10 @@
-"""The numbers of a CSV file. Whether 1.250 is above a thousand is settled when the whole file is read."""
+"""The numbers of a CSV file. Whether 1.250 is above a thousand is settled when the whole file is read.
+
+Any number that shows the decimal mark settles it. If none does, a point between commas, `|` or spaces is a
+decimal one. Lengths in mm, cm or m and angles in deg or rad are taken to be below 1000 if they all have three
+decimals, or have the separator's usual mark: a comma for semicolons, and otherwise a point. A number that
+stays in doubt is refused.
+"""
 
 import functools
 import math

@@ -1,4 +1,8 @@
-"""The noise of data that have no autocorrelations to give it."""
+"""The noise of data that have no autocorrelations to give it.
+
+It comes from the differences between neighbouring times or channels. If the sky changes too fast for those,
+the scatter within the groups is used, and χ²/dof is then near 1 by construction.
+"""
 
 from dataclasses import replace
 

@@ -1,4 +1,10 @@
-"""What has to be learnt from a fit to readings: the faint modes, the noise, the glitches and the jitter."""
+"""What has to be learnt from a fit to readings: the faint modes, the noise, the glitches and the jitter.
+
+Modes of the face, the band and the polarisation with less than 10⁻⁵ of the power are held at the latest
+model. With more than 3·10⁷ data × horns that becomes 10⁻³, the Fisher matrix leaves out up to 0.5%, and all
+slopes are in single precision, as χ² is if its rounding allows. Both shares are smaller for large arrays and
+for patterns that keep most horns open, whose steps would otherwise overshoot.
+"""
 
 from dataclasses import replace
 

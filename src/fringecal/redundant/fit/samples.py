@@ -1,4 +1,8 @@
-"""Fitting every sample of an observation, one pattern of flags at a time, and putting all in one gauge."""
+"""Fitting every sample of an observation, one pattern of flags at a time, and putting all in one gauge.
+
+A sample that fails or has a high χ² starts again from other samples' gains and from other antennas, and the
+lowest χ² is kept.
+"""
 
 from collections.abc import Iterator
 from dataclasses import dataclass

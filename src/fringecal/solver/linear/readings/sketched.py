@@ -1,4 +1,9 @@
-"""An approximate factorisation of the Fisher matrix of many readings. docs/readings.md gives the method."""
+"""An approximate factorisation of the Fisher matrix of many readings.
+
+Each detector's own block is factorised, and what is left for the shared unknowns is sampled with random mixes
+of the readings. The factor preconditions the conjugate gradients. It also gives σ, which is therefore an
+estimate; random probes correct that of α and of the leaks, up to 5·10⁸ data × horns.
+"""
 
 import math
 from collections.abc import Iterator
