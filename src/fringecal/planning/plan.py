@@ -34,7 +34,8 @@ class Plan:
     """errors: what it leaves of each of `measures_of` the config. before: the same without a calibration.
 
     usual: for fringes, the design with all baselines. others: some designs at other times, which with the
-    plan itself give the error against the hours, up to `longest_hours`.
+    plan itself give the error against the hours, up to `longest_hours`. That is 30 days, or ten times the
+    plan's length if that is longer.
     """
 
     config: Config

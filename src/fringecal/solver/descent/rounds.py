@@ -1,4 +1,8 @@
-"""Descending again whenever a fit changes the weights or the priors."""
+"""Descending again whenever a fit changes the weights or the priors.
+
+Each round divides the smearing by the face and the band out of the fringes at the latest model, and judges
+every datum anew against a cut for glitches that starts wide and narrows as the fit improves.
+"""
 
 from dataclasses import dataclass, replace
 from functools import partial

@@ -1,4 +1,9 @@
-"""The target instrument's errors without self-calibration."""
+"""The target instrument's errors without self-calibration.
+
+For Δ, 16 detectors stand in for more than 64. In the 40 instruments of the paper's target that changes each ε
+by 4e-4 and each ρ by 8e-6 (rms), and the rms of ε by 0.6%, against a sampling error of 11%. With few horns,
+or on the coarser sky grid of `make quick`, one ε can change by 2e-3.
+"""
 
 from collections.abc import Iterable
 

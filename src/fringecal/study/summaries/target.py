@@ -1,4 +1,8 @@
-"""The target instrument's direct solves, and its ΔC_l^BB with and without self-calibration."""
+"""The target instrument's direct solves, and its ΔC_l^BB with and without self-calibration.
+
+The sky's spectra are CAMB's. For 10 ≤ l ≤ 300 its EE agrees to 1% with the Planck 2018 file that qubicsoft
+ships, except at l = 12 (−5.0%) and 14 (+1.7%), where that file departs from its own neighbouring values.
+"""
 
 import math
 
