@@ -131,35 +131,38 @@ class _PairSums:
         self.uu = uu
         self.su = self.uu.sum(axis=1, keepdims=True)
 
-        # Σ_p with horn i's β changed by number a, and horn j's by b; 0 is no change: (i, a, b, s, j).
-        count, numbers = fields.beta[horns].shape[:2]
-        self.vv = np.empty((count, numbers, numbers, 2, len(fields.rows)), complex)
-        for s, squares in enumerate(fields.beta_squares):
-            left = fields.beta[horns] * squares[horns, None]
-            for b, right in enumerate([squares, *fields.by_horn[s]]):
-                self.vv[:, :, b, s] = self.pairs.gram(left, right)
-        self.sv = self.vv[:, :1, 0]
-        self.v_sides: Sides = _second(self.vv[:, 1:, 0]), self.vv[:, 0, 1:]
-
         # δm with the change at horn i, and at horn j: (i, k, channel, j).
         rows, halves = fields.rows, fields.halves
-        self.row_dm = halves[horns, :, row] @ rows.conj().T
-        self.column_dm = (
-            self.row_dm if row == column else halves[horns, :, column] @ rows.conj().T,
-            np.tensordot(rows[horns], halves[:, :, column].conj().transpose(3, 1, 2, 0), 1),
-        )
+
+        def changes(term: slice) -> Sides:
+            at_j = np.tensordot(rows[horns], halves[:, :, term].conj().transpose(3, 1, 2, 0), 1)
+            return halves[horns, :, term] @ rows.conj().T, at_j
+
+        self.row_dm, row_dm_at_j = of_row = changes(row)
+        self.column_dm = of_row if row == column else changes(column)
         self.channel_weight = fields.weights.channel[:, None]
         self.sm, own, partner = self._over_channels(
             row, fields.m[column, horns].swapaxes(0, 1)[:, None], *self.column_dm
         )
         self.m_sides: Sides = own, partner
-        changed = _second(own if row == column else self._over_channels(column, self.row_dm)[0])
+        at_i, at_j = (
+            (own, partner) if row == column else self._over_channels(column, self.row_dm, row_dm_at_j)
+        )
 
-        over_q_and_c = np.concatenate([self.su * self.sm, self.su * changed, self.uu * self.sm], axis=1)
-        self.pull, by_pointing = self._pointing_columns(over_q_and_c)
-        end = 1 + own.shape[1]
-        self.beta_pointing, self.m_pointing = by_pointing[:, :1], by_pointing[:, 1:end]
-        self.alpha_pointing = by_pointing[:, end:]
+        # Rows of the shared numbers are added up over i, so that a pointing need only change horn i's β, if
+        # the change of m is taken at both horns.
+        count, n_q = fields.own_rows, uu.shape[1]
+        by_detector = [self.uu * self.sm] if n_q > 1 else []
+        by_horn = np.concatenate(
+            [self.su * self.sm, self.su * _second(at_i[:, :count]), *by_detector], axis=1
+        )
+        shared = self.su * _second(at_i[:, count:] + at_j[:, count:])
+        self.vv, self.pull, by_pointing, of_shared = self._over_pointings(by_horn, shared)
+        self.sv = self.vv[:, :1, 0]
+        self.v_sides: Sides = _second(self.vv[:, 1:, 0]), self.vv[:, 0, 1:]
+        self.beta_pointing = by_pointing[:, :1]
+        self.m_pointing = np.concatenate([by_pointing[:, 1 : 1 + count].real, of_shared], axis=1)
+        self.alpha_pointing = by_pointing[:, 1 + count :] if by_detector else self.beta_pointing
 
     def _over_channels(self, term: slice, *others: Complex) -> list[Complex]:
         """Σ_c of one term of m with each of some arrays (i, l, channel, j): (i, l, s, j)."""
@@ -168,21 +171,39 @@ class _PairSums:
         lefts = weighted.conj(), weighted
         return [_terms(*(np.einsum("icj,ilcj->ilj", left, other) for left in lefts)) for other in others]
 
-    def _pointing_columns(self, over_q_and_c: Complex) -> tuple[list[Complex], Complex]:
-        """For each s, Σ_j of the first row with V unchanged: (i, 1, p). And twice Σ_sj of every row, with V
-        changed by each of a pointing's numbers: (i, k, p, l).
+    def _over_pointings(
+        self, by_horn: Complex, shared: Complex
+    ) -> tuple[Complex, list[Complex], Complex, Real]:
+        """Every sum that has V in it. The arguments are rows of sums over q and c: (i, k, s, j).
+
+        Returns Σ_p with horn i's β changed by number a and horn j's by b, where 0 is no change: (i, a, b, s, j).
+        Then for each s, Σ_j of the first row with V unchanged: (i, 1, p). Last, for each argument, twice Σ_sj
+        with V changed by each of a pointing's numbers: (i, k, p, l); for `shared`, at horn i alone.
         """
-        fields, slopes = self.fields, self.fields.pointing[self.horns]
-        pulls, columns = [], np.zeros((slopes.shape[1], *over_q_and_c.shape[:2], slopes.shape[2]), complex)
+        fields, horns, (count, own) = self.fields, self.horns, by_horn.shape[:2]
+        slopes, numbers = fields.pointing[horns], fields.beta.shape[1]
+        vv, pulls = np.empty((count, numbers, numbers, 2, len(fields.rows)), complex), []
+        columns = np.zeros((slopes.shape[1], count, own, slopes.shape[2]), complex)
+        of_shared = np.zeros((slopes.shape[1], *shared.shape[:2], slopes.shape[2]))
         for s, squares in enumerate(fields.beta_squares):
-            matrix, own = np.ascontiguousarray(over_q_and_c[:, :, s]), 2 * squares[self.horns, None]
-            plain = self.pairs.spread(matrix, squares)
-            pulls.append(own * plain[:, :1])
-            for number, changed in enumerate(fields.by_pointing[s]):
-                both = self.pairs.spread(matrix, changed)
-                both += plain * second(s, slopes[:, number, None])
-                columns[number] += np.multiply(both, own, out=both)
-        return pulls, columns.transpose(1, 2, 3, 0)
+            left, doubled = fields.beta[horns] * squares[horns, None], 2 * squares[horns, None]
+            matrix = np.ascontiguousarray(by_horn[:, :, s])
+            grams, (plain, *changed) = self.pairs.sums(
+                [(left, right) for right in (squares, *fields.by_horn[s])],
+                [
+                    (np.concatenate([matrix, shared[:, :, s]], axis=1), squares),
+                    *((matrix, field) for field in fields.by_pointing[s]),
+                ],
+            )
+            for b, gram in enumerate(grams):
+                vv[:, :, b, s] = gram
+            pulls.append(doubled * plain[:, :1])
+            for number, at_j in enumerate(changed):
+                at_i = plain * (doubled * second(s, slopes[:, number, None]))
+                columns[number] += at_i[:, :own]
+                columns[number] += np.multiply(at_j, doubled, out=at_j)
+                of_shared[number] += at_i[:, own:].real
+        return vv, pulls, columns.transpose(1, 2, 3, 0), of_shared.transpose(1, 2, 3, 0)
 
     def _arranged(self, summed: Real, by_partner: Real) -> Real:
         """Columns from (i, k, l) over all l, and (i, k, j, l) over the horns' own, which lacks j = i."""
@@ -235,7 +256,7 @@ class _PairSums:
         scale = (self.su * self.sv)[:, :, :, None] * self.channel_weight
         at_i, at_j = (scale[:, :, 0] * dm.conj() + scale[:, :, 1] * dm for dm in self.column_dm)
         columns = self._columns(self.row_dm, (at_i, at_j), self.fields.own_rows)
-        return np.concatenate([columns, _flat(self.m_pointing.real)], axis=-1)
+        return np.concatenate([columns, _flat(self.m_pointing)], axis=-1)
 
     def pointing_blocks(self) -> Real:
         return np.einsum("iap,ipb->pab", self.fields.pointing[self.horns], self.beta_pointing[:, 0]).real

@@ -10,7 +10,7 @@ import numpy as np
 
 from fringecal.arrays import Array, Complex
 from fringecal.instrument.measurement import Factors
-from fringecal.kernels.pairs import Pairs, plus_adjoint, pointing_pairs, second, square
+from fringecal.kernels.pairs import Operands, Pairs, plus_adjoint, pointing_pairs, second, square
 from fringecal.kernels.weights import Weights
 
 
@@ -39,25 +39,36 @@ class _Overlap:
 
 
 class _Field:
-    """α or β. With ā midway between model and data, and d their difference, ΔU = d_i ā_j* + ā_i d_j*."""
+    """α or β. With ā midway between model and data, and d their difference, ΔU = d_i ā_j* + ā_i d_j*.
 
-    def __init__(self, s: int, pairs: Pairs, model: Complex, data: Complex) -> None:
-        difference, middle = data - model, (data + model) / 2
-        self.pairs, self.plain = pairs, square(s, model)
-        self.changed, self.midway = model * second(s, difference), model * second(s, middle)
+    `grams` and `spreads` are what `overlap` and `slope` need of `Pairs.sums`.
+    """
+
+    def __init__(self, s: int, model: Complex, data: Complex) -> None:
+        difference = data - model
+        middle = model + difference / 2
+        self.s, self.plain, self.changed = s, square(s, model), model * second(s, difference)
         mixed = difference * second(s, middle)
-        alike = plus_adjoint(pairs.gram(square(s, difference), square(s, middle)))
-        unlike = 2 * pairs.hermitian_gram(mixed) if s else 2 * pairs.gram(mixed, mixed.conj()).real
-        cross = plus_adjoint(pairs.gram(self.changed, self.midway))
-        self.overlap = _Overlap(s, pairs.hermitian_gram(self.plain), cross, alike + unlike)
+        self.grams: Operands = [
+            (self.plain, self.plain),
+            (self.plain + self.changed / 2, self.changed),
+            (square(s, difference), square(s, middle)),
+            # Term 0 has Re Σ mixed_i mixed_j, which is two real sums.
+            *((x, x) for x in ([mixed] if s else [mixed.real.copy(), mixed.imag.copy()])),
+        ]
 
-    def slope(self, others: _Overlap) -> Array:
-        with_data, spread = others.model + others.cross, self.pairs.spread
-        return 2 * (
-            self.changed * spread(with_data, self.midway)
-            + self.midway * spread(with_data, self.changed)
-            + self.plain * spread(others.cross, self.plain)
-        )
+    def overlap(self, grams: list[Array]) -> _Overlap:
+        plain, cross, alike, *parts = grams
+        unlike = parts[0] if self.s else parts[0] - parts[1]
+        return _Overlap(self.s, plain, plus_adjoint(cross), plus_adjoint(alike) + 2 * unlike)
+
+    def spreads(self, others: _Overlap) -> Operands:
+        with_data = others.model + others.cross
+        return [(with_data, self.changed), (with_data, self.plain), (others.cross, self.plain)]
+
+    def slope(self, spreads: list[Array]) -> Array:
+        of_change, of_data, of_cross = spreads
+        return 2 * (self.changed * (of_change + of_data) + self.plain * (of_change + of_cross))
 
 
 def misfit(model: Factors, data: Factors, weights: Weights) -> tuple[float, Factors]:
@@ -65,14 +76,16 @@ def misfit(model: Factors, data: Factors, weights: Weights) -> tuple[float, Fact
     chi2 = 0.0
     slopes = model.zeros()
     for plane, s in np.ndindex(2, 2):
-        alpha = _Field(s, Pairs(), model.alpha[plane], data.alpha[plane])
-        beta = _Field(s, pointing_pairs(weights), model.beta[plane], data.beta[plane])
+        alpha, beta = (_Field(s, x[plane], y[plane]) for x, y in zip(model.fields, data.fields, strict=True))
         m, dm = model.m[plane], data.m[plane] - model.m[plane]
         sums = (np.tensordot(weights.channel, x, 1) for x in (square(s, m), m * second(s, dm), square(s, dm)))
-        channels, fields = _Overlap(s, *sums), alpha.overlap.times(beta.overlap)
+        channels, over_q = _Overlap(s, *sums), alpha.overlap(Pairs().sums(alpha.grams)[0])
+        grams, spreads = pointing_pairs(weights).sums(beta.grams, beta.spreads(over_q.times(channels)))
+        over_p = beta.overlap(grams)
+        fields = over_q.times(over_p)
         chi2 += float(fields.times(channels).difference.real.sum())
-        slopes.alpha[plane] += alpha.slope(beta.overlap.times(channels))
-        slopes.beta[plane] += beta.slope(alpha.overlap.times(channels))
+        slopes.alpha[plane] += alpha.slope(Pairs().sums(spreads=alpha.spreads(over_p.times(channels)))[1])
+        slopes.beta[plane] += beta.slope(spreads)
         by_m = second(s, dm) * (fields.model + fields.cross) + second(s, m) * fields.cross
         slopes.m[plane] += weights.channel[:, None, None] * by_m
     return chi2, slopes

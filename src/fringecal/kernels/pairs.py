@@ -8,14 +8,20 @@ Its two terms are numbered s = 0 and 1. Since U = α_i α_j*, each sum over q or
 Arrays are real where the algebra allows, which halves the work or better.
 """
 
-from collections.abc import Iterator
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 
 from fringecal.arrays import Array, as_complex, as_real, blocks
+from fringecal.kernels.threads import in_lanes
 from fringecal.kernels.weights import Schedule, Weights
 
-_CACHED = 2**15  # numbers
+Operands = Sequence[tuple[Array, Array]]
+
+_TILE, _TILE_WIDTH = 2**15, 2**10  # weights that are taken at once, and how many n those may always span
+_THREADS_FROM = 2**21  # weights
 
 
 def second(s: int, values: Array) -> Array:
@@ -44,6 +50,21 @@ def _product(left: Array, right: Array) -> Array:
     return result
 
 
+def _rank_update(field: Array) -> Array:
+    """field field†, in half the operations.
+
+    It is built from numpy's symmetric update: scipy's zherk would wake a second pool of BLAS threads.
+    """
+    if not np.iscomplexobj(field):
+        return field @ field.T
+    flat, cross = as_real(field), field.imag.copy() @ field.real.copy().T
+    return flat @ flat.T + 1j * (cross - cross.T)
+
+
+def _spread(matrix: Array, field: Array) -> Array:
+    return _product(matrix.reshape(-1, len(field)), field.conj()).reshape(*matrix.shape[:-1], -1)
+
+
 class Pairs:
     """Every pair i ≠ j has weight 1 at every n. Each sum is one BLAS call. Fields are (horn, n).
 
@@ -53,66 +74,101 @@ class Pairs:
     def __init__(self, horns: slice = slice(0, None)) -> None:
         self._first = horns.start
 
-    def gram(self, first: Array, other: Array) -> Array:
-        """Σ_n w first[i, n] other[j, n]*: (i, j)."""
-        result = _product(first.reshape(-1, first.shape[-1]), other.conj().T).reshape(*first.shape[:-1], -1)
+    def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
+        """Sums of two forms, each with a field. Ask for as many at once as can be: that may share work.
+
+        grams: for each (first, field), Σ_n w first[i, n] field[j, n]*, which is (i, j).
+        spreads: for each (matrix, field), Σ_j w matrix[i, j] field[j, n]*, which is (i, n). The matrix has a
+        zero diagonal.
+        """
+        return [self._gram(*operands) for operands in grams], [_spread(*operands) for operands in spreads]
+
+    def hermitian_gram(self, field: Array) -> Array:
+        return self.sums([(field, field)])[0][0]
+
+    def _gram(self, first: Array, field: Array) -> Array:
+        if first is field:
+            result = _rank_update(field)
+        else:
+            result = _product(first.reshape(-1, first.shape[-1]), field.conj().T)
+            result = result.reshape(*first.shape[:-1], -1)
         rows = np.arange(len(first))
         result[rows, ..., self._first + rows] = 0
         return result
 
-    def hermitian_gram(self, field: Array) -> Array:
-        """gram(field, field) as a Hermitian rank-k update, in half the operations.
-
-        It is built from numpy's symmetric update: scipy's zherk would wake a second pool of BLAS threads.
-        """
-        if np.iscomplexobj(field):
-            flat, cross = as_real(field), field.imag.copy() @ field.real.copy().T
-            result = flat @ flat.T + 1j * (cross - cross.T)
-        else:
-            result = field @ field.T
-        np.fill_diagonal(result, 0)
-        return result
-
-    def spread(self, matrix: Array, field: Array) -> Array:
-        """Σ_j w matrix[i, j] field[j, n]*, for a matrix with a zero diagonal: (i, n)."""
-        return _product(matrix.reshape(-1, len(field)), field.conj()).reshape(*matrix.shape[:-1], -1)
-
 
 class ScheduledPairs(Pairs):
-    """Each n has its own weights, (i, j, n). The operations are as many, but BLAS can do only part."""
+    """Each n has its own weights, (i, j, n), so that no one matrix product gives a sum.
+
+    For each i the weights multiply a tile of a field, and all sums with that field use the result while it is
+    in the cache.
+    """
 
     def __init__(self, measured: Schedule) -> None:
         self._measured = measured
 
-    def _patches(self, field: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """field[j, n]* where (i, j) was measured, a few i and j at a time so that they stay in the cache."""
-        conjugate = field.conj()
-        for part in blocks(len(field), field.shape[1], _CACHED):
-            runs = blocks(len(self._measured), conjugate[part].size, _CACHED)
-            buffer = np.empty((runs[0].stop, *conjugate[part].shape), field.dtype)
-            for i in runs:
-                yield (
-                    i,
-                    part,
-                    np.multiply(conjugate[part], self._measured[i, part], out=buffer[: i.stop - i.start]),
-                )
+    def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
+        count, n_h, n_p = self._measured.shape
+        dtype = np.result_type(*{x.dtype for operands in (*grams, *spreads) for x in operands})
+        by_pair = [np.zeros((*first.shape[:-1], n_h), dtype) for first, _ in grams]
+        by_n = [np.zeros((*matrix.shape[:-1], n_p), dtype) for matrix, _ in spreads]
+        fields = {id(field): _Uses(field, [], []) for _, field in (*grams, *spreads)}
+        for form, (operands, totals) in enumerate(((grams, by_pair), (spreads, by_n))):
+            for (rows, field), total in zip(operands, totals, strict=True):
+                batch = np.ascontiguousarray(rows, dtype).reshape(count, -1, rows.shape[-1])
+                uses = fields[id(field)]
+                (uses.spreads if form else uses.grams).append((batch, total.reshape(*batch.shape[:2], -1)))
+        across = _even_runs(n_p, max(_TILE // n_h, _TILE_WIDTH))
+        tiles = [(j, n) for j in _even_runs(n_h, _TILE // across[0].stop) for n in across]
 
-    def gram(self, first: Array, other: Array) -> Array:
-        batch = first.reshape(len(first), -1, first.shape[-1])
-        result = np.empty((*batch.shape[:2], len(other)), np.result_type(first, other))
-        for i, part, patch in self._patches(other):
-            result[i, :, part] = _product(patch, batch[i].mT).mT
-        return result.reshape(*first.shape[:-1], -1)
+        def work(lane: slice) -> None:
+            for j, n in tiles:
+                _add_tile(self._measured[lane, j, n], list(fields.values()), (lane, j, n), dtype)
 
-    def hermitian_gram(self, field: Array) -> Array:
-        return self.gram(field, field)
+        in_lanes(work, self._measured.size >= _THREADS_FROM)
+        return _narrowed(by_pair, grams), _narrowed(by_n, spreads)
 
-    def spread(self, matrix: Array, field: Array) -> Array:
-        batch = matrix.reshape(len(matrix), -1, len(field))
-        result = np.zeros((*batch.shape[:2], field.shape[1]), np.result_type(matrix, field))
-        for i, part, patch in self._patches(field):
-            result[i] += _product(batch[i, :, part], patch)
-        return result.reshape(*matrix.shape[:-1], -1)
+
+class _Uses(NamedTuple):
+    """A field, and for each of its sums the other operand and the total, both (i, batch, ·)."""
+
+    field: Array
+    grams: list[tuple[Array, Array]]
+    spreads: list[tuple[Array, Array]]
+
+
+def _even_runs(count: int, most: int) -> list[slice]:
+    return blocks(count, 1, math.ceil(count / math.ceil(count / most)))
+
+
+def _add_tile(weights: Schedule, fields: list[_Uses], place: tuple[slice, ...], dtype: np.dtype) -> None:
+    (i, j, n), runs = place, blocks(len(weights), math.prod(weights.shape[1:]), _TILE)
+    tiles = [
+        (
+            np.conjugate(field[j, n], dtype=dtype, order="C"),
+            [(first[i, :, n], total[i, :, j]) for first, total in grams],
+            [(matrix[i, :, j], total[i, :, n]) for matrix, total in spreads],
+        )
+        for field, grams, spreads in fields
+    ]
+    room = np.empty((2, min(len(weights), _TILE // tiles[0][0].size), *weights.shape[1:]), dtype)
+    for run in runs:
+        weight, patch = room[:, : run.stop - run.start]
+        weight[...] = weights[run]
+        for values, grams, spreads in tiles:
+            np.multiply(weight, values, out=patch)
+            for first, total in grams:
+                total[run] += first[run] @ patch.mT
+            for matrix, total in spreads:
+                total[run] += matrix[run] @ patch
+
+
+def _narrowed(totals: list[Array], operands: Operands) -> list[Array]:
+    """Real where both operands are."""
+    return [
+        total if np.iscomplexobj(rows) or np.iscomplexobj(field) else total.real
+        for total, (rows, field) in zip(totals, operands, strict=True)
+    ]
 
 
 class ScaledPairs(Pairs):
@@ -124,14 +180,12 @@ class ScaledPairs(Pairs):
     def _scaled(self, matrix: Array) -> Array:
         return matrix * (self._by_pair if matrix.ndim == 2 else self._by_pair[:, None])
 
-    def gram(self, first: Array, other: Array) -> Array:
-        return self._scaled(self._pairs.gram(first * self._by_n, other))
-
-    def hermitian_gram(self, field: Array) -> Array:
-        return self.gram(field, field)
-
-    def spread(self, matrix: Array, field: Array) -> Array:
-        return self._pairs.spread(self._scaled(matrix), field) * self._by_n
+    def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
+        by_pair, by_n = self._pairs.sums(
+            [(first * self._by_n, field) for first, field in grams],
+            [(self._scaled(matrix), field) for matrix, field in spreads],
+        )
+        return [self._scaled(x) for x in by_pair], [x * self._by_n for x in by_n]
 
 
 def pointing_pairs(

@@ -23,10 +23,12 @@ class UnstoredData:
         """|signal − model|² exactly, and the noise's overlap with that difference to first order."""
         signal, pair_gain = _aligned(self._signal, model)
         chi2, slopes = misfit(model, signal, self.weights)
-        noise, alpha = self._noise.slopes, model.alpha / signal.alpha
+        noise = self._noise.slopes
         by_m = noise.m * pair_gain
-        overlap = np.sum(noise.alpha * np.log(alpha)) + np.sum(noise.beta * np.log(model.beta / signal.beta))
-        overlap += np.sum(by_m * (model.m - signal.m))
+        overlap = float(np.sum(by_m * (model.m - signal.m)).real)
+        for of_noise, own, true in zip(noise.fields, model.fields, signal.fields, strict=True):
+            factor = own / true  # its complex logarithm takes several times as long as the two parts
+            overlap += float(np.sum(of_noise.real * np.log(abs(factor)) - of_noise.imag * np.angle(factor)))
         # The alignment follows the model. Its share keeps the slopes the exact gradient of this χ².
         by_gain, totals = 2 * (by_m * model.m).sum(axis=(1, 3)), []
         for slope, of_noise, own, true in zip(
@@ -37,7 +39,7 @@ class UnstoredData:
                 slope + of_noise + share * ((by_gain - of_noise.sum(axis=2)) / share.sum(axis=2))[..., None]
             )
         total = Factors(totals[0], totals[1], slopes.m + by_m)
-        return self._noise.chi2 + (chi2 - 2 * float(overlap.real)), total
+        return self._noise.chi2 + (chi2 - 2 * overlap), total
 
     def correlate(self, model: Factors, i: Index, j: Index) -> Match:
         """Of the signal alone: this only chooses where a descent starts."""
