@@ -5,22 +5,52 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import twin
-from cases import small_case
+from cases import complex_normal, small_case
 from numpy.testing import assert_allclose
+from threadpoolctl import threadpool_limits
 
-from fringecal.arrays import blocks
 from fringecal.data.stored import StoredData
-from fringecal.kernels import pairs
+from fringecal.kernels import scheduled
 from fringecal.kernels.fisher import plane_fisher
 from fringecal.kernels.misfit import misfit
+from fringecal.kernels.pairs import ScheduledPairs
 from fringecal.kernels.product import FisherProduct
 
 
 @pytest.fixture(params=[1, 0.7], ids=["all baselines", "a fraction"])
 def problem(request, monkeypatch):
-    monkeypatch.setattr(pairs, "blocks", lambda count, *_, **__: blocks(count, 1, budget=4))
+    monkeypatch.setattr(scheduled, "_TILE", 16)
     observation, truth = small_case(baseline_fraction=request.param)
     return observation, twin.model(observation.setup, truth), StoredData(observation).weights
+
+
+@pytest.mark.parametrize(
+    ("large", "tile", "threads"), [(10**9, 2**15, 1), (0, 200, 1), (0, 16, 3), (0, 4, 8)]
+)
+@pytest.mark.parametrize("only_selects", [True, False])
+def test_scheduled_sums_are_the_plain_sums(monkeypatch, only_selects, large, tile, threads):
+    monkeypatch.setattr(scheduled, "_LARGE", large)
+    monkeypatch.setattr(scheduled, "_TILE", tile)
+    rng = np.random.default_rng(0)
+    weights = (rng.random((5, 7, 11)) < 0.6) * (True if only_selects else rng.random((5, 7, 11)))
+
+    def both_types(*shape):
+        return rng.normal(size=shape), complex_normal(rng, *shape)
+
+    fields = both_types(7, 11)
+    grams, spreads = (
+        [(x, field) for batch in ((), (3,)) for x in both_types(5, *batch, n) for field in fields]
+        for n in (11, 7)
+    )
+    with threadpool_limits(threads):
+        found = ScheduledPairs(weights).sums(grams, spreads)
+    for rule, operands, sums in zip(
+        ("i...n,jn->i...j", "i...j,jn->i...n"), (grams, spreads), found, strict=True
+    ):
+        for (rows, field), ours in zip(operands, sums, strict=True):
+            assert_allclose(
+                ours, np.einsum("ijn," + rule, weights, rows, field.conj()), atol=1e-13, strict=True
+            )
 
 
 def test_product_is_the_dense_fisher_matrix(problem):

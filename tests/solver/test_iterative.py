@@ -1,22 +1,30 @@
 """The matrix-free path against the direct one."""
 
 import logging
+from dataclasses import replace
 
 import numpy as np
 import pytest
 import twin
-from cases import case
+from cases import ROUGH, case
 from numpy.testing import assert_allclose
 
 from fringecal import progress, solve
 from fringecal.analysis.leakage import leakage_gradients
 from fringecal.analysis.residuals import class_rms
-from fringecal.config import SolverConfig
+from fringecal.config import GridPoint, Physics, SolverConfig
 from fringecal.data.stored import StoredData
 from fringecal.instrument.layouts import disc_grid
+from fringecal.kernels.weights import Weights
+from fringecal.simulation.observing import draw_campaign
+from fringecal.solver.linear import iterative
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.iterative import Operator
 from fringecal.solver.linear.system import System
+from fringecal.solver.solve import solve_data
+from fringecal.solver.uncertainty.estimated import EstimatedCovariance
+from fringecal.solver.uncertainty.exact import ExactCovariance
+from fringecal.unknowns.gauge import in_gauge
 from fringecal.unknowns.model import parameters_of
 
 DIRECT, ITERATIVE = SolverConfig(method="direct"), SolverConfig(method="iterative")
@@ -65,7 +73,7 @@ def test_draws_have_the_stated_sigma(options):
 
 
 def test_the_preconditioner_gains_six_digits_in_a_few_products():
-    observation, truth = case(n_h=36, n_q=25, n_p=50)
+    observation, truth = case(n_h=36, n_q=25, n_p=60)
     data, model = StoredData(observation), twin.model(observation.setup, truth)
     system = System(model, data.weights, pooled=True)
     operator = Operator(model, data.weights, system)
@@ -73,6 +81,42 @@ def test_the_preconditioner_gains_six_digits_in_a_few_products():
         CoarseFactor(system, 0.0), model.pull_back(data.compare(model.factors)[1]), 0.0, 1e-12, 0.0
     )
     assert operator.products <= 7
+
+
+@pytest.mark.parametrize(("distortion", "least", "most"), [(1, 2, 4), (30, 1, 1)], ids=["fair", "misleading"])
+def test_averaged_weights_take_only_the_first_steps_and_do_not_move_the_minimum(
+    monkeypatch, distortion, least, most
+):
+    rng = np.random.default_rng(0)
+    data = draw_campaign(Physics(), GridPoint(**MEDIUM, baseline_fraction=0.8), rng).observe_unstored(rng)
+    averaged, taken, goes_on = data.weights.averaged, [], iterative._Shortcut.goes_on
+    vars(data.weights)["averaged"] = replace(averaged, channel=averaged.channel * distortion)
+    monkeypatch.setattr(
+        iterative._Shortcut, "goes_on", lambda *given: taken.append(goes_on(*given)) or taken[-1]
+    )
+    exact, ours = solve_data(data, DIRECT), solve_data(data, ITERATIVE)
+    assert ours.converged
+    assert least <= sum(taken) <= most
+    assert not taken[-1]
+    apart = (twin.numbers(ours.parameters) - twin.numbers(exact.parameters)) / twin.numbers(exact.sigma)
+    assert abs(apart).max() < 0.01
+
+
+def test_a_schedule_is_averaged_only_if_each_pointing_is_a_fair_sample():
+    upper = np.random.default_rng(0).random((200, 200, 30)) < 0.5
+    measured = (upper := upper * np.tri(200, k=-1, dtype=bool)[..., None]) | upper.swapaxes(0, 1)
+    assert_allclose(Weights(measured, np.ones(5)).averaged.measured.sum(axis=2), measured.sum(axis=2))
+    measured[:20, :, 7] = measured[:, :20, 7] = False
+    assert Weights(measured, np.ones(5)).averaged is None
+
+
+def test_the_plate_gets_its_own_solves_where_the_coarse_problem_is_not_enough():
+    observation, truth = case(errors=ROUGH, n_h=6, n_q=9, n_p=5, baseline_fraction=0.6)
+    model, weights = in_gauge(twin.model(observation.setup, truth)), StoredData(observation).weights
+    exact, ours = (
+        kind(model, weights).sigma()["hwp_jones"] for kind in (ExactCovariance, EstimatedCovariance)
+    )
+    assert_allclose(ours.view(float), exact.view(float), rtol=1e-5)
 
 
 @pytest.mark.parametrize("scheme", ["linear", "paper"])

@@ -18,7 +18,9 @@ from fringecal.kernels.weights import Weights
 
 _PARTS = np.array([1, 1j])[:, None, None]  # a unit change of a real part, and of an imaginary part
 
-Sides = tuple[Array, Array]  # a column's sums with the change at horn i, and at horn j: (i, l, ·, j)
+# The sums of some columns, each (i, l, ·, j): with the change at horn i, or at both horns for a shared
+# number; and for the horns' own numbers, which come first, with the change at horn j.
+Sides = tuple[Array, Array]
 
 
 def plane_fisher(
@@ -32,7 +34,7 @@ def plane_fisher(
     size = of_beta + of_m
     alpha, rest = np.empty((n_q, n_h, 2, 2 * n_h + size + each * n_p)), np.zeros((size, size + each * n_p))
     pointing = np.zeros((n_p, each, each))
-    for horns in blocks(n_h, (n_q + sum(numbers) + 1) * (8 * n_h + (1 + each) * n_p), budget=2**20):
+    for horns in blocks(n_h, (n_q + sum(numbers) + 1) * (8 * n_h + (1 + each) * n_p), budget=2**21):
         uu = fields.uu(horns)
         for_alpha: list[Complex] = []
         for pair in model.term_pairs:
@@ -78,12 +80,12 @@ def _flat(values: Array) -> Array:
 
 def _contract(left: Complex, right: Complex) -> Real:
     """2 Re Σ over the last two axes: (i, k, ·, j) and (i, l, ·, j) give (i, k, l)."""
-    return _flat(as_real(2 * left.conj())) @ _flat(as_real(right)).mT
+    return _flat(as_real(left)) @ _flat(as_real(2 * right.conj())).mT
 
 
 def _contract_pairs(left: Complex, right: Complex) -> Real:
     """The same, with j kept: (i, k, j, l)."""
-    product = as_real(2 * left.conj().transpose(0, 3, 1, 2)) @ as_real(right.transpose(0, 3, 1, 2)).mT
+    product = as_real(left.transpose(0, 3, 1, 2)) @ as_real(2 * right.conj().transpose(0, 3, 1, 2)).mT
     return product.swapaxes(1, 2)
 
 
@@ -93,8 +95,9 @@ class _Fields:
     def __init__(self, model: Factors, by: Derivatives, weights: Weights, plane: int, pooled: bool) -> None:
         alpha, beta = model.alpha[plane], model.beta[plane]
         self.weights, self.m, self.rows = weights, model.m[plane], by.rows[plane]
-        self.halves, self.pointing = by.halves[plane], by.pointing[plane]
+        self.halves, self.pointing = by.halves[plane].copy(), by.pointing[plane]
         self.own_beta, self.own_rows = by.own_beta.shape[2], by.own_rows.shape[2]
+        self.halves[:, self.own_rows :] *= 2  # a shared number changes m alike at both horns
         one = np.ones((len(beta), 1, beta.shape[1]))
         self.beta = np.concatenate([one, by.own_beta[plane], by.shared_beta[plane]], axis=1)
         self.alpha_squares = np.ascontiguousarray((alpha.T[:, None] * _both(alpha.T)).conj())
@@ -131,38 +134,35 @@ class _PairSums:
         self.uu = uu
         self.su = self.uu.sum(axis=1, keepdims=True)
 
-        # δm with the change at horn i, and at horn j: (i, k, channel, j).
-        rows, halves = fields.rows, fields.halves
-
-        def changes(term: slice) -> Sides:
-            at_j = np.tensordot(rows[horns], halves[:, :, term].conj().transpose(3, 1, 2, 0), 1)
-            return halves[horns, :, term] @ rows.conj().T, at_j
-
-        self.row_dm, row_dm_at_j = of_row = changes(row)
-        self.column_dm = of_row if row == column else changes(column)
+        self.row_dm = self._changes_of_m(row)
+        self.column_dm = self.row_dm if row == column else self._changes_of_m(column)
         self.channel_weight = fields.weights.channel[:, None]
         self.sm, own, partner = self._over_channels(
             row, fields.m[column, horns].swapaxes(0, 1)[:, None], *self.column_dm
         )
         self.m_sides: Sides = own, partner
-        at_i, at_j = (
-            (own, partner) if row == column else self._over_channels(column, self.row_dm, row_dm_at_j)
-        )
+        changed = self.su * _second(own if row == column else self._over_channels(column, self.row_dm[0])[0])
 
-        # Rows of the shared numbers are added up over i, so that a pointing need only change horn i's β, if
-        # the change of m is taken at both horns.
-        count, n_q = fields.own_rows, uu.shape[1]
-        by_detector = [self.uu * self.sm] if n_q > 1 else []
-        by_horn = np.concatenate(
-            [self.su * self.sm, self.su * _second(at_i[:, :count]), *by_detector], axis=1
-        )
-        shared = self.su * _second(at_i[:, count:] + at_j[:, count:])
-        self.vv, self.pull, by_pointing, of_shared = self._over_pointings(by_horn, shared)
-        self.sv = self.vv[:, :1, 0]
-        self.v_sides: Sides = _second(self.vv[:, 1:, 0]), self.vv[:, 0, 1:]
+        count, by_detector = fields.own_rows, [self.uu * self.sm] if uu.shape[1] > 1 else []
+        by_horn = np.concatenate([self.su * self.sm, changed[:, :count], *by_detector], axis=1)
+        self.vv, self.pull, by_pointing, of_shared = self._over_pointings(by_horn, changed[:, count:])
         self.beta_pointing = by_pointing[:, :1]
         self.m_pointing = np.concatenate([by_pointing[:, 1 : 1 + count].real, of_shared], axis=1)
         self.alpha_pointing = by_pointing[:, 1 + count :] if by_detector else self.beta_pointing
+
+        self.sv, at_i, at_j = self.vv[:, :1, 0], _second(self.vv[:, 1:, 0]), self.vv[:, 0, 1:]
+        at_i[:, fields.own_beta :] += at_j[:, fields.own_beta :]
+        self.v_sides: Sides = at_i, at_j[:, : fields.own_beta]
+
+    def _changes_of_m(self, term: slice) -> Sides:
+        """δm, with the channels as the third axis."""
+        rows, halves = self.fields.rows, self.fields.halves[:, :, term]
+        at_i, own = halves[self.horns], halves[:, : self.fields.own_rows]
+        at_j = rows[self.horns] @ own.conj().transpose(3, 1, 2, 0).reshape(2, -1)
+        return (
+            (at_i.reshape(-1, 2) @ rows.conj().T).reshape(*at_i.shape[:3], len(rows)),
+            at_j.reshape(len(at_j), *own.shape[1:3], len(rows)),
+        )
 
     def _over_channels(self, term: slice, *others: Complex) -> list[Complex]:
         """Σ_c of one term of m with each of some arrays (i, l, channel, j): (i, l, s, j)."""
@@ -176,9 +176,10 @@ class _PairSums:
     ) -> tuple[Complex, list[Complex], Complex, Real]:
         """Every sum that has V in it. The arguments are rows of sums over q and c: (i, k, s, j).
 
-        Returns Σ_p with horn i's β changed by number a and horn j's by b, where 0 is no change: (i, a, b, s, j).
-        Then for each s, Σ_j of the first row with V unchanged: (i, 1, p). Last, for each argument, twice Σ_sj
-        with V changed by each of a pointing's numbers: (i, k, p, l); for `shared`, at horn i alone.
+        Returns Σ_p with horn i's β changed by number a and horn j's by b, where 0 is no change:
+        (i, a, b, s, j). Then for each s, Σ_j of the first row with V unchanged: (i, 1, p). Last, for each
+        argument, twice Σ_sj with V changed by each of a pointing's numbers: (i, k, p, l). Rows of `shared`
+        have their own change at both horns and will be added up over i, so theirs is at horn i alone.
         """
         fields, horns, (count, own) = self.fields, self.horns, by_horn.shape[:2]
         slopes, numbers = fields.pointing[horns], fields.beta.shape[1]
@@ -213,11 +214,16 @@ class _PairSums:
         ]
         return np.concatenate([_flat(by_partner), summed[..., own:]], axis=-1)
 
-    def _columns(self, left: Complex, sides: Sides, own: int) -> Real:
-        """Rows (i, k, ·, j) against numbers of which the first `own` are the horns' own."""
-        at_i, at_j = sides
-        summed = _contract(left, np.concatenate([at_i[:, :own], at_i[:, own:] + at_j[:, own:]], axis=1))
-        return self._arranged(summed, _contract_pairs(left, at_j[:, :own]))
+    def _columns(self, left: Complex, *groups: Sides) -> list[Real]:
+        """Rows (i, k, ·, j) against each group of numbers."""
+        at_i, at_j = (
+            np.concatenate(side, axis=1) if len(side) > 1 else side[0] for side in zip(*groups, strict=True)
+        )
+        summed, by_partner, columns = _contract(left, at_i), _contract_pairs(left, at_j), []
+        for numbers, own in ((sides[0].shape[1], sides[1].shape[1]) for sides in groups):
+            columns.append(self._arranged(summed[..., :numbers], by_partner[..., :own]))
+            summed, by_partner = summed[..., numbers:], by_partner[..., own:]
+        return columns
 
     def for_alpha(self) -> list[Complex]:
         """What `alpha_rows` takes, once it is added up over the terms."""
@@ -226,14 +232,11 @@ class _PairSums:
 
     def alpha_rows(self, plain: Complex, by_pointing: Complex, *sides: Complex) -> Real:
         """(detector, i, 2, column), the columns being that detector's α and then all others."""
-        (count, n_q, _, n_h), fields = self.uu.shape, self.fields
+        count, n_q, _, n_h = self.uu.shape
         left = (self.uu[:, :, None] * _PARTS).reshape(count, -1, 2, n_h)
         parts = _both(_PARTS[:, 0])
-        columns = [
-            self._columns(left, (plain * parts, plain * parts.conj()), 2),
-            self._columns(left, (sides[0], sides[1]), fields.own_beta),
-            self._columns(left, (sides[2], sides[3]), fields.own_rows),
-        ]
+        of_alpha = plain * parts, plain * parts.conj()
+        columns = self._columns(left, of_alpha, (sides[0], sides[1]), (sides[2], sides[3]))
         by_pointing = _flat(by_pointing)
         columns.append(np.concatenate([by_pointing.real, -by_pointing.imag], 2).reshape(count, 2 * n_q, -1))
         return np.concatenate(columns, axis=-1).reshape(count, n_q, 2, -1).swapaxes(0, 1)
@@ -246,7 +249,7 @@ class _PairSums:
         summed[..., fields.own_beta :] += by_partner[..., fields.own_beta :].sum(axis=2)
         columns = [
             self._arranged(summed, by_partner[..., : fields.own_beta]),
-            self._columns(self.su * self.vv[:, 1:, 0], self.m_sides, fields.own_rows),
+            *self._columns(self.su * self.vv[:, 1:, 0], self.m_sides),
             _flat((slopes[..., None] * self.beta_pointing).real),
         ]
         return np.concatenate(columns, axis=-1)
@@ -255,7 +258,8 @@ class _PairSums:
         """(i, k, column), for the numbers that change m, from their own columns on."""
         scale = (self.su * self.sv)[:, :, :, None] * self.channel_weight
         at_i, at_j = (scale[:, :, 0] * dm.conj() + scale[:, :, 1] * dm for dm in self.column_dm)
-        columns = self._columns(self.row_dm, (at_i, at_j), self.fields.own_rows)
+        (columns,) = self._columns(self.row_dm[0], (at_i, at_j))
+        columns[:, self.fields.own_rows :] /= 2  # a row takes the change at one horn
         return np.concatenate([columns, _flat(self.m_pointing)], axis=-1)
 
     def pointing_blocks(self) -> Real:

@@ -8,20 +8,11 @@ Its two terms are numbered s = 0 and 1. Since U = α_i α_j*, each sum over q or
 Arrays are real where the algebra allows, which halves the work or better.
 """
 
-import math
-from collections.abc import Sequence
-from typing import NamedTuple
-
 import numpy as np
 
-from fringecal.arrays import Array, as_complex, as_real, blocks
-from fringecal.kernels.threads import in_lanes
+from fringecal.arrays import Array, as_complex, as_real
+from fringecal.kernels.scheduled import Operands, scheduled_sums
 from fringecal.kernels.weights import Schedule, Weights
-
-Operands = Sequence[tuple[Array, Array]]
-
-_TILE, _TILE_WIDTH = 2**15, 2**10  # weights that are taken at once, and how many n those may always span
-_THREADS_FROM = 2**21  # weights
 
 
 def second(s: int, values: Array) -> Array:
@@ -40,9 +31,9 @@ def plus_adjoint(matrix: Array) -> Array:
 
 def _product(left: Array, right: Array) -> Array:
     """left @ right, without promoting a real operand to complex."""
-    if np.iscomplexobj(left) == np.iscomplexobj(right):
+    if left.dtype.kind == right.dtype.kind:
         return left @ right
-    if np.iscomplexobj(right):
+    if right.dtype.kind == "c":
         return as_complex(left @ as_real(right))
     parts, rows = np.concatenate([left.real, left.imag], axis=-2) @ right, left.shape[-2]
     result = np.empty((*left.shape[:-1], right.shape[-1]), complex)
@@ -98,77 +89,13 @@ class Pairs:
 
 
 class ScheduledPairs(Pairs):
-    """Each n has its own weights, (i, j, n), so that no one matrix product gives a sum.
-
-    For each i the weights multiply a tile of a field, and all sums with that field use the result while it is
-    in the cache.
-    """
+    """Each n has its own weights, (i, j, n). The operations are as many, but BLAS can do only part."""
 
     def __init__(self, measured: Schedule) -> None:
         self._measured = measured
 
     def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
-        count, n_h, n_p = self._measured.shape
-        dtype = np.result_type(*{x.dtype for operands in (*grams, *spreads) for x in operands})
-        by_pair = [np.zeros((*first.shape[:-1], n_h), dtype) for first, _ in grams]
-        by_n = [np.zeros((*matrix.shape[:-1], n_p), dtype) for matrix, _ in spreads]
-        fields = {id(field): _Uses(field, [], []) for _, field in (*grams, *spreads)}
-        for form, (operands, totals) in enumerate(((grams, by_pair), (spreads, by_n))):
-            for (rows, field), total in zip(operands, totals, strict=True):
-                batch = np.ascontiguousarray(rows, dtype).reshape(count, -1, rows.shape[-1])
-                uses = fields[id(field)]
-                (uses.spreads if form else uses.grams).append((batch, total.reshape(*batch.shape[:2], -1)))
-        across = _even_runs(n_p, max(_TILE // n_h, _TILE_WIDTH))
-        tiles = [(j, n) for j in _even_runs(n_h, _TILE // across[0].stop) for n in across]
-
-        def work(lane: slice) -> None:
-            for j, n in tiles:
-                _add_tile(self._measured[lane, j, n], list(fields.values()), (lane, j, n), dtype)
-
-        in_lanes(work, self._measured.size >= _THREADS_FROM)
-        return _narrowed(by_pair, grams), _narrowed(by_n, spreads)
-
-
-class _Uses(NamedTuple):
-    """A field, and for each of its sums the other operand and the total, both (i, batch, ·)."""
-
-    field: Array
-    grams: list[tuple[Array, Array]]
-    spreads: list[tuple[Array, Array]]
-
-
-def _even_runs(count: int, most: int) -> list[slice]:
-    return blocks(count, 1, math.ceil(count / math.ceil(count / most)))
-
-
-def _add_tile(weights: Schedule, fields: list[_Uses], place: tuple[slice, ...], dtype: np.dtype) -> None:
-    (i, j, n), runs = place, blocks(len(weights), math.prod(weights.shape[1:]), _TILE)
-    tiles = [
-        (
-            np.conjugate(field[j, n], dtype=dtype, order="C"),
-            [(first[i, :, n], total[i, :, j]) for first, total in grams],
-            [(matrix[i, :, j], total[i, :, n]) for matrix, total in spreads],
-        )
-        for field, grams, spreads in fields
-    ]
-    room = np.empty((2, min(len(weights), _TILE // tiles[0][0].size), *weights.shape[1:]), dtype)
-    for run in runs:
-        weight, patch = room[:, : run.stop - run.start]
-        weight[...] = weights[run]
-        for values, grams, spreads in tiles:
-            np.multiply(weight, values, out=patch)
-            for first, total in grams:
-                total[run] += first[run] @ patch.mT
-            for matrix, total in spreads:
-                total[run] += matrix[run] @ patch
-
-
-def _narrowed(totals: list[Array], operands: Operands) -> list[Array]:
-    """Real where both operands are."""
-    return [
-        total if np.iscomplexobj(rows) or np.iscomplexobj(field) else total.real
-        for total, (rows, field) in zip(totals, operands, strict=True)
-    ]
+        return scheduled_sums(self._measured, grams, spreads)
 
 
 class ScaledPairs(Pairs):

@@ -6,7 +6,8 @@ import numpy as np
 
 from fringecal.arrays import Complex, Real
 from fringecal.instrument.measurement import Factors
-from fringecal.kernels.pairs import Operands, Pairs, plus_adjoint, pointing_pairs, second, square
+from fringecal.kernels.pairs import Pairs, plus_adjoint, pointing_pairs, second, square
+from fringecal.kernels.scheduled import Operands
 from fringecal.kernels.weights import Weights
 
 

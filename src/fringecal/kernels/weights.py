@@ -1,7 +1,7 @@
 """The weights of the data, in the form that keeps the sums over them apart."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -14,6 +14,8 @@ from fringecal.instrument.measurement import Factors
 from fringecal.kernels.blocks import Block
 
 Schedule = NDArray[Any]  # boolean where it only selects, and otherwise real
+
+_FAIR = 0.12  # the rms share by which the weight of a horn at a pointing may differ from its mean
 
 
 @dataclass(frozen=True)
@@ -34,10 +36,15 @@ class Weights:
     count: int | None = None
     planes: slice = field(default_factory=lambda: slice(0, 2))
 
+    @property
+    def _distinct(self) -> Schedule:
+        """`measured`, with one pointing standing for all if they share it."""
+        return self.measured if self.measured.strides[-1] else self.measured[..., :1]
+
     @cached_property
     def visits(self) -> int:
         """How many pairs of a baseline and a pointing were measured."""
-        return int(np.count_nonzero(self.measured)) // 2
+        return int(np.count_nonzero(self._distinct)) * (self.measured.size // self._distinct.size) // 2
 
     @property
     def fraction(self) -> float:
@@ -51,7 +58,22 @@ class Weights:
 
     @cached_property
     def seen_pointings(self) -> Mask:
-        return np.asarray(self.measured.any(axis=(0, 1)))
+        return np.resize(self._distinct.any(axis=(0, 1)), self.measured.shape[-1])
+
+    @cached_property
+    def averaged(self) -> "Weights | None":
+        """With each baseline's mean weight at every pointing, which makes each sum one matrix product.
+
+        None if they are that already, or if some pointings are no fair sample of the baselines.
+        """
+        if not self.measured.strides[-1] or self.is_uniform:
+            return None
+        by_horn = self.measured.sum(axis=1, dtype=np.float32)
+        mean = by_horn.mean(axis=1, keepdims=True)
+        if not (((by_horn - mean) ** 2).sum(axis=0) < _FAIR**2 * (mean**2).sum()).all():
+            return None
+        by_pair = self.measured.mean(axis=2, keepdims=True)
+        return replace(self, measured=np.broadcast_to(by_pair, self.measured.shape))
 
     def seen_alpha(self, n_q: int) -> Mask:
         return np.ones((2, len(self.measured), n_q), bool) if self.detector is None else self.detector > 0

@@ -64,7 +64,7 @@ class _Axis:
         self.count = int(((size - self._plane.real.sum(axis=-1)) * fibre.real.sum(axis=-1)).sum())
 
     def take(self, baselines: slice, factor: Complex, arm: Real) -> Complex:
-        """The arm's share of the contraction. arm: (plane, baseline, n, 2), normals, and zero if not measured."""
+        """The arm's share of the contraction. arm: (plane, baseline, n, 2), normals, or 0 if not measured."""
         if not (is_real := self._is_real[:, baselines]).all():
             arm *= is_real[..., None, :]
         np.matmul(as_real(factor[..., None]).mT, arm, out=self._sums[:, baselines])
@@ -122,7 +122,7 @@ def draw_projected_noise(truth: Factors, weights: Weights, rng: np.random.Genera
 def _draw(
     truth: Factors, weights: Weights, axes: list[_Axis], slopes: Factors, rng: np.random.Generator
 ) -> tuple[Real, Real]:
-    """All the normals. The arms along q and p go into `slopes`; the cores and the arms along c are returned."""
+    """All the normals. The arms along q and p go into `slopes`. Returns the cores and the arms along c."""
     (_, n_h, n_q), n_p = truth.alpha.shape, truth.beta.shape[-1]
     shape, done = (2, baseline_count(n_h)), 0
     core, along_c = np.empty((*shape, 2, 2, 2)), np.empty((*shape, len(weights.channel), 2))

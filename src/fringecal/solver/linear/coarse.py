@@ -26,18 +26,24 @@ class CoarseFactor:
         dense = self._alpha_size + system.horn_size
         self.size = self.pointing_size + dense
 
-        rows = np.zeros((dense, dense + self.pointing_size))
-        rows[self._alpha_size :, self._alpha_size :] = system.horn_rows
-        for plane, unit in enumerate(self._alpha_unit):
-            own = slice(plane * len(unit), (plane + 1) * len(unit))
-            rows[own, own] = system.alpha[plane, 0] * np.outer(unit, unit)
-            rows[own, self._alpha_size + system.columns[plane]] = system.coupling[plane, 0] * unit[:, None]
-        rows[self._alpha_size :, : self._alpha_size] = rows[: self._alpha_size, self._alpha_size : dense].T
-
         self._pointing = np.linalg.cholesky(system.pointing + damping * np.eye(system.pointing.shape[-1]))
         self.pointing_whitener = np.linalg.inv(self._pointing)
-        self._coupling = _by_blocks(self.pointing_whitener, rows[:, dense:])
-        schur = rows[:, :dense] - self._coupling @ self._coupling.T
+        first, size, side = self._alpha_size, system.horn_size, self._alpha_unit.shape[1]
+        planes = [slice(plane * side, (plane + 1) * side) for plane in range(2)]
+        scaled = system.coupling[:, 0] * self._alpha_unit[..., None]
+        split = scaled.shape[-1] - self.pointing_size  # each plane's columns end with all the pointings'
+        self._coupling = np.empty((dense, self.pointing_size))
+        for own, rows in zip(planes, scaled, strict=True):
+            self._coupling[own] = _by_blocks(self.pointing_whitener, rows[:, split:])
+        self._coupling[first:] = _by_blocks(self.pointing_whitener, system.horn_rows[:, size:])
+
+        # Only the lower triangle is read.
+        schur = self._coupling @ self._coupling.T
+        np.negative(schur, out=schur)
+        schur[first:, first:] += system.horn_rows[:, :size]
+        for plane, (own, unit) in enumerate(zip(planes, self._alpha_unit, strict=True)):
+            schur[own, own] += system.alpha[plane, 0] * np.outer(unit, unit)
+            schur[first + system.columns[plane, :split], own] += scaled[plane, :, :split].T
         np.einsum("kk->k", schur)[...] += damping
         self._upper = np.linalg.cholesky(schur).T  # Rᵀ, in the column order that BLAS wants
 
@@ -67,7 +73,11 @@ class CoarseFactor:
 
     def back_substitute(self, white_pointing: Real | float, dense: Real) -> Step:
         """Takes a batch."""
-        pointing = _by_blocks(self.pointing_whitener.mT, white_pointing - dense @ self._coupling)
+        used = (
+            np.flatnonzero(dense.reshape(-1, dense.shape[-1]).any(axis=0)).max(initial=0) + 1
+        )  # of modes, half
+        pushed = dense[..., :used] @ self._coupling[:used]
+        pointing = _by_blocks(self.pointing_whitener.mT, white_pointing - pushed)
         alpha = dense[..., : self._alpha_size].reshape(*dense.shape[:-1], 2, -1) * self._alpha_unit
         rest = np.concatenate([dense[..., self._alpha_size :], pointing], axis=-1)
         return Step(as_complex(alpha)[..., None], self._system.full_step(rest))

@@ -4,6 +4,7 @@ The preconditioner solves the coarse problem exactly, which deflates the weak di
 differences of α between detectors, is nearly diagonal.
 """
 
+import math
 from functools import cached_property
 
 import numpy as np
@@ -22,6 +23,7 @@ _STALE_AFTER = 15  # products in one solve, beyond which the coarse problem is b
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-5
 _LEAST_RIDGE = 1e-13
 _SMALL_DAMPING = 1e-6  # no more than this hardly changes the coarse problem
+_NEAR, _LEFT_BY_A_STEP = 1e6, 0.1  # in χ², and as a share of it; see `_Shortcut`
 
 
 class Operator:
@@ -59,6 +61,10 @@ class Operator:
         gain = (self._over_horns * local.real).sum(axis=1, keepdims=True) / (2 + damping)
         return Step((shared.alpha + self.differences(local - gain)) * self.seen, shared.rest)
 
+    def promise(self, coarse: CoarseFactor, gradient: Step, damping: float) -> float:
+        """About how much χ² a solve would gain."""
+        return gradient.dot(self._precondition(coarse, gradient, damping))
+
     def solve(
         self, coarse: CoarseFactor, gradient: Step, damping: float, relative: float, absolute: float
     ) -> Step:
@@ -91,15 +97,36 @@ class IterativeSolver:
 
     def __init__(self) -> None:
         self._coarse: _CoarseProblem | None = None
+        self._shortcut = _Shortcut()
 
     def __call__(self, model: Model, weights: Weights, bends: Bends = ()) -> "_Equations":
+        averaged = self._shortcut.weights(weights)
         if self._coarse is None or self._coarse.is_stale:
             self._coarse = None  # frees the old one first
-            self._coarse = _CoarseProblem(System(model, weights, pooled=True))
+            self._coarse = _CoarseProblem(System(model, averaged or weights, pooled=True))
         if bends:
             self._coarse.system.bend(bends)
             self._coarse = _CoarseProblem(self._coarse.system)
-        return _Equations(Operator(model, weights, self._coarse.system), self._coarse)
+        return _Equations(model, weights, self._coarse, self._shortcut)
+
+
+class _Shortcut:
+    """The first steps may take `Weights.averaged`, whose products are far cheaper.
+
+    That ends for good near the minimum, or once a step fails to leave much less to gain. So a descent always
+    ends on the true weights. Stored data take none, as one more pass over them could cost more than it saves.
+    """
+
+    def __init__(self) -> None:
+        self._is_open, self._promised = True, math.inf
+
+    def weights(self, weights: Weights) -> Weights | None:
+        return weights.averaged if self._is_open and not weights.blocks else None
+
+    def goes_on(self, promised: float) -> bool:
+        self._is_open &= _NEAR < promised < _LEFT_BY_A_STEP * self._promised
+        self._promised = promised
+        return self._is_open
 
 
 class _CoarseProblem:
@@ -117,12 +144,25 @@ class _CoarseProblem:
 
 
 class _Equations:
-    def __init__(self, operator: Operator, coarse: _CoarseProblem) -> None:
-        self._operator, self._coarse = operator, coarse
+    def __init__(self, model: Model, weights: Weights, coarse: _CoarseProblem, shortcut: _Shortcut) -> None:
+        self._model, self._weights, self._coarse, self._shortcut = model, weights, coarse, shortcut
+
+    @cached_property
+    def _exact(self) -> Operator:
+        return Operator(self._model, self._weights, self._coarse.system)
+
+    def _operator(self, factor: CoarseFactor, gradient: Step, damping: float) -> Operator:
+        if averaged := self._shortcut.weights(self._weights):
+            rough = Operator(self._model, averaged, self._coarse.system)
+            if self._shortcut.goes_on(rough.promise(factor, gradient, damping)):
+                return rough
+        return self._exact
 
     def solve(self, gradient: Step, damping: float) -> Step:
-        before = self._operator.products
+        factor = self._coarse.factor(damping)
+        operator = self._operator(factor, gradient, damping)
+        before = operator.products
         try:
-            return self._operator.solve(self._coarse.factor(damping), gradient, damping, _RELATIVE, _ABSOLUTE)
+            return operator.solve(factor, gradient, damping, _RELATIVE, _ABSOLUTE)
         finally:
-            self._coarse.is_stale |= self._operator.products - before > _STALE_AFTER
+            self._coarse.is_stale |= operator.products - before > _STALE_AFTER

@@ -7,6 +7,7 @@ F⁻¹.
 """
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -25,6 +26,18 @@ PROBES = 4
 _RIDGE = 1e-13  # keeps the scaled matrices positive where the data leave a direction free
 _FREE = 1e11  # a direction is free if its scaled variance comes this near to the ridge's
 _ACCURACY = 1e-5  # relative error of an exact variance
+_MARGIN = 1e-3  # four probes understate an error by this factor twice in a million times
+
+
+class _Probe(NamedTuple):
+    """One unbiased estimate of what the coarse problem lacks: of α's mean variance, and of `Step.rest`'s.
+
+    missed: x − y, over `Step.rest`.
+    """
+
+    alpha: float
+    rest: Real
+    missed: Real
 
 
 class EstimatedCovariance:
@@ -47,8 +60,9 @@ class EstimatedCovariance:
 
         # The probes are part of the method and owe nothing to the data, so they are always the same.
         rng = np.random.default_rng(0)
-        samples = [self._probe(rng) for _ in range(PROBES)]
-        self._shared = self._shared_sigmas()
+        probes = [self._probe(rng) for _ in range(PROBES)]
+        samples = [(probe.alpha, probe.rest) for probe in probes]
+        self._shared = self._shared_sigmas(np.array([probe.missed for probe in probes]))
         self.sigma_samples = [self._sigma(*sample) for sample in samples]
         alpha, rest = zip(*samples, strict=True)
         self._mean_sigma = self._sigma(float(np.mean(alpha)), np.mean(rest, axis=0))
@@ -71,13 +85,13 @@ class EstimatedCovariance:
     def _solve(self, gradient: Step) -> Step:
         return self._operator.solve(self._coarse, gradient, _RIDGE, _ACCURACY, 0.0)
 
-    def _deviation(self, gradient: Step) -> float:
-        solution = self._solve(gradient)
+    def _deviation(self, gradient: Step, solution: Step | None = None) -> float:
+        solution = solution or self._solve(gradient)
         variance = gradient.dot(solution)
         from_ridge = _RIDGE * np.sum(self._system.free_step(solution.rest) ** 2)
         return math.inf if from_ridge > _RIDGE * _FREE * variance else math.sqrt(variance)
 
-    def _shared_sigmas(self) -> dict[int, float]:
+    def _shared_sigmas(self, missed: Real) -> dict[int, float]:
         """By place in `Step.rest`. Numbers that a convention ties, such as h_x and h_y, share a solve."""
         places, sigmas = self._unknowns.places, {}
         solved: list[tuple[Real, float]] = [(np.zeros(self._unknowns.size), 0.0)]
@@ -86,9 +100,19 @@ class EstimatedCovariance:
                 Step(np.zeros_like(self._alpha), np.eye(1, self._unknowns.size, place)[0])
             )
             twins = [sigma for rest, sigma in solved if abs(rest - gradient.rest).max() < 1e-12]
-            sigmas[place] = twins[0] if twins else self._deviation(gradient)
+            sigmas[place] = twins[0] if twins else self._shared_sigma(gradient, missed)
             solved += [(gradient.rest, sigmas[place]), (-gradient.rest, sigmas[place])]
         return sigmas
+
+    def _shared_sigma(self, gradient: Step, missed: Real) -> float:
+        """From the coarse problem alone, where the probes show that it is far more accurate than need be.
+
+        For a gradient g without α, what that problem's variance lacks is the mean of (g · (x − y))².
+        """
+        coarse = self._coarse.solve(Step(gradient.alpha[..., :1], gradient.rest))
+        solution = Step(gradient.alpha, coarse.rest)
+        is_enough = np.mean((missed @ gradient.rest) ** 2) < _MARGIN * _ACCURACY * gradient.dot(solution)
+        return self._deviation(gradient, solution if is_enough else None)
 
     def _sum_coarse_modes(self) -> None:
         """The variances in the coarse problem, from constrained and from free directions: of `Step.rest`, and
@@ -130,8 +154,7 @@ class EstimatedCovariance:
         local = as_complex(rng.standard_normal((*operator.diagonal.shape, 2)))[..., 0]
         return white, operator.differences(local / np.sqrt(operator.diagonal)) * operator.seen
 
-    def _probe(self, rng: np.random.Generator) -> tuple[float, Real]:
-        """One unbiased estimate of what the coarse problem lacks: of α's mean variance, and of `rest`'s."""
+    def _probe(self, rng: np.random.Generator) -> _Probe:
         operator, (white, local) = self._operator, self._draw(rng)
         coarse, dual = self._coarse.colour(white), self._coarse.dual(white)
         pushed = Step(operator.over_detectors * dual.alpha + operator.diagonal * local, dual.rest)  # P y
@@ -140,7 +163,7 @@ class EstimatedCovariance:
         known = self._pooled_tangent.project(coarse)
         relative = (x.alpha * y.alpha.conj()).real - abs(known.alpha) ** 2
         alpha = np.mean(relative * abs(self._alpha) ** 2, where=operator.seen) / 2
-        return float(alpha), x.rest * y.rest - known.rest**2
+        return _Probe(float(alpha), x.rest * y.rest - known.rest**2, x.rest - y.rest)
 
     def _sigma(self, more_alpha: float, more_rest: Real) -> dict[str, Array]:
         """Each α gets its share of `more_alpha` in inverse proportion to the Fisher diagonal."""
