@@ -120,14 +120,19 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--threads", type=int, default=2, help="BLAS threads")
     parser.add_argument("--hard", action="store_true", help="run the hard full-size cases instead")
+    parser.add_argument("--half", action="store_true", help="only compare all baselines with half of them")
     arguments = parser.parse_args()
     threads, config = arguments.threads, load_config()
     full = Rung(**config.target.model_dump())
     threadpool_limits(threads)
-    if arguments.hard:
-        print("One pointing 4.5 degrees off, and then half of the baselines:\n" + HEADER, flush=True)
-        in_fresh_process(full, threads, offset_deg=4.5)
-        in_fresh_process(full.model_copy(update={"baseline_fraction": 0.5}), threads)
+    if arguments.hard or arguments.half:
+        print(HEADER, flush=True)
+        plain = in_fresh_process(full, threads)[1]
+        half = in_fresh_process(full.model_copy(update={"baseline_fraction": 0.5}), threads)[1]
+        print(f"With half of the baselines, the solve takes {half / plain:.2f} times as long.", flush=True)
+        if arguments.hard:
+            print("With one pointing 4.5 degrees off:", flush=True)
+            in_fresh_process(full, threads, offset_deg=4.5)
         return
 
     print(HEADER, flush=True)

@@ -10,26 +10,25 @@ from numpy.testing import assert_allclose
 from threadpoolctl import threadpool_limits
 
 from fringecal.data.stored import StoredData
-from fringecal.kernels import scheduled
+from fringecal.kernels import pairs, scheduled
 from fringecal.kernels.fisher import plane_fisher
 from fringecal.kernels.misfit import misfit
-from fringecal.kernels.pairs import ScheduledPairs
 from fringecal.kernels.product import FisherProduct
 
 
 @pytest.fixture(params=[1, 0.7], ids=["all baselines", "a fraction"])
 def problem(request, monkeypatch):
+    monkeypatch.setattr(pairs, "_FEW", 0)
     monkeypatch.setattr(scheduled, "_TILE", 16)
     observation, truth = small_case(baseline_fraction=request.param)
     return observation, twin.model(observation.setup, truth), StoredData(observation).weights
 
 
-@pytest.mark.parametrize(
-    ("large", "tile", "threads"), [(10**9, 2**15, 1), (0, 200, 1), (0, 16, 3), (0, 4, 8)]
-)
+@pytest.mark.parametrize(("few", "tile", "threads"), [(10**9, 2**15, 1), (0, 200, 1), (0, 16, 3), (0, 4, 8)])
 @pytest.mark.parametrize("only_selects", [True, False])
-def test_scheduled_sums_are_the_plain_sums(monkeypatch, only_selects, large, tile, threads):
-    monkeypatch.setattr(scheduled, "_LARGE", large)
+def test_scheduled_sums_are_the_plain_sums(monkeypatch, only_selects, few, tile, threads):
+    monkeypatch.setattr(pairs, "_FEW", few)
+    monkeypatch.setattr(scheduled, "_THREADS_FROM", 0)
     monkeypatch.setattr(scheduled, "_TILE", tile)
     rng = np.random.default_rng(0)
     weights = (rng.random((5, 7, 11)) < 0.6) * (True if only_selects else rng.random((5, 7, 11)))
@@ -43,7 +42,7 @@ def test_scheduled_sums_are_the_plain_sums(monkeypatch, only_selects, large, til
         for n in (11, 7)
     )
     with threadpool_limits(threads):
-        found = ScheduledPairs(weights).sums(grams, spreads)
+        found = pairs.ScheduledPairs(weights).sums(grams, spreads)
     for rule, operands, sums in zip(
         ("i...n,jn->i...j", "i...j,jn->i...n"), (grams, spreads), found, strict=True
     ):

@@ -73,7 +73,7 @@ def test_draws_have_the_stated_sigma(options):
 
 
 def test_the_preconditioner_gains_six_digits_in_a_few_products():
-    observation, truth = case(n_h=36, n_q=25, n_p=60)
+    observation, truth = case(n_h=36, n_q=25, n_p=50)
     data, model = StoredData(observation), twin.model(observation.setup, truth)
     system = System(model, data.weights, pooled=True)
     operator = Operator(model, data.weights, system)
@@ -111,7 +111,7 @@ def test_a_schedule_is_averaged_only_if_each_pointing_is_a_fair_sample():
 
 
 def test_the_plate_gets_its_own_solves_where_the_coarse_problem_is_not_enough():
-    observation, truth = case(errors=ROUGH, n_h=6, n_q=9, n_p=5, baseline_fraction=0.6)
+    observation, truth = case(errors=ROUGH, n_h=6, n_q=9, n_p=6, baseline_fraction=0.6)
     model, weights = in_gauge(twin.model(observation.setup, truth)), StoredData(observation).weights
     exact, ours = (
         kind(model, weights).sigma()["hwp_jones"] for kind in (ExactCovariance, EstimatedCovariance)

@@ -14,6 +14,8 @@ from fringecal.arrays import Array, as_complex, as_real
 from fringecal.kernels.scheduled import Operands, scheduled_sums
 from fringecal.kernels.weights import Schedule, Weights
 
+_FEW = 2**15  # weights, which stay in the cache without being cut into tiles
+
 
 def second(s: int, values: Array) -> Array:
     """The second factor of term s: conjugated in term 0, as it is in term 1."""
@@ -56,6 +58,10 @@ def _spread(matrix: Array, field: Array) -> Array:
     return _product(matrix.reshape(-1, len(field)), field.conj()).reshape(*matrix.shape[:-1], -1)
 
 
+def _for_each_horn(rows: Array, matrices: Array) -> Array:
+    return _product(rows.reshape(len(rows), -1, rows.shape[-1]), matrices).reshape(*rows.shape[:-1], -1)
+
+
 class Pairs:
     """Every pair i ≠ j has weight 1 at every n. Each sum is one BLAS call. Fields are (horn, n).
 
@@ -95,7 +101,14 @@ class ScheduledPairs(Pairs):
         self._measured = measured
 
     def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
-        return scheduled_sums(self._measured, grams, spreads)
+        if self._measured.size > _FEW:
+            return scheduled_sums(self._measured, grams, spreads)
+        fields = {id(field): field for _, field in (*grams, *spreads)}
+        weighted = {key: self._measured * field.conj() for key, field in fields.items()}
+        return (
+            [_for_each_horn(first, weighted[id(field)].mT) for first, field in grams],
+            [_for_each_horn(matrix, weighted[id(field)]) for matrix, field in spreads],
+        )
 
 
 class ScaledPairs(Pairs):

@@ -18,21 +18,21 @@ Operands = Sequence[tuple[Array, Array]]  # of each sum: what horn i brings, and
 
 _TILE = 2**15  # weights that are taken at once
 _WIDTH, _WIDTH_FOR_BATCHES = 1024, 128  # pointings that a tile may span, however many horns there are
-_LARGE = 2**20  # weights, from which threads and real products repay their preparation
+_THREADS_FROM = 2**20  # weights in all
 
 
 class _Sum:
-    """rows and total: (i, row, ·). BLAS does thin products of several rows far faster in real numbers, so for
-    many weights such rows give way to their real and imaginary parts, and a field to its parts in turn.
+    """rows and total: (i, row, ·). BLAS does thin products of several rows far faster in real numbers, so
+    such rows give way to their real and imaginary parts, and a field to its parts in turn.
     """
 
-    def __init__(self, operand: Array, field: Array, is_gram: bool, is_large: bool) -> None:
+    def __init__(self, operand: Array, field: Array, is_gram: bool) -> None:
         rows = operand.reshape(len(operand), -1, operand.shape[-1])
         self.is_gram, self._shape = is_gram, (*operand.shape[:-1], field.shape[0 if is_gram else 1])
         is_complex = np.iscomplexobj(field)
-        if is_complex and (is_gram or not is_large):
+        if is_complex and is_gram:
             rows = rows.astype(complex, copy=False)
-        self._is_split = np.iscomplexobj(rows) and (not is_complex or (is_large and rows.shape[1] > 1))
+        self._is_split = np.iscomplexobj(rows) and (not is_complex or rows.shape[1] > 1)
         if self._is_split:
             as_gram = is_gram and is_complex
             parts = (as_real(rows.conj()), as_real(1j * rows.conj())) if as_gram else (rows.real, rows.imag)
@@ -87,10 +87,10 @@ def _even_runs(count: int, most: int) -> list[slice]:
 
 def scheduled_sums(measured: Schedule, grams: Operands, spreads: Operands) -> tuple[list[Array], list[Array]]:
     """`Pairs.sums` with the weights (i, j, n), in one pass over them."""
-    (count, n_h, n_p), is_large = measured.shape, measured.size >= _LARGE
+    count, n_h, n_p = measured.shape
     sums, fields = [], dict[int, tuple[Array, list[_Sum]]]()
     for number, (operand, field) in enumerate((*grams, *spreads)):
-        sums.append(_Sum(operand, field, number < len(grams), is_large))
+        sums.append(_Sum(operand, field, number < len(grams)))
         fields.setdefault(id(field), (field, []))[1].append(sums[-1])
     width = _WIDTH if max(one.rows.shape[1] for one in sums) <= 2 else _WIDTH_FOR_BATCHES
     across = _even_runs(n_p, min(max(_TILE // n_h, width), _TILE))
@@ -103,6 +103,6 @@ def scheduled_sums(measured: Schedule, grams: Operands, spreads: Operands) -> tu
         for j, n in tiles if range(count)[lane] else ():
             _add_tile(measured[lane, j, n], list(fields.values()), (lane, j, n), room)
 
-    in_lanes(work, is_large)
+    in_lanes(work, measured.size >= _THREADS_FROM)
     results = [one.result() for one in sums]
     return results[: len(grams)], results[len(grams) :]
