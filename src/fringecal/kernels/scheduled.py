@@ -16,7 +16,7 @@ from fringecal.kernels.weights import Schedule
 
 Operands = Sequence[tuple[Array, Array]]  # of each sum: what horn i brings, and the partners' field
 
-_TILE = 2**15  # weights that are taken at once
+_TILE = 2**16  # weights that are taken at once; with fewer, threads mostly wait for Python's lock
 _WIDTH, _WIDTH_FOR_BATCHES = 1024, 128  # pointings that a tile may span, however many horns there are
 _THREADS_FROM = 2**20  # weights in all
 

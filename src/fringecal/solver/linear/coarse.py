@@ -72,10 +72,8 @@ class CoarseFactor:
         return lapack.dtrtri(self._upper)[0].T
 
     def back_substitute(self, white_pointing: Real | float, dense: Real) -> Step:
-        """Takes a batch."""
-        used = (
-            np.flatnonzero(dense.reshape(-1, dense.shape[-1]).any(axis=0)).max(initial=0) + 1
-        )  # of modes, half
+        """Takes a batch. The zeros that end the rows of `dense_modes` cost nothing."""
+        used = np.flatnonzero(dense.reshape(-1, dense.shape[-1]).any(axis=0)).max(initial=0) + 1
         pushed = dense[..., :used] @ self._coupling[:used]
         pointing = _by_blocks(self.pointing_whitener.mT, white_pointing - pushed)
         alpha = dense[..., : self._alpha_size].reshape(*dense.shape[:-1], 2, -1) * self._alpha_unit

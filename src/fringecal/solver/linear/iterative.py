@@ -23,7 +23,7 @@ _STALE_AFTER = 15  # products in one solve, beyond which the coarse problem is b
 _RELATIVE, _ABSOLUTE = 1e-5, 1e-5
 _LEAST_RIDGE = 1e-13
 _SMALL_DAMPING = 1e-6  # no more than this hardly changes the coarse problem
-_NEAR, _LEFT_BY_A_STEP = 1e6, 0.1  # in χ², and as a share of it; see `_Shortcut`
+_NEAR, _LEFT_BY_A_STEP = 1e7, 0.1  # in χ², and as a share of it; see `_Shortcut`
 
 
 class Operator:

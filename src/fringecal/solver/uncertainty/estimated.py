@@ -1,9 +1,9 @@
 """The covariance at sizes where the Fisher matrix F cannot be inverted.
 
-The numbers that all horns share, and any function such as ε or ρ, get their exact σ from one linear solve
-each. The large classes start from the inverse of the preconditioner P, which is known exactly and is close.
-Random probes correct it without bias: for a step y with covariance P⁻¹ and x = F⁻¹ P y, the mean of x yᵀ is
-F⁻¹.
+The numbers that all horns share, and any function such as ε or ρ, get their exact σ from at most one linear
+solve each. The large classes start from the inverse of the preconditioner P, which is known exactly and is
+close. Random probes correct it without bias: for a step y with covariance P⁻¹ and x = F⁻¹ P y, the mean of
+x yᵀ is F⁻¹.
 """
 
 import math
