@@ -8,14 +8,13 @@ Its two terms are numbered s = 0 and 1. Since U = α_i α_j*, each sum over q or
 Arrays are real where the algebra allows, which halves the work or better.
 """
 
-from collections.abc import Iterator
-
 import numpy as np
 
-from fringecal.arrays import Array, as_complex, as_real, blocks
+from fringecal.arrays import Array, as_complex, as_real
+from fringecal.kernels.scheduled import Operands, scheduled_sums
 from fringecal.kernels.weights import Schedule, Weights
 
-_CACHED = 2**15  # numbers
+_FEW = 2**15  # weights, which stay in the cache without being cut into tiles
 
 
 def second(s: int, values: Array) -> Array:
@@ -34,14 +33,33 @@ def plus_adjoint(matrix: Array) -> Array:
 
 def _product(left: Array, right: Array) -> Array:
     """left @ right, without promoting a real operand to complex."""
-    if np.iscomplexobj(left) == np.iscomplexobj(right):
+    if left.dtype.kind == right.dtype.kind:
         return left @ right
-    if np.iscomplexobj(right):
+    if right.dtype.kind == "c":
         return as_complex(left @ as_real(right))
     parts, rows = np.concatenate([left.real, left.imag], axis=-2) @ right, left.shape[-2]
     result = np.empty((*left.shape[:-1], right.shape[-1]), complex)
     result.real, result.imag = parts[..., :rows, :], parts[..., rows:, :]
     return result
+
+
+def _rank_update(field: Array) -> Array:
+    """field field†, in half the operations.
+
+    It is built from numpy's symmetric update: scipy's zherk would wake a second pool of BLAS threads.
+    """
+    if not np.iscomplexobj(field):
+        return field @ field.T
+    flat, cross = as_real(field), field.imag.copy() @ field.real.copy().T
+    return flat @ flat.T + 1j * (cross - cross.T)
+
+
+def _spread(matrix: Array, field: Array) -> Array:
+    return _product(matrix.reshape(-1, len(field)), field.conj()).reshape(*matrix.shape[:-1], -1)
+
+
+def _for_each_horn(rows: Array, matrices: Array) -> Array:
+    return _product(rows.reshape(len(rows), -1, rows.shape[-1]), matrices).reshape(*rows.shape[:-1], -1)
 
 
 class Pairs:
@@ -53,29 +71,27 @@ class Pairs:
     def __init__(self, horns: slice = slice(0, None)) -> None:
         self._first = horns.start
 
-    def gram(self, first: Array, other: Array) -> Array:
-        """Σ_n w first[i, n] other[j, n]*: (i, j)."""
-        result = _product(first.reshape(-1, first.shape[-1]), other.conj().T).reshape(*first.shape[:-1], -1)
+    def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
+        """Sums of two forms, each with a field. Ask for as many at once as can be: that may share work.
+
+        grams: for each (first, field), Σ_n w first[i, n] field[j, n]*, which is (i, j).
+        spreads: for each (matrix, field), Σ_j w matrix[i, j] field[j, n]*, which is (i, n). The matrix has a
+        zero diagonal.
+        """
+        return [self._gram(*operands) for operands in grams], [_spread(*operands) for operands in spreads]
+
+    def hermitian_gram(self, field: Array) -> Array:
+        return self.sums([(field, field)])[0][0]
+
+    def _gram(self, first: Array, field: Array) -> Array:
+        if first is field:
+            result = _rank_update(field)
+        else:
+            result = _product(first.reshape(-1, first.shape[-1]), field.conj().T)
+            result = result.reshape(*first.shape[:-1], -1)
         rows = np.arange(len(first))
         result[rows, ..., self._first + rows] = 0
         return result
-
-    def hermitian_gram(self, field: Array) -> Array:
-        """gram(field, field) as a Hermitian rank-k update, in half the operations.
-
-        It is built from numpy's symmetric update: scipy's zherk would wake a second pool of BLAS threads.
-        """
-        if np.iscomplexobj(field):
-            flat, cross = as_real(field), field.imag.copy() @ field.real.copy().T
-            result = flat @ flat.T + 1j * (cross - cross.T)
-        else:
-            result = field @ field.T
-        np.fill_diagonal(result, 0)
-        return result
-
-    def spread(self, matrix: Array, field: Array) -> Array:
-        """Σ_j w matrix[i, j] field[j, n]*, for a matrix with a zero diagonal: (i, n)."""
-        return _product(matrix.reshape(-1, len(field)), field.conj()).reshape(*matrix.shape[:-1], -1)
 
 
 class ScheduledPairs(Pairs):
@@ -84,35 +100,15 @@ class ScheduledPairs(Pairs):
     def __init__(self, measured: Schedule) -> None:
         self._measured = measured
 
-    def _patches(self, field: Array) -> Iterator[tuple[slice, slice, Array]]:
-        """field[j, n]* where (i, j) was measured, a few i and j at a time so that they stay in the cache."""
-        conjugate = field.conj()
-        for part in blocks(len(field), field.shape[1], _CACHED):
-            runs = blocks(len(self._measured), conjugate[part].size, _CACHED)
-            buffer = np.empty((runs[0].stop, *conjugate[part].shape), field.dtype)
-            for i in runs:
-                yield (
-                    i,
-                    part,
-                    np.multiply(conjugate[part], self._measured[i, part], out=buffer[: i.stop - i.start]),
-                )
-
-    def gram(self, first: Array, other: Array) -> Array:
-        batch = first.reshape(len(first), -1, first.shape[-1])
-        result = np.empty((*batch.shape[:2], len(other)), np.result_type(first, other))
-        for i, part, patch in self._patches(other):
-            result[i, :, part] = _product(patch, batch[i].mT).mT
-        return result.reshape(*first.shape[:-1], -1)
-
-    def hermitian_gram(self, field: Array) -> Array:
-        return self.gram(field, field)
-
-    def spread(self, matrix: Array, field: Array) -> Array:
-        batch = matrix.reshape(len(matrix), -1, len(field))
-        result = np.zeros((*batch.shape[:2], field.shape[1]), np.result_type(matrix, field))
-        for i, part, patch in self._patches(field):
-            result[i] += _product(batch[i, :, part], patch)
-        return result.reshape(*matrix.shape[:-1], -1)
+    def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
+        if self._measured.size > _FEW:
+            return scheduled_sums(self._measured, grams, spreads)
+        fields = {id(field): field for _, field in (*grams, *spreads)}
+        weighted = {key: self._measured * field.conj() for key, field in fields.items()}
+        return (
+            [_for_each_horn(first, weighted[id(field)].mT) for first, field in grams],
+            [_for_each_horn(matrix, weighted[id(field)]) for matrix, field in spreads],
+        )
 
 
 class ScaledPairs(Pairs):
@@ -124,14 +120,12 @@ class ScaledPairs(Pairs):
     def _scaled(self, matrix: Array) -> Array:
         return matrix * (self._by_pair if matrix.ndim == 2 else self._by_pair[:, None])
 
-    def gram(self, first: Array, other: Array) -> Array:
-        return self._scaled(self._pairs.gram(first * self._by_n, other))
-
-    def hermitian_gram(self, field: Array) -> Array:
-        return self.gram(field, field)
-
-    def spread(self, matrix: Array, field: Array) -> Array:
-        return self._pairs.spread(self._scaled(matrix), field) * self._by_n
+    def sums(self, grams: Operands = (), spreads: Operands = ()) -> tuple[list[Array], list[Array]]:
+        by_pair, by_n = self._pairs.sums(
+            [(first * self._by_n, field) for first, field in grams],
+            [(self._scaled(matrix), field) for matrix, field in spreads],
+        )
+        return [self._scaled(x) for x in by_pair], [x * self._by_n for x in by_n]
 
 
 def pointing_pairs(
