@@ -12,7 +12,7 @@ import numpy as np
 
 from fringecal.arrays import Mask, Real
 from fringecal.forecast.information import Fisher
-from fringecal.solver.uncertainty.modes import inverse_modes
+from fringecal.solver.uncertainty.exact import inverse_modes
 
 
 class Variances(NamedTuple):

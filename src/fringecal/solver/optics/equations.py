@@ -9,7 +9,8 @@ from fringecal.instrument.optics import ideal_alpha_slope
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.weights import Weights
 from fringecal.solver.optics.fisher import tied_fisher
-from fringecal.solver.uncertainty.modes import FromModes, inverse_modes
+from fringecal.solver.uncertainty.exact import inverse_modes
+from fringecal.solver.uncertainty.modes import FromModes
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.kind import Parts
 from fringecal.unknowns.kinds.baseline_power import BaselinePower

@@ -4,29 +4,16 @@ import math
 from abc import ABC, abstractmethod
 
 import numpy as np
-from scipy.linalg import lapack
 
 from fringecal.arrays import Array, Mask, Real, as_complex, blocks, ratio
 from fringecal.polarimetry.jones import diagonal
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers
-from fringecal.solver.uncertainty.exact import eigenmodes
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import GaugeTangent
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
-_REGULAR = 1e12  # the most that a scaled variance may be for a Cholesky factor to be trusted
 _FAINT = 0.15  # of the median port's field
-
-
-def inverse_modes(matrix: Real, prior: Real) -> tuple[Real, Mask]:
-    """Rows whose outer products add up to the inverse, and which are free. From the upper triangle."""
-    upper, failed = lapack.dpotrf(matrix)
-    if not failed:
-        modes = lapack.dtrtri(upper, overwrite_c=True)[0].T
-        if np.einsum("mk,mk->m", modes, modes).max() < _REGULAR:
-            return modes, np.zeros(len(modes), bool)
-    return eigenmodes(matrix.T, prior)
 
 
 class FromModes(ABC):

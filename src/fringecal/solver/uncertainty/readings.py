@@ -11,8 +11,9 @@ from fringecal.solver.linear.readings.dense import DenseEquations
 from fringecal.solver.linear.readings.free_numbers import Vector
 from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.solver.uncertainty.draws import parts_of_alpha
+from fringecal.solver.uncertainty.exact import inverse_modes
 from fringecal.solver.uncertainty.face import through_the_face
-from fringecal.solver.uncertainty.modes import FromModes, inverse_modes
+from fringecal.solver.uncertainty.modes import FromModes
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import GaugeTangent
 from fringecal.unknowns.kind import Parts
