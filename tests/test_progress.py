@@ -1,6 +1,9 @@
 """The progress that long work shows."""
 
+import io
 import logging
+import re
+import sys
 
 import pytest
 
@@ -35,6 +38,23 @@ def test_the_time_left_comes_from_the_pace_of_the_present_stage(monkeypatch):
             found.append(readers[0]().seconds_left)
     assert found == [None, None, pytest.approx(80), None, pytest.approx(4)]
     assert (progress.log.handlers, progress.log.level) == ([], logging.NOTSET)
+
+
+@pytest.mark.parametrize("encoding", ["ascii", "latin-1", "utf-8"])
+@pytest.mark.parametrize("width", [25, 80])
+def test_the_bar_keeps_to_one_line_and_leaves_the_cursor_in_sight(monkeypatch, encoding, width):
+    terminal = io.TextIOWrapper(io.BytesIO(), encoding, "backslashreplace")
+    terminal.isatty = lambda: True
+    monkeypatch.setattr(sys, "stderr", terminal)
+    monkeypatch.setenv("TERM", "xterm")
+    monkeypatch.setenv("COLUMNS", str(width))
+    line = progress._TerminalLine()
+    line.show(State("χ² is falling " * 9, 0.5, 60), 60)
+    shown = terminal.buffer.getvalue().decode(encoding)
+    line.close()
+    assert "50%, 01:00 so far" in shown
+    assert max(map(len, re.sub(r"\x1b\[[?\d;]*\w", "", shown).splitlines())) <= width
+    assert shown.rfind("\x1b[?25h") > shown.rfind("\x1b[?25l")
 
 
 def test_short_work_prints_nothing_unless_it_is_verbose(capsys):

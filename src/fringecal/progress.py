@@ -10,6 +10,7 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from datetime import timedelta
+from typing import Any
 
 log = logging.getLogger("fringecal.progress")
 _QUIET_SECONDS = 5.0  # shorter work logs nothing at level INFO, and plain lines are no closer than this
@@ -73,12 +74,11 @@ class _TerminalLine:
         from rich.console import Console
         from rich.table import Column
 
+        cut: dict[str, Any] = {"no_wrap": True, "overflow": "crop"}  # an ellipsis is not ASCII
         self._shown = progress.Progress(
             progress.BarColumn(bar_width=20),
-            progress.TextColumn("{task.fields[figures]} |", markup=False),
-            progress.TextColumn(
-                "{task.description}", markup=False, table_column=Column(ratio=1, no_wrap=True)
-            ),
+            progress.TextColumn("{task.fields[figures]} |", markup=False, table_column=Column(**cut)),
+            progress.TextColumn("{task.description}", markup=False, table_column=Column(ratio=1, **cut)),
             console=Console(stderr=True),
             auto_refresh=False,
             transient=True,
@@ -93,8 +93,12 @@ class _TerminalLine:
             self._shown.remove_task(task)
         total = None if state.fraction is None else 1000
         completed = int(1000 * (state.fraction or 0))
-        self._shown.add_task(state.text, total=total, completed=completed, figures=state.figures(elapsed))
+        # What the stream cannot spell grows as it is written, and a line that wraps is never erased.
+        console = self._shown.console
+        text = state.text.encode(console.encoding, "backslashreplace").decode(console.encoding)
+        self._shown.add_task(text, total=total, completed=completed, figures=state.figures(elapsed))
         self._shown.start()
+        console.show_cursor()  # or it would stay hidden after `kill` or Ctrl-Z
 
     def close(self) -> None:
         if self._shown.live.is_started:

@@ -19,7 +19,8 @@ class LogHandler(LogHandlerBase):
     def __post_init__(self) -> None:
         from fringecal.study.running.watch import Estimator, Watcher
 
-        self._reader = Watcher(self.format) if self.writes_to_stream else Estimator()
+        is_quiet = any(what.name in ("ALL", "PROGRESS") for what in self.common_settings.quiet or ())
+        self._reader = Watcher(self.format, is_quiet) if self.writes_to_stream else Estimator()
 
     @property
     def writes_to_stream(self) -> bool:

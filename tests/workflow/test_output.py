@@ -1,5 +1,6 @@
 """What a study prints, and what it needs of Snakemake."""
 
+import logging
 import os
 import pty
 import re
@@ -10,17 +11,25 @@ import sys
 import tomllib
 from contextlib import suppress
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import pandas as pd
 import pytest
 from cases import ROOT
+from snakemake.settings.enums import Quietness
+from snakemake.settings.types import OutputSettings
+from snakemake_interface_logger_plugins.common import LogEvent
 from studies import STUDY, TINY, run_warm
 
 from fringecal import InputError
+from fringecal.config import Config
 from fringecal.study.design.costs import START_SECONDS, Cost
 from fringecal.study.running import internals
+from fringecal.study.running.outdated import Outdated
+from fringecal.study.running.run import Run
 from fringecal.study.running.workers import JobFailed, Workers
 from fringecal.study.running.workload import RuleWork, Workload
+from snakemake_logger_plugin_fringecal import LogHandler, LogHandlerSettings
 
 
 @pytest.fixture
@@ -39,6 +48,41 @@ def test_a_study_prints_its_estimate_its_headline_and_its_report(folder):
     numbers = row.before, row.extrapolated, row.extrapolated_error, row.measured
     assert ["pointing", "deg", *(f"{number:.1e}" for number in numbers)] in [line.split() for line in lines]
     assert "rule page:" in max((folder / ".snakemake/log").iterdir()).read_text()
+
+
+def test_words_for_snakemake_keep_the_headline_and_leave_its_answers_bare(folder):
+    study = [*STUDY, "--config", TINY, "--"]
+    assert "25 of 25 fits converged." in run_warm([*study, "--forcerun", "page", "--keep-going"], folder)
+    assert "The results" not in run_warm([*study, "--dag"], folder)
+
+
+def test_no_hooks_loses_no_result(folder):
+    words = ["--set", "bootstrap_samples=40", "--", "results/tiny/schemes.nc", "--no-hooks"]
+    assert run_warm([*STUDY, "--config", TINY, *words], folder).endswith("The results are in results/tiny\n")
+    assert (folder / "results/tiny/schemes.nc").exists()
+
+
+@pytest.mark.parametrize("quiet", [[], [Quietness.HOST], [Quietness.PROGRESS], [Quietness.ALL]])
+def test_snakemakes_quiet_takes_the_bar_away(monkeypatch, quiet):
+    monkeypatch.setattr("fringecal.study.running.watch.Bar", bar := Mock())
+    handler = LogHandler(OutputSettings(quiet=quiet), LogHandlerSettings(bar=True))
+    handler.emit(logging.makeLogRecord({"event": LogEvent.JOB_STARTED, "levelno": logging.INFO}))
+    assert bar.called == (quiet in ([], [Quietness.HOST]))
+
+
+def test_choosing_the_jobs_writes_nothing_among_the_results_and_notices_another_run(folder, monkeypatch):
+    monkeypatch.chdir(folder)
+    results = folder / "results/tiny"
+    before = sorted(results.rglob("*"))
+    outdated = Outdated(Run(Config(), results))
+    outdated.watch("aggregate")
+    rule = Mock(output=[str(results / "study.nc")], params=Mock(recipe={"digest": "other"}))
+    outdated.find(Mock(aggregate=rule))
+    assert outdated.inputs("aggregate")
+    assert sorted(results.rglob("*")) == before
+    os.utime(results / "study.nc", (0, 0))
+    with pytest.raises(InputError, match=r"study\.nc was changed while this run was starting"):
+        outdated.decided()
 
 
 def test_a_failed_job_shows_its_cause_and_its_log_once(folder):
@@ -81,14 +125,46 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_ends_the_run_without_a_traceback(tmp_p
     assert seen.rindex(b"\x1b[?25h") > seen.rindex(b"\x1b[?25l")  # the cursor is back
 
 
-def test_a_worker_is_used_again_after_a_failure_and_replaced_after_its_death(tmp_path):
+@pytest.fixture
+def workers(tmp_path):
+    """Their code is one module, `mine`."""
+    (tmp_path / "mine.py").write_text("VERSION = 'first'")
+    yield (made := Workers(sys.executable, tmp_path))
+    made.close()
+
+
+@pytest.fixture
+def job(workers, tmp_path):
+    """Runs some code in a worker, and gives its log, which starts with the worker's process id."""
+
     def job(code):
         (tmp_path / "job.py").write_text(f"import os\nprint(os.getpid(), flush=True)\n{code}")
         task = SimpleNamespace(script=str(tmp_path / "job.py"), log=[str(tmp_path / "log")], threads=3)
         workers.run(task, str(tmp_path))
         return (tmp_path / "log").read_text()
 
-    workers = Workers(sys.executable)
+    return job
+
+
+def test_no_job_gets_a_module_as_it_was_before_an_edit(job, tmp_path):
+    """As when another branch is checked out in mid-run, and then the first again."""
+    code = f"import sys; sys.path.append({str(tmp_path)!r}); import mine; print(mine.VERSION, flush=True)"
+    for date, version in enumerate(["another", "first"]):
+        (tmp_path / "mine.py").write_text(f"VERSION = {version!r}")
+        os.utime(tmp_path / "mine.py", (date, date))
+        assert job(code).split()[1] == version
+
+
+def test_a_worker_that_dies_between_jobs_fails_none_and_an_interrupted_one_fails_its_own(job):
+    """Snakemake would wait for ever for a job that raised KeyboardInterrupt."""
+    os.kill(first := int(job("")), signal.SIGKILL)
+    os.waitid(os.P_PID, first, os.WEXITED | os.WNOWAIT)
+    assert int(job("")) != first
+    with pytest.raises((JobFailed, KeyboardInterrupt), match="it was interrupted"):
+        job("raise KeyboardInterrupt")
+
+
+def test_a_worker_is_used_again_after_a_failure_and_replaced_after_its_death(workers, job, tmp_path):
     first = job("assert os.environ['OPENBLAS_NUM_THREADS'] == '3'")
     with pytest.raises(JobFailed, match=r"^ZeroDivisionError: division by zero$"):
         job("1 / 0")

@@ -74,7 +74,7 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.config_file import load_typed
     from fringecal.files.text import shown
     from fringecal.study.design.limits import check_size
-    from fringecal.study.running.folder import drop_claim, locked
+    from fringecal.study.running.folder import LOCK, date_of, drop_claim, locked
     from fringecal.study.running.internals import read_arguments, run_snakemake
     from fringecal.study.running.run import HOME, Run, default_folder
 
@@ -115,6 +115,8 @@ def run(arguments: argparse.Namespace) -> int:
             f"Using the config that is stored in {folder / ('lab.nc' if config.lab.enabled else 'study.nc')}",
             flush=True,
         )
+    summary = folder / "summary.txt"
+    before = {path: date_of(path) for path in (summary, folder / LOCK)}
     with tempfile.TemporaryDirectory() as scratch:
         # A folder of the user's choice is entered, so that its name never meets a shell or a wildcard.
         place = folder if arguments.out else Path()
@@ -124,7 +126,12 @@ def run(arguments: argparse.Namespace) -> int:
         frozen = Run(config, Path() if arguments.out else folder, arguments.figures).freeze(Path(scratch))
         with chdir(place):
             status = run_snakemake(["--configfile", os.fspath(frozen), *words, *arguments.snakemake])
-    if status == 0 and not arguments.dry_run and not arguments.snakemake:
-        print((folder / "summary.txt").read_text(encoding="utf-8"))
-        print(f"The results are in {folder}; open {folder / 'report.html'}")
+    if status == 0 and not given.dryrun and not given.touch:
+        # Words for Snakemake may ask for other targets, or only for an answer such as --dag.
+        written = [path for path, date in before.items() if date_of(path) != date]
+        if summary in written or not arguments.snakemake:
+            print(summary.read_text(encoding="utf-8"))
+            print(f"The results are in {folder}; open {folder / 'report.html'}")
+        elif written:
+            print(f"The results are in {folder}")
     return status

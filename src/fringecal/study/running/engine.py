@@ -20,7 +20,7 @@ from fringecal.study.running.folder import STATE, bring_dates_back, locked, set_
 from fringecal.study.running.internals import PYTHON, Invocation, leave_configs_unread
 from fringecal.study.running.outdated import Outdated
 from fringecal.study.running.parts import Parts
-from fringecal.study.running.run import FROZEN_SUFFIX, Run, default_folder
+from fringecal.study.running.run import FROZEN_SUFFIX, PACKAGE, Run, default_folder
 from fringecal.study.running.workers import JobFailed, Workers
 from fringecal.study.running.workload import RuleWork, Wildcards
 
@@ -75,7 +75,7 @@ class Engine:
         self.unwanted: list[str] = []
         self._work: dict[str, RuleWork] = {}
         self._outdated = Outdated(self.run)
-        self._workers, self._held = Workers(PYTHON), ExitStack()
+        self._workers, self._held = Workers(PYTHON, PACKAGE), ExitStack()
 
     def resources(self, rule: str, work: Parts | costs.Cost) -> dict[str, Callable[..., int]]:
         """A rule's `resources`, from its parts or from the cost of its one job."""
@@ -98,7 +98,12 @@ class Engine:
     def if_outdated(self, rule: str) -> Callable[[Wildcards], list[str]]:
         """An `input` that makes the rule run again if its results are from other settings or other code."""
         self._outdated.watch(rule)
-        return lambda wildcards: self._outdated.inputs(rule) if self._call.follows_settings else []
+
+        def inputs(wildcards: Wildcards) -> list[str]:
+            self._call.keep_hooks()
+            return self._outdated.inputs(rule) if self._call.follows_settings else []
+
+        return inputs
 
     def script(self, name: str, job: Mapping[str, Any]) -> None:
         """A rule's `run`. job: its `locals()`. The script sees them as one of Snakemake's `script:` would."""
@@ -123,8 +128,8 @@ class Engine:
         folder = self.run.folder
         with _refusing():
             self._held.enter_context(locked(folder))
-            set_aside(folder, self.unwanted)
             self._outdated.decided()
+            set_aside(folder, self.unwanted)
             bring_dates_back(folder)
             self._call.give_jobs(self.run.freeze(folder / STATE))
 

@@ -9,9 +9,10 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
 from fringecal.errors import InputError
-from fringecal.files.atomic import remove_temporaries
+from fringecal.files.atomic import FilePath, remove_temporaries
 
 STATE = ".run"  # the lock and the frozen configs
+LOCK = Path(STATE, "lock")  # dated anew by every run that has jobs
 _CLAIM = "claim"  # stands for the lock on a disk that grants none
 
 
@@ -20,7 +21,7 @@ def locked(folder: Path) -> Iterator[None]:
     """Hold the folder with a lock that ends with the process, or with a claim if its disk has no locks."""
     (folder / STATE).mkdir(parents=True, exist_ok=True)
     holder = f"process {os.getpid()} on {socket.gethostname()}".encode()
-    with (folder / STATE / "lock").open("a+b", buffering=0) as file, ExitStack() as release:
+    with (folder / LOCK).open("a+b", buffering=0) as file, ExitStack() as release:
         try:
             fcntl.flock(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
         except BlockingIOError:
@@ -82,14 +83,22 @@ def _own_folders(folder: Path) -> list[Path]:
     return [folder, folder / "figures", *folder.glob("*parts/*/")]
 
 
+def date_of(path: FilePath) -> int | None:
+    """When a file was last written, in ns, if it is there."""
+    try:
+        return os.stat(path).st_mtime_ns
+    except OSError:
+        return None
+
+
 def bring_dates_back(folder: Path) -> None:
     """Date as now any result from the future, which Snakemake refuses as an input. Their order is kept.
 
     An archive from another time zone has such dates. The present is read off the disk's own clock.
     """
-    (clock := folder / STATE / "lock").touch()
+    (clock := folder / LOCK).touch()
     results = [path for own in _own_folders(folder) for kind in ("*.nc", "*.png") for path in own.glob(kind)]
-    dates = {path: path.stat().st_mtime_ns for path in results if path.exists()}
+    dates = {path: date_of(path) or 0 for path in results}
     now = clock.stat().st_mtime_ns
     for path in sorted((path for path, date in dates.items() if date > now), key=dates.__getitem__):
         os.utime(path)

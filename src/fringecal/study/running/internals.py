@@ -83,7 +83,7 @@ class Invocation:
     def __init__(self, workflow: Any) -> None:
         _require(workflow, "config_settings.configfiles", "config_settings.config_args", "configfiles")
         _require(workflow, "is_main_process", "non_local_exec", "remote_exec", "rerun_triggers")
-        _require(workflow, "resource_settings.cores")
+        _require(workflow, "resource_settings.cores", "execution_settings")
         self._workflow = workflow
         self.config_files: list[Path] = list(workflow.config_settings.configfiles)
         self.config_words: list[str] = list(workflow.config_settings.config_args)
@@ -101,6 +101,15 @@ class Invocation:
     def follows_settings(self) -> bool:
         """False after `--rerun-triggers mtime`."""
         return any(trigger.name == "PARAMS" for trigger in self._workflow.rerun_triggers)
+
+    def keep_hooks(self) -> None:
+        """Undo `--no-hooks`, for without `onstart` there is no lock, and outdated results are only deleted.
+
+        These settings come after the Snakefile is read, and only if jobs are to be run.
+        """
+        if self.is_main and (settings := self._workflow.execution_settings):
+            _require(settings, "no_hooks")
+            settings.no_hooks = False
 
     def give_jobs(self, config: Path) -> None:
         """A cluster job reads the Snakefile again. It gets this, for the user may edit what they gave."""

@@ -13,10 +13,11 @@ from typing import Any
 
 from fringecal.errors import InputError
 from fringecal.files.hdf5 import result_attributes
-from fringecal.study.running.folder import STATE
+from fringecal.study.running.folder import date_of
 from fringecal.study.running.run import Run
 
 _YEAR = 365 * 86_400
+_NOTES = Path(".snakemake")  # which even a dry run writes to, while the results may be read-only
 
 
 class Outdated:
@@ -25,6 +26,7 @@ class Outdated:
         self._watched: list[str] = []
         self._found: list[str] = []
         self._marker = ""
+        self._dates: dict[str, int | None] = {}
 
     def watch(self, rule: str) -> None:
         self._watched.append(rule)
@@ -33,8 +35,8 @@ class Outdated:
         """Refuses a result that cannot be read, since Snakemake deletes a result before it makes it again."""
         self._found = [name for name in self._watched if self._is_outdated(getattr(rules, name))]
         if self._found:
-            (self._run.folder / STATE).mkdir(exist_ok=True)
-            handle, self._marker = tempfile.mkstemp(prefix="outdated-", dir=self._run.folder / STATE)
+            _NOTES.mkdir(exist_ok=True)
+            handle, self._marker = tempfile.mkstemp(prefix="outdated-", dir=_NOTES)
             os.close(handle)
             weakref.finalize(self, Path(self._marker).unlink, missing_ok=True)
             os.utime(self._marker, (0, time.time() + _YEAR))
@@ -43,7 +45,13 @@ class Outdated:
         return [os.path.relpath(self._marker)] if rule in self._found else []
 
     def decided(self) -> None:
-        """Snakemake has chosen its jobs, and will now insist that each output be newer than its inputs."""
+        """Snakemake has chosen its jobs, and will now insist that each output be newer than its inputs.
+
+        It chose them before the folder was locked, so another run may have replaced a result meanwhile.
+        """
+        for path, date in self._dates.items():
+            if date_of(path) != date:
+                raise InputError(f"{path} was changed while this run was starting; start the run again")
         if self._marker:
             os.utime(self._marker, (0, time.time() - _YEAR))
 
@@ -51,6 +59,7 @@ class Outdated:
         results = [str(path) for path in rule.output if path.endswith(".nc")]
         if not results:
             return self._run.redraw
+        self._dates |= {path: date_of(path) for path in results}
         wanted = rule.params.recipe["digest"]
         return any([os.path.exists(path) and not _follows(path, wanted) for path in results])
 

@@ -12,9 +12,9 @@ from fringecal.errors import InputError
 from fringecal.files.atomic import write_text
 from fringecal.study.running.recipes import Recipe, digest, recipe
 
-_PACKAGE = Path(__file__).parents[2]
+PACKAGE = Path(__file__).parents[2]
 # The folder of the Snakefile: inside an installed wheel, and otherwise the top of the checkout.
-HOME = _PACKAGE / "bundle" if (_PACKAGE / "bundle").is_dir() else _PACKAGE.parents[1]
+HOME = PACKAGE / "bundle" if (PACKAGE / "bundle").is_dir() else PACKAGE.parents[1]
 FROZEN_SUFFIX = ".frozen.json"
 
 

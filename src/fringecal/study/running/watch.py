@@ -11,12 +11,13 @@ from snakemake_interface_logger_plugins.common import LogEvent
 
 from fringecal.errors import one_line
 from fringecal.progress import Bar, State
-from fringecal.study.running.workers import FAILED, JobFailed
+from fringecal.study.running.workers import FAILED, INTERRUPTED, JobFailed
 from fringecal.study.running.workload import RuleWork, Workload
 
 # What Snakemake adds to a job's failure.
 _SAID_ALREADY = (JobFailed.__name__, "Exiting because a job", "At least one job did not complete")
 _STOPPING = ("Terminating processes on user request", "Will exit after finishing")
+_CARRY_ON = "Interrupted. The same command carries on from the jobs that are finished."
 
 
 class Estimator:
@@ -52,9 +53,9 @@ class Estimator:
 class Watcher(Estimator):
     """Takes the place of Snakemake's log on the screen. describe: gives a record as that log would."""
 
-    def __init__(self, describe: Callable[[logging.LogRecord], str]) -> None:
+    def __init__(self, describe: Callable[[logging.LogRecord], str], is_quiet: bool) -> None:
         super().__init__()
-        self._describe, self._turn = describe, threading.Lock()
+        self._describe, self._is_quiet, self._turn = describe, is_quiet, threading.Lock()
         self._bar: Bar | None = None
         self._causes: dict[str, str] = {}
         self._reported: set[str] = set()
@@ -70,7 +71,7 @@ class Watcher(Estimator):
                 self._count(self._workload, event, record)
         if event == LogEvent.WORKFLOW_STARTED:
             self._early = None
-        elif event == LogEvent.JOB_STARTED and self._bar is None:
+        elif event == LogEvent.JOB_STARTED and self._bar is None and not self._is_quiet:
             self._bar = Bar(self._state)
         elif hasattr(record, "job_log"):
             self._causes[record.job_log] = record.getMessage()
@@ -82,7 +83,7 @@ class Watcher(Estimator):
         elif self._early is not None:
             self._early += [] if hasattr(record, "rule_work") else [record]
         elif record.msg.startswith(_STOPPING):
-            self._report("Interrupted. The same command carries on from the jobs that are finished.")
+            self._report(_CARRY_ON)
         elif record.msg.startswith("Falling back to 'sacct'"):
             self._report(record.msg, "That never ends on a cluster without accounting; see docs/cluster.md.")
         elif record.msg.startswith("Nothing to be done"):
@@ -108,6 +109,9 @@ class Watcher(Estimator):
         logs = [path for path in record.log if Path(path).exists()]
         causes = [self._causes.get(path) or _logged_cause(path) for path in record.log]
         cause = next(filter(None, [*causes, record.rule_msg]), "it gave no cause")
+        if cause == INTERRUPTED:
+            self._report(_CARRY_ON)
+            return
         lines = [f"The job for {record.output[0] if record.output else record.rule_name} failed: {cause}"]
         lines += [f"  Its log is {Path(path).absolute()}" for path in logs]
         self._has_failed = True

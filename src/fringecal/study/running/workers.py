@@ -14,18 +14,22 @@ import sys
 import weakref
 from collections import defaultdict
 from contextlib import suppress
+from pathlib import Path
 from types import SimpleNamespace
 
 from fringecal.errors import InputError, one_line
+from fringecal.study.running.folder import date_of
 
 FAILED = "the job failed: "  # starts the line of a job's log that gives the cause
+INTERRUPTED = "it was interrupted"
 _THREAD_COUNTS = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
 # Otherwise glibc hands each large array back to the system, and a tenth of the time goes in asking again.
 _KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
-_INTERRUPTED = 128 + signal.SIGINT
 
 log = logging.getLogger("fringecal")
-_Idle = dict[tuple[int, str], list[subprocess.Popen[bytes]]]
+_Worker = subprocess.Popen[bytes]
+_Dates = list[int | None]
+_Idle = dict[tuple[int, str], list[tuple[_Worker, _Dates]]]
 
 
 class JobFailed(Exception):
@@ -33,20 +37,20 @@ class JobFailed(Exception):
 
 
 class Workers:
-    """As many as there are jobs at once. Each keeps the threads and temporary folder that it began with."""
+    """As many as there are jobs at once. Each keeps the threads and temporary folder that it began with.
 
-    def __init__(self, python: str) -> None:
-        self._python = python
+    It also keeps what it has imported, so it gets no more jobs once a module in `code` has been written to.
+    """
+
+    def __init__(self, python: str, code: Path) -> None:
+        self._python, self._modules = python, [*code.rglob("*.py")]
         self._idle: _Idle = defaultdict(list)
         self.close = weakref.finalize(self, _dismiss, self._idle)
 
     def run(self, job: SimpleNamespace, scratch: str) -> None:
         """job: what its `script` sees as `snakemake`. Any thread may call this."""
-        idle = self._idle[job.threads, scratch]
-        try:
-            worker = idle.pop()
-        except IndexError:
-            worker = self._start(job.threads, scratch)
+        idle, dates = self._idle[job.threads, scratch], [*map(date_of, self._modules)]
+        worker = _take(idle, dates) or self._start(job.threads, scratch)
         assert worker.stdin and worker.stdout
         try:
             pickle.dump(job, worker.stdin)
@@ -54,26 +58,36 @@ class Workers:
             cause = pickle.load(worker.stdout)
         except (EOFError, BrokenPipeError):
             worker.communicate()
-            if worker.returncode in (_INTERRUPTED, -signal.SIGINT):
-                raise KeyboardInterrupt from None
             raise JobFailed(_death(worker.returncode)) from None
-        idle.append(worker)
+        idle.append((worker, dates))
         if cause is not None:
             raise JobFailed(cause)
 
-    def _start(self, threads: int, scratch: str) -> subprocess.Popen[bytes]:
+    def _start(self, threads: int, scratch: str) -> _Worker:
         own = dict.fromkeys(_THREAD_COUNTS, str(threads)) | {"TMPDIR": scratch, "PYTHONSAFEPATH": "1"}
         pipe, environment = subprocess.PIPE, _KEEP_MEMORY | os.environ | own
         return subprocess.Popen([self._python, "-m", __name__], stdin=pipe, stdout=pipe, env=environment)
 
 
+def _take(idle: list[tuple[_Worker, _Dates]], dates: _Dates) -> _Worker | None:
+    with suppress(IndexError):
+        while True:
+            worker, began_with = idle.pop()
+            if began_with == dates and worker.poll() is None:
+                return worker
+            worker.communicate()
+    return None
+
+
 def _dismiss(idle: _Idle) -> None:
     for workers in idle.values():
         while workers:
-            workers.pop().communicate()
+            workers.pop()[0].communicate()
 
 
 def _death(status: int) -> str:
+    if status in (128 + signal.SIGINT, -signal.SIGINT):
+        return INTERRUPTED
     if status == -signal.SIGKILL:
         return "it was killed, which most often means that memory ran out; try fewer --cores"
     return f"its Python ended with {signal.strsignal(-status) if status < 0 else f'status {status}'}"
@@ -112,4 +126,4 @@ if __name__ == "__main__":
     try:
         _serve()
     except KeyboardInterrupt:
-        sys.exit(_INTERRUPTED)
+        sys.exit(128 + signal.SIGINT)
