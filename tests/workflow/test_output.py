@@ -125,6 +125,19 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_ends_the_run_without_a_traceback(tmp_p
     assert seen.rindex(b"\x1b[?25h") > seen.rindex(b"\x1b[?25l")  # the cursor is back
 
 
+def test_a_second_ctrl_c_adds_no_traceback(capsys, monkeypatch):
+    monkeypatch.setattr(logging.getLogger("snakemake"), "handlers", [])
+    handler = LogHandler(OutputSettings(), LogHandlerSettings(bar=True))
+    for level, event, text in [
+        (logging.INFO, LogEvent.WORKFLOW_STARTED, ""),
+        (logging.INFO, None, "Terminating processes on user request"),
+        (logging.ERROR, None, "Traceback (most recent call last):\nKeyboardInterrupt"),
+    ]:
+        handler.emit(logging.makeLogRecord({"levelno": level, "event": event, "msg": text}))
+    handler.close()
+    assert [line.split()[0] for line in capsys.readouterr().err.splitlines()] == ["Interrupted."]
+
+
 @pytest.fixture
 def workers(tmp_path):
     """Their code is one module, `mine`."""

@@ -14,8 +14,13 @@ from fringecal.progress import Bar, State
 from fringecal.study.running.workers import FAILED, INTERRUPTED, JobFailed
 from fringecal.study.running.workload import RuleWork, Workload
 
-# What Snakemake adds to a job's failure.
-_SAID_ALREADY = (JobFailed.__name__, "Exiting because a job", "At least one job did not complete")
+# What Snakemake adds to a job's failure, or to a second Ctrl-C.
+_SAID_ALREADY = (
+    JobFailed.__name__,
+    "KeyboardInterrupt",
+    "Exiting because a job",
+    "At least one job did not complete",
+)
 _STOPPING = ("Terminating processes on user request", "Will exit after finishing")
 _CARRY_ON = "Interrupted. The same command carries on from the jobs that are finished."
 
@@ -125,6 +130,8 @@ class Watcher(Estimator):
     def close(self, is_dry: bool) -> None:
         if self._bar is not None:
             self._bar.close()
+        if _CARRY_ON in self._reported:  # after a second Ctrl-C, jobs end when Snakemake has no handlers left
+            logging.getLogger("snakemake").addHandler(logging.NullHandler())
         for record in self._early or ():
             print(self._describe(record), file=sys.stderr)
         self._early = None
