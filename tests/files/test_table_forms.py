@@ -147,6 +147,8 @@ def test_millimetres_with_three_decimals_are_no_thousands(separator, mark, path)
     [
         ('x,y,note\n0,0,a\n0,1,"spare\n1,0,a\n1,1,a\n', "line 3: a quotation mark opens"),
         ('x,y,note\n0,0,a\n0,1,"\n1,0,"\n1,1,b\n', "line 3: a quotation mark opens"),
+        ('x,y\n0,0\n1,"\n2,"\n3,0\n', "line 3: a quotation mark opens"),
+        ('x;y\n1;0\n";1\n";2\n', "line 3: a quotation mark opens"),
         ('x,y\n0,0\n# see,"below\n1,0\n# up to,here"\n1,1\n', "line 3: a quotation mark opens"),
         ('"x","y"\n"0","0"\n"1","1.', "line 3: a quotation mark opens"),
         pytest.param('x,y\n0,"0\n' + "1,1\n" * 40_000, "line 2: a cell is too long, or a quot", id="long"),

@@ -152,3 +152,33 @@ def test_rough_gains_and_a_high_chi2_each_give_a_warning(rng):
     observation.independent_samples["ee"][:] *= 22
     (warning,) = judge(calibrate(observation)).warnings
     assert "differ by far more than their noise" in warning
+
+
+def test_weights_of_another_scale_make_no_junk_of_a_faint_sky(rng):
+    observation = observe(hexagon(4), rng, channels=3, noise=1)[0]
+    observation.independent_samples["ee"][:] *= 8
+    verdict = judge(calibrate(observation))
+    assert not verdict.failed and not verdict.warnings
+
+
+def test_wrong_positions_fail_under_a_faint_sky(rng):
+    observation = observe(hexagon(4), rng, channels=3, noise=1)[0]
+    result = calibrate(replace(observation, positions=rng.permutation(observation.positions)))
+    assert result.solutions["ee"].chi2_per_dof.max() < 2 and judge(result).junk
+
+
+def test_a_rough_survey_of_a_regular_array_keeps_it_whole(rng):
+    groups = group_baselines(hexagon(4) + rng.normal(scale=0.28, size=(37, 2)), wavelength=2)
+    assert groups.tolerance == 1 and np.mean(np.bincount(groups.group)[groups.group] > 1) > 0.9
+
+
+def test_errors_of_construction_are_not_trimmed_from_chi2(rng):
+    observation = observe(hexagon(4) + rng.normal(scale=0.03, size=(37, 2)), rng, 2, 8, noise=0.005)[0]
+    assert calibrate(observation).solutions["ee"].discordant.mean() < 0.02
+
+
+def test_many_baselines_left_out_give_a_warning(rng):
+    observation = observe(hexagon(4), rng, channels=4)[0]
+    wrong = observation.pairs.sum(axis=1) % 7 == 0
+    observation.cross["ee"][..., wrong] += 0.3 * complex_noise((wrong.sum(),), rng)
+    assert any("disagree with their groups" in line for line in judge(calibrate(observation)).warnings)

@@ -73,18 +73,21 @@ class Rows:
         try:
             for row in reader:
                 line, end = end + 1, start + reader.line_num
-                if end > line and (self._is_comment(row) or any(map(self._holds_rows, row))):
+                if end > line and (
+                    self._is_comment(row) or any(map(self._holds_rows, itertools.count(), row))
+                ):
                     self._refuse(line, _OPEN_QUOTE)
                 if row and (row[0].isdigit() or self._is_data(line, row, written)):
                     yield line, row
         except csv.Error:
             self._refuse(end + 1, f"a cell is too long, or {_OPEN_QUOTE}")
 
-    def _holds_rows(self, cell: str) -> bool:
-        """A note may have several lines, but not the numbers of a row."""
+    def _holds_rows(self, column: int, cell: str) -> bool:
+        """A note may have several lines, but not the numbers of a row. A used cell may hold no separator."""
         pieces = re.split(f'[\r\n"{self.header.separator}]', cell)
         is_broken = "\n" in cell or "\r" in cell
-        return cell.rstrip("\n").endswith(_END) or (is_broken and sum(map(is_number, pieces)) > 1)
+        has_cells = sum(map(is_number, pieces)) > 1 or (column in self.used and self.header.separator in cell)
+        return cell.rstrip("\n").endswith(_END) or (is_broken and has_cells)
 
     def _is_data(self, line: int, row: Row, written: str) -> bool:
         if (

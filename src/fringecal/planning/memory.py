@@ -4,8 +4,6 @@ Each term counts the bytes of one kind of array, with its copies at the peak.
 """
 
 import math
-import os
-import resource
 from dataclasses import replace
 
 import numpy as np
@@ -18,6 +16,7 @@ from fringecal.forecast.measures import detector_count
 from fringecal.forecast.sources import uncertain_unknowns
 from fringecal.instrument.counts import data_count, direct_size
 from fringecal.instrument.smearing import band_samples
+from fringecal.machine import memory_at_hand
 from fringecal.planning.design import Design
 from fringecal.simulation.observing import is_stored
 from fringecal.simulation.systematics import configured_modulation, design_setup
@@ -26,15 +25,6 @@ from fringecal.solver.linear.choice import EXACT, QUICKLY_EXACT
 _PROGRAM = 750_000_000  # with its libraries, and the arrays that are cut into blocks
 _EACH_ALPHA = 600  # for each horn and detector
 _DENSE_SIDE = 6000  # up to which a fit to readings may form its whole matrix
-
-
-def memory_at_hand() -> int:
-    """In bytes: the machine's, or less under `ulimit -v`."""
-    machine, (cap, _) = (
-        os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"),
-        resource.getrlimit(resource.RLIMIT_AS),
-    )
-    return machine if cap == resource.RLIM_INFINITY else min(machine, cap)
 
 
 def check_fits(needed: float, what: str, mend: str) -> None:

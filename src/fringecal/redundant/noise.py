@@ -17,7 +17,8 @@ from fringecal.redundant.solve import Calibration, solve_gains
 
 _FIRST_GUESS = 0.01  # σ² over the median |V|²
 _NEIGHBOURS = 4  # channels on each side that share in a channel's level
-_AGREEMENT = 1.2  # differences that exceed the fit's scatter by more hold some of the sky
+_PROBES = 2000  # baselines that suffice to check the noise
+AGREEMENT = 1.2  # differences that exceed the fit's scatter by more hold some of the sky
 
 
 def _typical(values: Real) -> float:
@@ -42,6 +43,14 @@ def _from_differences(data: Complex, shape: Real) -> Real:
     return min(levels, key=_typical)
 
 
+def seen_over_stated(observation: RadioObservation, pol: str) -> float:
+    """σ² by the differences between neighbours, over the stated one. A changing sky raises it."""
+    some = np.s_[..., :: 1 + len(observation.pairs) // _PROBES]
+    data, variance = observation.cross[pol][some], observation.variance(pol)[some]
+    usable = (data != 0) & (variance > 0) & (variance < np.inf)
+    return _typical(_from_differences(np.where(usable, data, np.nan), variance))
+
+
 def _from_scatter(groups: Groups, data: Complex, shape: Real, fit: Calibration) -> Real:
     """σ² over `shape` in each channel, from what the fit leaves."""
     gains, sky = np.where(fit.flags, np.nan, fit.gains), fit.visibilities[..., groups.group]
@@ -64,7 +73,7 @@ def _power(observation: RadioObservation, groups: Groups, pol: str) -> tuple[Rea
     own = np.nan_to_num(median(sizes, axis=0), nan=1)
     shape = own[groups.antenna_i] * own[groups.antenna_j] / samples
     differences, scatter = _from_differences(data, shape), _from_scatter(groups, data, shape, fit)
-    from_fit = _typical(differences) > _AGREEMENT * _typical(scatter)
+    from_fit = _typical(differences) > AGREEMENT * _typical(scatter)
     padded = np.pad(scatter if from_fit else differences, _NEIGHBOURS, constant_values=np.nan)
     level = median(sliding_window_view(padded, 2 * _NEIGHBOURS + 1), axis=1)
     level = np.where(level > 0, level, np.nan_to_num(_by_channel(guess / shape), nan=1))

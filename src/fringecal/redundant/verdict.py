@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from fringecal.arrays import Complex
+from fringecal.arrays import Complex, Mask
 from fringecal.instrument.layouts import neighbour_distances
 from fringecal.polarimetry.jones import diagonal
 from fringecal.redundant.flagging.screening import median
+from fringecal.redundant.noise import AGREEMENT, seen_over_stated
 from fringecal.redundant.observation import JONES, RadioCalibration, RadioObservation
 from fringecal.redundant.solve import Calibration
 
@@ -17,6 +18,8 @@ _UVW_SLACK_M, _UVW_PART = 1.0, 1e-3
 _NAMED_ANTENNAS = 5
 _DOUBTFUL, _JUNK = 0.15, 0.3  # the part of the signal's power that the fit leaves
 _CLEAR_CHI2, _HIGH_CHI2 = 2.0, 10.0  # per dof
+_CLEAR_EXCESS, _DEVIATIONS = 1.3, 3.0  # χ²/dof over a noise that the data confirm, and its allowed scatter
+_MANY_LEFT_OUT = 0.1  # of the redundant baselines
 _MANY_DEGENERACIES = 4  # more than the most that a filled array has
 _ROUGH_RADIANS, _ROUGH_SHARE, _LEAST_KINKS = 0.3, 0.1, 20
 
@@ -28,6 +31,13 @@ class Verdict:
     failed: bool
 
 
+def _commonest(observation: RadioObservation, baselines: Mask) -> str:
+    """The antennas that stand most often in these baselines."""
+    counts = np.bincount(observation.pairs[baselines].ravel())
+    worst = np.argsort(-counts, kind="stable")[: min(_NAMED_ANTENNAS, (2 * counts > counts.max()).sum())]
+    return ", ".join(map(str, observation.antenna_numbers[worst]))
+
+
 def _uvw_warnings(observation: RadioObservation) -> Iterator[str]:
     """Lengths are compared, because no phase centre, frame or sign convention changes them."""
     first, second = observation.positions[observation.pairs.T]
@@ -35,13 +45,10 @@ def _uvw_warnings(observation: RadioObservation) -> Iterator[str]:
     misses = abs(observation.uvw_lengths - lengths)
     slack = min(_UVW_SLACK_M, neighbour_distances(observation.positions).min() / 4)
     if (wrong := misses > slack + _UVW_PART * lengths).any():
-        counts = np.bincount(observation.pairs[wrong].ravel())
-        worst = np.argsort(-counts, kind="stable")[: min(_NAMED_ANTENNAS, (2 * counts > counts.max()).sum())]
         yield (
             f"the antenna positions and the uvw disagree by up to {misses[wrong].max():.3g} m in the lengths "
             f"of {wrong.sum()} of {len(wrong)} baselines, most often at antenna "
-            f"{', '.join(map(str, observation.antenna_numbers[worst]))}; the fit uses the positions, so "
-            "check them"
+            f"{_commonest(observation, wrong)}; the fit uses the positions, so check them"
         )
 
 
@@ -59,7 +66,13 @@ def _unexplained(observation: RadioObservation, name: str, solution: Calibration
     scatter = solution.chi2_per_dof
     if observation.noise_from_fit:
         return float(median((scatter / power).ravel(), axis=0))
-    parts = np.where(scatter < _CLEAR_CHI2, 0, (scatter - 1) / (np.maximum(power, scatter) - 1))
+    # The stated noise may have a wrong scale, as weights do. The data show it where the sky changes slowly.
+    noise, clear = 1.0, np.full(scatter.shape, _CLEAR_CHI2)
+    seen = float(np.mean([seen_over_stated(observation, pol) for pol in pols]))
+    if seen < min(AGREEMENT * median(scatter.ravel(), axis=0), median(power.ravel(), axis=0) / AGREEMENT):
+        noise = max(noise, seen)
+        clear = noise * np.minimum(clear, _CLEAR_EXCESS + _DEVIATIONS / np.sqrt(solution.dof))
+    parts = np.where(scatter < clear, 0, (scatter - noise) / (np.maximum(power, scatter) - noise))
     return float(median(parts.ravel(), axis=0))
 
 
@@ -86,6 +99,7 @@ def _too_few_fits(result: RadioCalibration) -> bool:
 def judge(result: RadioCalibration) -> Verdict:
     observation = result.observation
     warnings, junk = list(_uvw_warnings(observation)), []
+    redundant = (np.bincount(result.groups.group)[result.groups.group] > 1).sum()
     for name, solution in result.solutions.items():
         with np.errstate(all="ignore"):
             left, rough = _unexplained(observation, name, solution), _rough_share(observation, solution)
@@ -101,6 +115,12 @@ def judge(result: RadioCalibration) -> Verdict:
             warnings.append(
                 f"{name}: chi2/dof is {chi2:.3g}, so baselines of one group differ by far more than their "
                 "noise; check the antenna positions and nsample, or lower --tolerance"
+            )
+        if (share := solution.discordant.sum() / redundant) > _MANY_LEFT_OUT:
+            warnings.append(
+                f"{name}: {share:.0%} of the redundant baselines disagree with their groups and are left "
+                f"out, most often at antenna {_commonest(observation, solution.discordant)}, so such gains "
+                "are doubtful; check the antenna positions and numbers"
             )
         free = median(np.where(solution.converged, solution.degeneracies, np.nan).ravel(), axis=0)
         if free > (10 if name == JONES else 4) + _MANY_DEGENERACIES:

@@ -14,7 +14,7 @@ from fringecal.files.radio.formats import file_type, first_line, load
 from fringecal.files.radio.geometry import local_positions, unify_phases, uvw_lengths
 from fringecal.files.radio.offline import offline_pyuvdata
 from fringecal.files.radio.times import Times, match_times
-from fringecal.planning.memory import memory_at_hand
+from fringecal.machine import memory_at_hand
 from fringecal.redundant.baselines.groups import MAX_ANTENNAS
 from fringecal.redundant.observation import RadioObservation
 

@@ -8,6 +8,7 @@ from fringecal.arrays import Index, Mask
 _WAVELENGTHS = 1 / 20  # an offset of this many turns the phase of a source on the horizon by 0.3 rad
 _PROBES = 4000
 _SETTLED = 1.1  # the most that doubling a sufficient tolerance multiplies the number of matches by
+_SLOWING = 1.5  # chance multiplies it by at least 2
 _LEAST_SIZE, _LEAST_BASELINES = 3, 3
 _MANY = 0.2
 _SURROUNDINGS = 3  # in tolerances
@@ -16,7 +17,8 @@ _SURROUNDINGS = 3  # in tolerances
 def choose_tolerance(tree: KDTree, wavelength: float, widest: float) -> float:
     """The least tolerance, from λ/20 up to `widest`, that holds the errors with which the array was built.
 
-    Matches by design stop growing once it does, and matches by chance never stop.
+    Matches by design stop growing once it does, and matches by chance never stop. If none does, the
+    one at which the growth clearly slows is taken.
     tree: the baselines in both directions.
     """
     least = min(float(f"{_WAVELENGTHS * wavelength:.2g}"), widest)
@@ -27,7 +29,8 @@ def choose_tolerance(tree: KDTree, wavelength: float, widest: float) -> float:
     matches, doubled = counts[place.reshape(2, -1)]
     settled = (matches > 0) & (doubled <= _SETTLED * matches)
     if not settled.any():
-        return least
+        growth = np.where(matches > 0, doubled / np.maximum(matches, 1), np.inf)
+        return float(trials[growth.argmin()]) if growth.min() < _SLOWING else least
     # In a small array the count can also rest early, by luck.
     return float(trials[np.argmax(settled & (2 * matches >= matches[settled].max()))])
 

@@ -12,6 +12,8 @@ from fringecal.redundant.flagging.screening import median
 
 # A baseline's median χ² over the usual one must exceed the first plus the second over the number of samples.
 _WILD, _CHANCE = 5.0, 15.0
+# Errors of construction do not average down over samples. Their χ² is exponential, with a long tail.
+_TAIL = 20.0  # times the usual excess over the noise
 _LEAK = 0.2  # a misfit below this part of the worst in its group or at its antennas may be caused by that one
 _ROUNDS = 6
 _MOST_DROPPED = 0.25
@@ -37,7 +39,8 @@ def _worst(problem: Problem, batch: Batch, rows: Index) -> Mask:
     if len(judged):
         level = median(misfits, axis=0)
         part = level / median((abs(problem.data[at]) ** 2 / problem.variance[at]).mean(axis=2), axis=0)
-        limit = max(1.0, float(np.median(level))) * (_WILD + _CHANCE / np.isfinite(misfits).sum(axis=0))
+        usual = max(1.0, float(np.median(level)))
+        limit = usual * (_WILD + _CHANCE / np.isfinite(misfits).sum(axis=0)) + _TAIL * (usual - 1)
         scores[judged] = np.where((level > limit) & (part > WILD_PART * np.median(part)), level, 0)
     return scores > _LEAK * _worst_nearby(array, scores)
 
