@@ -207,3 +207,10 @@ def test_a_schedule_follows_its_units(path):
     path.write_text(text.replace("n_x", "n_x_deg"))
     with pytest.raises(InputError, match="n_x holds direction cosines"):
         read_schedule(path, CONFIG)
+
+
+@pytest.mark.parametrize(("sep", "decimal"), [("\t", "."), (";", ",")])
+def test_angles_with_three_decimals_show_the_mark_of_the_powers(sep, decimal, path):
+    table = POWERS.assign(pointing_x_deg=1.5, power=POWERS.power / 100)
+    table.to_csv(path, sep=sep, decimal=decimal, float_format="%.3f", index=False)
+    assert np.nansum(read_switches(path, SETUP).fringe[:]) == pytest.approx(0.4)

@@ -132,6 +132,12 @@ class NumberColumn:
                     values[doubts[mark]] = np.round(1000 * values[doubts[mark]])
         return np.concatenate([values for values, _ in self._parts])
 
+    def marks_by_unit(self, separator: str) -> set[str]:
+        """The decimal mark, if the column's unit leaves no room for thousands."""
+        is_usual = ("," if separator == ";" else ".") in self.unclear
+        is_decimal = len(self.unclear) == 1 and self.unit in _COARSE and (is_usual or not self.has_bare)
+        return set(self.unclear) if is_decimal else set()
+
     def _decimal(self, mark: str, in_file: set[str], in_unused: set[str], separator: str) -> str | None:
         """The decimal mark, as far as it can be known, for a cell in which `mark` is unclear."""
         if mark in self.clear:
@@ -140,8 +146,7 @@ class NumberColumn:
             return min(in_file) if len(in_file) == 1 else None
         if separator == "," and (mark == "." or len(self.unclear) > 1):
             return "."
-        is_usual = mark == ("," if separator == ";" else ".")
-        if len(self.unclear) == 1 and self.unit in _COARSE and (is_usual or not self.has_bare):
+        if mark in self.marks_by_unit(separator):
             return mark
         # An unused column may hold pairs such as 3,7, and is not believed against fixed decimals.
         if len(in_unused) == 1 and (mark in in_unused or self.has_bare):

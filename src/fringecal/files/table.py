@@ -99,6 +99,7 @@ def read_table(
             for index in () if in_file else unused:
                 in_unused |= marks_shown([row[index] for row in chunk])
 
+    in_unused = in_unused or {m for one in numbers.values() for m in one.marks_by_unit(header.separator)}
     columns = {
         name: numbers[name].values(in_file, in_unused, header.separator)
         if name in numbers
