@@ -147,6 +147,8 @@ def test_millimetres_with_three_decimals_are_no_thousands(separator, mark, path)
     [
         ('x,y,note\n0,0,a\n0,1,"spare\n1,0,a\n1,1,a\n', "line 3: a quotation mark opens"),
         ('x,y,note\n0,0,a\n0,1,"\n1,0,"\n1,1,b\n', "line 3: a quotation mark opens"),
+        ('x,y\n0,0\n1,"\n2,"\n3,0\n', "line 3: a quotation mark opens"),
+        ('x;y\n1;0\n";1\n";2\n', "line 3: a quotation mark opens"),
         ('x,y\n0,0\n# see,"below\n1,0\n# up to,here"\n1,1\n', "line 3: a quotation mark opens"),
         ('"x","y"\n"0","0"\n"1","1.', "line 3: a quotation mark opens"),
         pytest.param('x,y\n0,"0\n' + "1,1\n" * 40_000, "line 2: a cell is too long, or a quot", id="long"),
@@ -205,3 +207,10 @@ def test_a_schedule_follows_its_units(path):
     path.write_text(text.replace("n_x", "n_x_deg"))
     with pytest.raises(InputError, match="n_x holds direction cosines"):
         read_schedule(path, CONFIG)
+
+
+@pytest.mark.parametrize(("sep", "decimal"), [("\t", "."), (";", ",")])
+def test_angles_with_three_decimals_show_the_mark_of_the_powers(sep, decimal, path):
+    table = POWERS.assign(pointing_x_deg=1.5, power=POWERS.power / 100)
+    table.to_csv(path, sep=sep, decimal=decimal, float_format="%.3f", index=False)
+    assert np.nansum(read_switches(path, SETUP).fringe[:]) == pytest.approx(0.4)
