@@ -50,12 +50,13 @@ def uncalibrated(config: Config, truth: Model) -> Real:
     )
     classes = class_rms(difference(design.parameters, in_gauge(truth, anchors).parameters), planes)
     few = StandIns(given.instrument.detector_position, design.value("alpha"), stand_in_count(config.base.n_q))
-    pooled = (
+    true, ideal = (
         one.of_detectors(few.chosen).with_values(alpha=few.pooled(one.value("alpha")))
         for one in (truth, design)
     )
     nominal = Calibration(truth, anchors.alpha, None).nominal()
-    return np.r_[classes, errors_of(config, *pooled)[len(classes) :], _beam_error(config, truth, nominal)]
+    terms = errors_of(config, true, ideal)[len(classes) :]
+    return np.r_[classes, terms, _beam_error(config, truth, nominal)]
 
 
 class Before(NamedTuple):
