@@ -47,9 +47,9 @@ def solve_cost(config: Config, point: GridPoint) -> Cost:
     n_h, n_q, n_p = point.n_h, point.n_q, point.n_p
     direct, product = direct_size(n_h, n_q, n_p), n_h**2 * (n_q + n_p)
     if config.solver.method == "direct" or direct <= _EXACT_UP_TO:
-        seconds, megabytes = 0.04 + 3e-7 * direct + 6e-7 * n_h**3, 120 + 1.3e-4 * direct
+        seconds, megabytes = 0.04 + 2.2e-7 * direct + 4.5e-7 * n_h**3, 120 + 1.3e-4 * direct
     else:
-        seconds = 1 + 3.3e-7 * product * (1 if point.baseline_fraction == 1 else 3.7)
+        seconds = 1 + 2.4e-7 * product * (1 if point.baseline_fraction == 1 else 1.8)
         megabytes = 250 + 3e-4 * n_h * (10 * n_h + 2 * n_p) + 2e-6 * product
     seconds *= 1 if config.tolerances.is_papers else _WITH_TOLERANCES
     stored = data_count(n_h, n_q, n_p) if is_stored(config, point) else 0
@@ -67,10 +67,10 @@ def schemes_cost(config: Config, point: GridPoint) -> Cost:
 def uncalibrated_cost(config: Config, point: GridPoint) -> Cost:
     """The beams are compared in a number of directions that grows as the array's area."""
     pairs = point.n_h * point.n_q
-    # A face takes up to 9 samples and a band about 30, but then as few as 64 detectors stand in for all.
+    # A face takes up to 9 samples and a band about 30. For more than 64 detectors, 16 stand in.
     samples = 9**config.instrument.integrate_detector_area * 30**config.instrument.integrate_bandwidth
-    beams = max(point.n_q, samples * min(point.n_q, 64))
-    seconds = 0.05 + 2.7e-8 * point.n_h**2 * beams * config.leakage.sky_samples_per_fringe**2
+    beams = samples * (point.n_q if point.n_q <= 64 else 16)
+    seconds = 0.12 + 2.7e-8 * point.n_h**2 * beams * config.leakage.sky_samples_per_fringe**2
     return Cost(seconds, 170 + 2e-4 * pairs)
 
 

@@ -4,6 +4,7 @@ Snakemake's `script:` starts a new Python for every job, which takes longer than
 A worker that dies fails only its own job, and one whose parent is gone ends with its job.
 """
 
+import gc
 import logging
 import os
 import pickle
@@ -111,7 +112,7 @@ def _run(job: SimpleNamespace) -> str | None:
 
 def _serve() -> None:
     replies = os.fdopen(os.dup(1), "wb", buffering=0)
-    # Unbuffered, since each job's log takes the place of the last.
+    # Written line by line, since each job's log takes the place of the last.
     stream = open(2, "w", buffering=1, encoding="utf-8", errors="backslashreplace", closefd=False)  # noqa: SIM115
     logging.basicConfig(stream=stream, format="%(asctime)s %(message)s")
     logging.captureWarnings(True)
@@ -120,6 +121,7 @@ def _serve() -> None:
     with suppress(EOFError, BrokenPipeError):
         while True:
             pickle.dump(_run(pickle.load(sys.stdin.buffer)), replies)
+    gc.freeze()  # the run waits for this process, whose last collection would take most of a second
 
 
 if __name__ == "__main__":
