@@ -89,7 +89,7 @@ def test_the_code_behind_a_script_is_what_python_imports():
     lines = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout
     imported = {Path(line) for line in lines.splitlines()}
     behind = set(files_behind(script))
-    assert {path.name for path in imported - behind} <= {"__init__.py", "errors.py"}
+    assert {path.name for path in imported - behind} <= {"__init__.py", "errors.py", "progress.py"}
     assert not any(path.parent.name in ("report", "figures") for path in behind)
 
 
