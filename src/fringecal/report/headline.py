@@ -34,9 +34,9 @@ def study_headline(config: Config, results: Mapping[str, xr.Dataset]) -> str:
         f"The rms errors for {target.n_h} horns, {target.n_q} detectors and {target.n_p} pointings, "
         f"with {t_b:g} s on each baseline at each pointing.",
         "They are extrapolated from smaller sizes"
-        + ("." if ladder is None else ", and `measured` in direct solves.")
-        + " They are ideal limits, with the beams and the source known." * config.tolerances.is_papers,
+        + ("." if ladder is None else ", and `measured` in direct solves, whose noise may be linearised."),
     ]
+    lines += ["They are ideal limits, with the beams and the source known."] * config.tolerances.is_papers
     numbers = dict.fromkeys(["before", "extrapolated", "+/-", "measured", "paper"], "{:.1e}")
     table = table[table.t_b == t_b].rename(columns={"extrapolated_error": "+/-"})
     return _text(lines, table, parameter="{}", unit="{}", **numbers)
