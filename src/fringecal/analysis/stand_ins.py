@@ -16,7 +16,10 @@ def stand_in_count(n_q: int) -> int:
 
 
 def representatives(instrument: Instrument, count: int) -> Index:
-    """Detectors whose brightness and place have the same low moments as those of the whole focal plane."""
+    """Detectors whose brightness and place have the same low moments as those of the whole focal plane.
+
+    Mirror images tie, and the first is taken. Were rounding to decide, each machine could get its own.
+    """
     position = instrument.detector_position
     if count >= len(position):
         return np.arange(len(position))
@@ -28,12 +31,13 @@ def representatives(instrument: Instrument, count: int) -> Index:
         [*brightness, *(4 * power / power.mean() * v for v in (x, y)), x * x / 2, x * y / 2, y * y / 2]
     ).T
     moments -= moments.mean(axis=0)
-    chosen = np.argsort(power, kind="stable")[((np.arange(count) + 0.5) * len(position) / count).astype(int)]
+    by_power = np.argsort(power.round(9), kind="stable")
+    chosen = by_power[((np.arange(count) + 0.5) * len(position) / count).astype(int)]
     for place in list(range(count)) * 5:
         others = np.delete(chosen, place)
         misses = ((moments + moments[others].sum(axis=0)) ** 2).sum(axis=1)
         misses[others] = np.inf
-        chosen[place] = misses.argmin()
+        chosen[place] = np.argmax(misses <= misses.min() + 1e-9)
     return np.sort(chosen)
 
 
