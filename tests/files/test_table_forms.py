@@ -214,3 +214,9 @@ def test_angles_with_three_decimals_show_the_mark_of_the_powers(sep, decimal, pa
     table = POWERS.assign(pointing_x_deg=1.5, power=POWERS.power / 100)
     table.to_csv(path, sep=sep, decimal=decimal, float_format="%.3f", index=False)
     assert np.nansum(read_switches(path, SETUP).fringe[:]) == pytest.approx(0.4)
+
+
+def test_a_ditto_mark_among_quoted_cells_is_refused(path):
+    rows = ['"x_mm","y_mm","pair","note"', '"0","14","0,1","a"', '"14",","0,2","b"', '"0","0","0,3","c"']
+    with pytest.raises(InputError, match="line 3: a quotation mark stands alone"):
+        layout(path, "\n".join([*rows, '"14","0","1,2","d"', ""]))

@@ -77,10 +77,16 @@ class Rows:
                     self._is_comment(row) or any(map(self._holds_rows, itertools.count(), row))
                 ):
                     self._refuse(line, _OPEN_QUOTE)
+                if end == line and self._has_ditto(written) and not self._is_comment(row):
+                    self._refuse(line, "a quotation mark stands alone in a cell; write out a ditto mark")
                 if row and (row[0].isdigit() or self._is_data(line, row, written)):
                     yield line, row
         except csv.Error:
             self._refuse(end + 1, f"a cell is too long, or {_OPEN_QUOTE}")
+
+    def _has_ditto(self, written: str) -> bool:
+        """Among quoted cells it is closed by the next one's mark, and the cells can still come out even."""
+        return written.count('"') % 2 == 1 and '"' in map(str.strip, written.split(self.header.separator))
 
     def _holds_rows(self, column: int, cell: str) -> bool:
         """A note may have several lines, but not the numbers of a row. A used cell may hold no separator."""
