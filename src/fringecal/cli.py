@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import NoReturn
 
 from fringecal import __version__, commands, surroundings
-from fringecal.errors import InputError, one_line
+from fringecal.errors import InputError, one_line, refusal
 
 
 class _Parser(argparse.ArgumentParser):
@@ -42,14 +42,12 @@ def main(words: Sequence[str] | None = None) -> int:
 def _run(arguments: argparse.Namespace) -> int:
     try:
         return int(arguments.run(arguments))
-    except InputError as error:
-        message = str(error)
-    except OSError as error:
-        message = f"{error.filename}: {error.strerror}" if error.filename else str(error)
+    except (InputError, OSError) as error:
+        message = refusal(error)
     except MemoryError:
         message = "there is not enough memory"
     except KeyboardInterrupt:
         print(f"fringecal {arguments.command}: interrupted", file=sys.stderr)
         return 130
-    print(f"fringecal {arguments.command}: {one_line(message)}", file=sys.stderr)
+    print(f"fringecal {arguments.command}: {message}", file=sys.stderr)
     return 2

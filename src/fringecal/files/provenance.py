@@ -7,7 +7,7 @@ from functools import cache
 from importlib.metadata import version
 from pathlib import Path
 
-_PACKAGE = Path(__file__).parents[1]
+PACKAGE = Path(__file__).parents[1]
 _IMPORT = re.compile(r"^\s*(?:from|import) fringecal([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
 # These carry results and messages about, and change no number.
 _PLUMBING = (
@@ -25,9 +25,9 @@ _PLUMBING = (
 @cache
 def commit() -> str:
     """The commit of the checkout or wheel, ending in -dirty if tracked files differed, or `unknown`."""
-    if (stamp := _PACKAGE / "bundle" / "COMMIT").exists():
+    if (stamp := PACKAGE / "bundle" / "COMMIT").exists():
         return stamp.read_text(encoding="ascii").strip()
-    root = _PACKAGE.parents[1]
+    root = PACKAGE.parents[1]
     if not (root / ".git").exists():
         return "unknown"
     command = ["git", "-C", str(root), "describe", "--always", "--dirty", "--abbrev=40", "--exclude=*"]
@@ -47,7 +47,7 @@ def code_digest(*parts: str | Path) -> str:
     """A digest of some of the package's files or folders. Snakemake does not notice edited modules."""
     digest = hashlib.sha256()
     for part in parts:
-        path = _PACKAGE / part
+        path = PACKAGE / part
         for file in sorted([*path.rglob("*.py"), *path.rglob("*.html")]) if path.is_dir() else [path]:
             digest.update(file.read_bytes())
     return digest.hexdigest()[:16]
@@ -69,7 +69,7 @@ def _used_by(file: Path) -> set[Path]:
     text = file.read_text(encoding="utf-8")
     candidates = [file.parent / name for name in re.findall(r"[\w-]+\.html", text)]
     for module, names in _IMPORT.findall(text):
-        path = _PACKAGE.joinpath(*module.split("."))
+        path = PACKAGE.joinpath(*module.split("."))
         candidates += [path.with_suffix(".py"), path / "__init__.py"]
         candidates += [path / f"{name}.py" for name in re.findall(r"\w+", names)]
-    return {path for path in candidates if path.is_file()} - {_PACKAGE / name for name in _PLUMBING}
+    return {path for path in candidates if path.is_file()} - {PACKAGE / name for name in _PLUMBING}

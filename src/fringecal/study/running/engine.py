@@ -12,15 +12,16 @@ from typing import Any
 from snakemake.logging import logger
 
 from fringecal import surroundings
-from fringecal.errors import InputError, one_line
+from fringecal.errors import InputError, refusal
 from fringecal.files.config_file import load_typed
+from fringecal.files.provenance import PACKAGE
 from fringecal.study.design import costs
 from fringecal.study.design.limits import check_size
 from fringecal.study.running.folder import STATE, bring_dates_back, locked, set_aside, tidy
 from fringecal.study.running.internals import PYTHON, Invocation, leave_configs_unread
 from fringecal.study.running.outdated import Outdated
 from fringecal.study.running.parts import Parts
-from fringecal.study.running.run import FROZEN_SUFFIX, PACKAGE, Run, default_folder
+from fringecal.study.running.run import FROZEN_SUFFIX, Run, default_folder
 from fringecal.study.running.workers import JobFailed, Workers
 from fringecal.study.running.workload import RuleWork, Wildcards
 
@@ -33,8 +34,7 @@ def _refusing() -> Iterator[None]:
     try:
         yield
     except (InputError, OSError) as error:
-        message = f"{error.filename}: {error.strerror}" if isinstance(error, OSError) else error
-        print(one_line(message), file=sys.stderr, flush=True)
+        print(refusal(error), file=sys.stderr, flush=True)
         raise SystemExit(2) from None
 
 
@@ -66,9 +66,8 @@ class Engine:
     """Made once by the Snakefile. `unwanted` collects the results that this config has turned off."""
 
     def __init__(self, workflow: Any) -> None:
-        logging.raiseExceptions = (
-            False  # Snakemake's log file may be full, or refuse a folder's name in Latin-1
-        )
+        # Snakemake's log file may be full, or refuse a folder's name in Latin-1.
+        logging.raiseExceptions = False
         with _refusing():
             self._call = Invocation(workflow)
             self.run = _read_run(self._call, Path(str(workflow.basedir)))

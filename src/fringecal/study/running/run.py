@@ -10,9 +10,9 @@ from typing import Any, Self
 from fringecal.config import Config
 from fringecal.errors import InputError
 from fringecal.files.atomic import write_text
+from fringecal.files.provenance import PACKAGE
 from fringecal.study.running.recipes import Recipe, digest, recipe
 
-PACKAGE = Path(__file__).parents[2]
 # The folder of the Snakefile: inside an installed wheel, and otherwise the top of the checkout.
 HOME = PACKAGE / "bundle" if (PACKAGE / "bundle").is_dir() else PACKAGE.parents[1]
 FROZEN_SUFFIX = ".frozen.json"
