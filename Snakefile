@@ -1,55 +1,68 @@
 """The self-calibration study. `--configfile` and `--config` change what config.yaml says."""
 
+from pathlib import Path
+
 from snakemake.utils import min_version
 
-min_version("9.27")
+min_version("9.14")
+
+HOME = Path(str(workflow.current_basedir))
+
+
+report: "workflow/report/workflow.rst"
 
 
 include: "workflow/rules/common.smk"
 include: "workflow/rules/spectra.smk"
 
 
+# `fringecal study --figures` takes the simulations' results as given.
 if not RUN.redraw:
 
     include: "workflow/rules/redundant.smk"
 
+    if STUDY.lab.enabled:
 
-if STUDY.lab.enabled:
+        include: "workflow/rules/lab.smk"
 
-    include: "workflow/rules/lab.smk"
-
-    WANTED = rules.lab_report.output
-
-else:
-    if not RUN.redraw:
+    else:
 
         include: "workflow/rules/simulate.smk"
         include: "workflow/rules/ladder.smk"
         include: "workflow/rules/floors.smk"
 
+
+if STUDY.lab.enabled:
+
+    include: "workflow/rules/lab_report.smk"
+
+    REPORT = rules.lab_report.output
+
+else:
+
     include: "workflow/rules/analyse.smk"
     include: "workflow/rules/report.smk"
 
-    WANTED = [*rules.tables.output, *expand(rules.figure.output, figure=FIGURES), *rules.page.output]
-    WANTED += rules.floors_table.output if FLOORS else []
-
-
-ENGINE.ready(rules)
-
-
-onstart:
-    ENGINE.start()
-
-
-onsuccess:
-    ENGINE.end(succeeded=True)
-
-
-onerror:
-    ENGINE.end(succeeded=False)
+    REPORT = [*rules.tables.output, *expand(rules.figure.output, figure=FIGURES), *rules.page.output]
+    REPORT += rules.floors_table.output if FLOORS else []
 
 
 rule all:
     default_target: True
     input:
-        WANTED,
+        REPORT,
+        # Snakemake makes a missing file only if it is asked for.
+        [out(name) for name in results_of(STUDY)],
+        parts_in(RESULTS.outdated, PARTS),
+
+
+onstart:
+    RESULTS.start()
+
+
+onsuccess:
+    RESULTS.end(succeeded=True)
+
+
+onerror:
+    RESULTS.end(succeeded=False)

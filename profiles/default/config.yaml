@@ -2,13 +2,13 @@
 # options. Set no `default-resources` here: they would replace the whole block of a cluster's profile.
 __use_yte__: true
 __definitions__:
-  - from fringecal.study.running.engine import before_snakemake
-  - before_snakemake()
+  # For `--config base.n_h=16`, and for files in UTF-16. The workflow also runs without this.
+  - from fringecal.study.running.invocation import read_configs_as_typed
+  - read_configs_as_typed()
 
 logger: [fringecal]                 # estimates the time
 rerun-triggers: [mtime, params]     # a rule's recipe covers its code, and its parts may have been deleted
 scheduler: greedy                   # the default starts a solver program at every step
-force-use-threads: true             # a rule only hands its job to a worker, so it needs no process of its own
 ignore-incomplete: true             # an output that is there at all is whole
 nolock: true                        # the study has its own lock, which does not outlive `kill -9`
 show-failed-logs: true

@@ -15,6 +15,7 @@ class LogHandlerSettings(LogHandlerSettingsBase):
 class LogHandler(LogHandlerBase):
     writes_to_file = has_formatter = needs_rulegraph = False
     has_filter = True  # which lets everything through
+    _is_closed = False
 
     def __post_init__(self) -> None:
         from fringecal.study.running.watch import Estimator, Watcher
@@ -34,5 +35,7 @@ class LogHandler(LogHandlerBase):
             self.handleError(record)
 
     def close(self) -> None:
-        self._reader.close(self.common_settings.dryrun)
+        if not self._is_closed:  # Python closes every handler again as it ends
+            self._is_closed = True
+            self._reader.close(self.common_settings.dryrun)
         super().close()

@@ -3,22 +3,22 @@
 
 rule scaling:
     input:
-        ENGINE.if_outdated("scaling"),
         study=out("study.nc"),
     output:
         out("scaling.nc"),
     log:
         out("logs/scaling.log"),
     params:
-        recipe=RUN.recipe("scaling"),
+        recipe=recipe_of("scaling.nc"),
     localrule: True
-    run:
-        ENGINE.script("scaling", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/scaling.py"
 
 
 rule leakage:
     input:
-        ENGINE.if_outdated("leakage"),
         scaling=out("scaling.nc"),
         uncalibrated=out("uncalibrated.nc"),
         spectra=out("spectra.nc"),
@@ -28,7 +28,9 @@ rule leakage:
     log:
         out("logs/leakage.log"),
     params:
-        recipe=RUN.recipe("leakage"),
+        recipe=recipe_of("leakage.nc"),
     localrule: True
-    run:
-        ENGINE.script("leakage", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/leakage.py"

@@ -1,21 +1,25 @@
 """The validated config, and the names that the rules share."""
 
-from fringecal.study.design.costs import Cost, schemes_cost, solve_cost, uncalibrated_cost
-from fringecal.study.running.engine import Engine
-from fringecal.study.design.floor_cases import floors_cost
-from fringecal.study.design.grid import target_point
-from fringecal.study.design.lab_cases import budget_cost, forecast_cost, lab_solve_cost
-from fringecal.study.running.parts import Parts, Series, forecast_series, lab_series, ladder_series, sweep_series
-from fringecal.study.running.recipes import PHYSICS, SKY
+from functools import partial
 
-ENGINE = Engine(workflow)
-RUN = ENGINE.run
-STUDY, out = RUN.config, RUN.path
+from fringecal.study.running.invocation import quote_python
+from fringecal.study.running.snakefile import Results, validated_run
+from fringecal.study.running.stages import ARRAYS, parts_in, parts_of, result_recipe, results_of, single_jobs
+
+RUN = validated_run(config, HOME, is_module=not HOME.samefile(workflow.basedir))
+config = RUN.frozen()  # what the scripts get: every setting, as validated
+STUDY = RUN.config
+RESULTS = Results(RUN)
+
+out = RUN.path  # a file in results/<name>/
+recipe_of = partial(result_recipe, RUN)  # the digest of a result's settings and code
+PARTS = parts_of(RUN)  # the batches of realisations, by rule
+WORK = PARTS | single_jobs(STUDY)  # the time and memory of the jobs, by rule
 
 LADDER = {"ladder": out("ladder.nc")} if STUDY.ladder.enabled else {}
 FLOORS = {"floors": out("floors.nc")} if STUDY.floors.enabled else {}
 FIGURES = ["fig1", "fig2", "fig3", "fig4", "sweeps", *LADDER, *FLOORS]
-if not LADDER:
-    ENGINE.unwanted += ["ladder.nc", "figures/ladder.png", "figures/ladder.pdf"]
-if not FLOORS:
-    ENGINE.unwanted += ["floors.nc", "floors.csv", "figures/floors.png", "figures/floors.pdf"]
+
+quote_python()
+# `--logger fringecal` estimates the time from this record.
+logger.info(RESULTS.note(), extra={"rule_work": WORK, "read_cores": lambda: workflow.cores})

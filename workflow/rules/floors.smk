@@ -1,13 +1,6 @@
 """The forecast of errors that the fit does not know, if `floors.enabled` is set."""
 
-FLOOR_PARTS = Parts(
-    RUN,
-    "solve_floors",
-    "floor-parts",
-    [Series(STUDY.base, STUDY.floors.realisations, STUDY.instrument.horn_layout)],
-    PHYSICS + SKY + ("floors.levels", "floors.t_b"),
-    floors_cost,
-)
+FLOOR_PARTS = PARTS["solve_floors"]
 
 
 rule solve_floors:
@@ -18,24 +11,28 @@ rule solve_floors:
     params:
         recipe=FLOOR_PARTS.recipe,
         batch=FLOOR_PARTS.batch,
-    threads: ENGINE.threads(FLOOR_PARTS)
+    threads: FLOOR_PARTS.threads
     resources:
-        **ENGINE.resources("solve_floors", FLOOR_PARTS),
-    run:
-        ENGINE.script("solve_floors", locals())
+        mem_mb=FLOOR_PARTS.mem_mb,
+        runtime=FLOOR_PARTS.runtime,
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/solve_floors.py"
 
 
 rule floors:
     input:
-        ENGINE.if_outdated("floors"),
         FLOOR_PARTS.files,
     output:
         out("floors.nc"),
     log:
         out("logs/floors.log"),
     params:
-        recipe=RUN.recipe("join", "solve_floors"),
+        recipe=recipe_of("floors.nc"),
         realisations=STUDY.floors.realisations,
     localrule: True
-    run:
-        ENGINE.script("join", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/join.py"

@@ -1,6 +1,6 @@
 """Direct solves from small sizes up to the target, if `ladder.enabled` is set."""
 
-RUNGS = Parts(RUN, "solve", "ladder-parts", ladder_series(STUDY), PHYSICS + SKY, solve_cost)
+RUNGS = PARTS["solve_rung"]
 
 
 rule solve_rung:
@@ -12,23 +12,27 @@ rule solve_rung:
         recipe=RUNGS.recipe,
         batch=RUNGS.batch,
     priority: 1  # the long jobs go first, and the short ones fill the gaps
-    threads: ENGINE.threads(RUNGS)
+    threads: RUNGS.threads
     resources:
-        **ENGINE.resources("solve_rung", RUNGS),
-    run:
-        ENGINE.script("solve", locals())
+        mem_mb=RUNGS.mem_mb,
+        runtime=RUNGS.runtime,
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/solve.py"
 
 
 rule ladder:
     input:
-        ENGINE.if_outdated("ladder"),
         RUNGS.files,
     output:
         out("ladder.nc"),
     log:
         out("logs/ladder.log"),
     params:
-        recipe=RUN.recipe("ladder", "solve"),
+        recipe=recipe_of("ladder.nc"),
     localrule: True
-    run:
-        ENGINE.script("ladder", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/ladder.py"

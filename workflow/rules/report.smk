@@ -3,12 +3,12 @@
 
 rule tables:
     input:
-        ENGINE.if_outdated("tables"),
         scaling=out("scaling.nc"),
         uncalibrated=out("uncalibrated.nc"),
         **LADDER,
     output:
-        report(expand(out("table{number}.csv"), number=[2, 3]), category="Tables"),
+        report(out("table2.csv"), caption="../report/table2.rst", category="Tables"),
+        report(out("table3.csv"), caption="../report/table3.rst", category="Tables"),
         expand(out("table{number}.{kind}"), number=[2, 3], kind=["md", "tex"]),
         origin=out("provenance.json"),
     log:
@@ -16,36 +16,38 @@ rule tables:
     params:
         recipe=RUN.recipe("tables"),
     localrule: True
-    run:
-        ENGINE.script("tables", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/tables.py"
 
 
 rule floors_table:
     input:
-        ENGINE.if_outdated("floors_table"),
         floors=out("floors.nc"),
         spectra=out("spectra.nc"),
     output:
-        report(out("floors.csv"), category="Tables"),
+        report(out("floors.csv"), caption="../report/floors.rst", category="Tables"),
     log:
         out("logs/floors_table.log"),
     params:
         recipe=RUN.recipe("floors_table"),
     localrule: True
-    run:
-        ENGINE.script("floors_table", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/floors_table.py"
 
 
 rule figure:
     input:
-        ENGINE.if_outdated("figure"),
         study=out("study.nc"),
         scaling=out("scaling.nc"),
         leakage=out("leakage.nc"),
         **LADDER,
         **FLOORS,
     output:
-        png=report(out("figures/{figure}.png"), category="Figures"),
+        png=report(out("figures/{figure}.png"), caption="../report/figure.rst", category="Figures"),
         pdf=out("figures/{figure}.pdf"),
     log:
         out("logs/figures/{figure}.log"),
@@ -54,28 +56,31 @@ rule figure:
     params:
         recipe=RUN.recipe("figure"),
     localrule: True
-    run:
-        ENGINE.script("figure", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/figure.py"
 
 
 rule page:
     input:
-        ENGINE.if_outdated("page"),
         study=out("study.nc"),
         scaling=out("scaling.nc"),
         uncalibrated=out("uncalibrated.nc"),
         leakage=out("leakage.nc"),
         schemes=out("schemes.nc"),
-        figures=expand(rules.figure.output.png, figure=FIGURES),
+        figures=expand(out("figures/{figure}.png"), figure=FIGURES),
         **LADDER,
         **FLOORS,
     output:
-        page=report(out("report.html"), category="Report"),
+        page=report(out("report.html"), caption="../report/page.rst", category="Report"),
         summary=out("summary.txt"),
     log:
         out("logs/page.log"),
     params:
         recipe=RUN.recipe("page"),
     localrule: True
-    run:
-        ENGINE.script("page", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/page.py"

@@ -1,23 +1,8 @@
 """The Monte Carlo: simulate and solve in batches, then gather."""
 
-SWEEPS = Parts(RUN, "solve", "parts", sweep_series(STUDY), PHYSICS + SKY, solve_cost)
-SCHEMES = Parts(
-    RUN,
-    "solve_schemes",
-    "scheme-parts",
-    [Series(STUDY.base, STUDY.scheme_realisations, STUDY.instrument.horn_layout)],
-    PHYSICS,
-    schemes_cost,
-)
-TARGET = Parts(
-    RUN,
-    "draw_target",
-    "target-parts",
-    [Series(target_point(STUDY, t_b=1), STUDY.realisations, STUDY.target.horn_layout)],
-    PHYSICS + SKY,
-    uncalibrated_cost,
-    size=lambda config, point: config.batch_size,  # these need no solve
-)
+SWEEPS = PARTS["solve"]
+SCHEMES = PARTS["solve_schemes"]
+TARGET = PARTS["draw_target"]
 
 
 rule solve:
@@ -28,26 +13,30 @@ rule solve:
     params:
         recipe=SWEEPS.recipe,
         batch=SWEEPS.batch,
-    threads: ENGINE.threads(SWEEPS)
+    threads: SWEEPS.threads
     resources:
-        **ENGINE.resources("solve", SWEEPS),
-    run:
-        ENGINE.script("solve", locals())
+        mem_mb=SWEEPS.mem_mb,
+        runtime=SWEEPS.runtime,
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/solve.py"
 
 
 rule aggregate:
     input:
-        ENGINE.if_outdated("aggregate"),
         SWEEPS.files,
     output:
         out("study.nc"),
     log:
         out("logs/aggregate.log"),
     params:
-        recipe=RUN.recipe("aggregate", "solve"),
+        recipe=recipe_of("study.nc"),
     localrule: True
-    run:
-        ENGINE.script("aggregate", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/aggregate.py"
 
 
 rule solve_schemes:
@@ -58,27 +47,31 @@ rule solve_schemes:
     params:
         recipe=SCHEMES.recipe,
         batch=SCHEMES.batch,
-    threads: ENGINE.threads(SCHEMES)
+    threads: SCHEMES.threads
     resources:
-        **ENGINE.resources("solve_schemes", SCHEMES),
-    run:
-        ENGINE.script("solve_schemes", locals())
+        mem_mb=SCHEMES.mem_mb,
+        runtime=SCHEMES.runtime,
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/solve_schemes.py"
 
 
 rule schemes:
     input:
-        ENGINE.if_outdated("schemes"),
         SCHEMES.files,
     output:
         out("schemes.nc"),
     log:
         out("logs/schemes.log"),
     params:
-        recipe=RUN.recipe("join", "solve_schemes"),
+        recipe=recipe_of("schemes.nc"),
         realisations=STUDY.scheme_realisations,
     localrule: True
-    run:
-        ENGINE.script("join", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/join.py"
 
 
 rule draw_target:
@@ -90,24 +83,28 @@ rule draw_target:
         recipe=TARGET.recipe,
         batch=TARGET.batch,
     priority: 1  # a long job, which should not be left until last
-    threads: ENGINE.threads(TARGET)
+    threads: TARGET.threads
     resources:
-        **ENGINE.resources("draw_target", TARGET),
-    run:
-        ENGINE.script("draw_target", locals())
+        mem_mb=TARGET.mem_mb,
+        runtime=TARGET.runtime,
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/draw_target.py"
 
 
 rule uncalibrated:
     input:
-        ENGINE.if_outdated("uncalibrated"),
         TARGET.files,
     output:
         out("uncalibrated.nc"),
     log:
         out("logs/uncalibrated.log"),
     params:
-        recipe=RUN.recipe("join", "draw_target"),
+        recipe=recipe_of("uncalibrated.nc"),
         realisations=STUDY.realisations,
     localrule: True
-    run:
-        ENGINE.script("join", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/join.py"

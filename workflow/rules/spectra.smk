@@ -2,16 +2,17 @@
 
 
 rule spectra:
-    input:
-        ENGINE.if_outdated("spectra"),
     output:
         out("spectra.nc"),
     log:
         out("logs/spectra.log"),
     params:
-        recipe=RUN.recipe("spectra", uses=["cosmology", "leakage.l_max"]),
+        recipe=recipe_of("spectra.nc"),
     resources:
-        **ENGINE.resources("spectra", Cost(seconds=8, megabytes=400)),
+        mem_mb=WORK["spectra"].mem_mb,
+        runtime=WORK["spectra"].runtime,
     localrule: True
-    run:
-        ENGINE.script("spectra", locals())
+    conda:
+        "../envs/fringecal.yaml"
+    script:
+        "../scripts/spectra.py"

@@ -1,5 +1,5 @@
 from fringecal.study.forecasts.lab import tolerance_budget
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 
-job = Job(snakemake)
-job.save(tolerance_budget(job.config))
+with running(snakemake) as job:
+    job.save(tolerance_budget(job.config))

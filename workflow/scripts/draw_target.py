@@ -1,5 +1,5 @@
 from fringecal.study.monte_carlo.uncalibrated import uncalibrated_target
-from fringecal.study.running.jobs import BatchJob
+from fringecal.study.running.jobs import running
 
-job = BatchJob(snakemake)
-job.save(uncalibrated_target(job.config, job.numbers))
+with running(snakemake) as job:
+    job.save(uncalibrated_target(job.config, job.numbers))

@@ -1,7 +1,8 @@
 from fringecal.analysis.floors import summarise_floors
 from fringecal.files.atomic import write_text
 from fringecal.report.floors import floors_frame
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 
-frame = floors_frame(summarise_floors(**Job(snakemake).results()))
-write_text(snakemake.output[0], frame.to_csv(index=False, float_format="%.6g"))
+with running(snakemake) as job:
+    frame = floors_frame(summarise_floors(**job.results()))
+    write_text(snakemake.output[0], frame.to_csv(index=False, float_format="%.6g"))

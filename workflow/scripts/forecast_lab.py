@@ -1,8 +1,8 @@
 from fringecal.config_study import LabDesign
 from fringecal.study.forecasts.lab import forecast_campaigns
-from fringecal.study.running.jobs import BatchJob
+from fringecal.study.running.jobs import running
 
-job = BatchJob(snakemake)
-design, size = job.extras
-result = forecast_campaigns(job.config, LabDesign.model_validate_json(design), size)
-job.save(result.assign_coords(point=snakemake.wildcards.point))
+with running(snakemake) as job:
+    design, size = job.extras
+    result = forecast_campaigns(job.config, LabDesign.model_validate_json(design), size)
+    job.save(result.assign_coords(point=snakemake.wildcards.point))

@@ -1,5 +1,5 @@
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 from fringecal.study.summaries.aggregate import gather
 
-job = Job(snakemake)
-job.save(gather(snakemake.params.counts, job.parts()))
+with running(snakemake) as job:
+    job.save(gather(snakemake.params.counts, job.parts()))

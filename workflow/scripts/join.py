@@ -1,5 +1,5 @@
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 from fringecal.study.summaries.aggregate import join
 
-job = Job(snakemake)
-job.save(join(snakemake.rule, snakemake.params.realisations, job.parts()))
+with running(snakemake) as job:
+    job.save(join(snakemake.rule, snakemake.params.realisations, job.parts()))

@@ -1,5 +1,5 @@
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 from fringecal.study.summaries.aggregate import aggregate_ladder
 
-job = Job(snakemake)
-job.save(aggregate_ladder(job.config, job.parts()))
+with running(snakemake) as job:
+    job.save(aggregate_ladder(job.config, job.parts()))

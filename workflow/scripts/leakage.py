@@ -1,5 +1,5 @@
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 from fringecal.study.summaries.target import target_leakage
 
-job = Job(snakemake)
-job.save(target_leakage(job.config, **job.results()))
+with running(snakemake) as job:
+    job.save(target_leakage(job.config, **job.results()))

@@ -1,5 +1,5 @@
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 from fringecal.study.summaries.scaling import fit_scaling
 
-job = Job(snakemake)
-job.save(fit_scaling(job.config, **job.results()))
+with running(snakemake) as job:
+    job.save(fit_scaling(job.config, **job.results()))

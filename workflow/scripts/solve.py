@@ -1,5 +1,5 @@
 from fringecal.study.monte_carlo.realisations import run_realisations
-from fringecal.study.running.jobs import BatchJob
+from fringecal.study.running.jobs import running
 
-job = BatchJob(snakemake)
-job.save(run_realisations(job.config, job.point, job.numbers, job.extras))
+with running(snakemake) as job:
+    job.save(run_realisations(job.config, job.point, job.numbers, job.extras))

@@ -1,5 +1,5 @@
 from fringecal.study.radio.square_arrays import size_study
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 
-job = Job(snakemake)
-job.save(size_study(job.config.redundant, job.config.seed))
+with running(snakemake) as job:
+    job.save(size_study(job.config.redundant, job.config.seed))

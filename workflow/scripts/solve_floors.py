@@ -1,5 +1,5 @@
 from fringecal.study.forecasts.floors import sweep_floors
-from fringecal.study.running.jobs import BatchJob
+from fringecal.study.running.jobs import running
 
-job = BatchJob(snakemake)
-job.save(sweep_floors(job.config, job.numbers))
+with running(snakemake) as job:
+    job.save(sweep_floors(job.config, job.numbers))

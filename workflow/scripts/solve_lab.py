@@ -1,8 +1,8 @@
 from fringecal.config_study import LabDesign
 from fringecal.study.monte_carlo.lab import solve_campaign
-from fringecal.study.running.jobs import BatchJob
+from fringecal.study.running.jobs import running
 
-job = BatchJob(snakemake)
-design, hours = job.extras
-result = solve_campaign(job.config, LabDesign.model_validate_json(design), float(hours), job.numbers)
-job.save(result.assign_coords(point=snakemake.wildcards.point))
+with running(snakemake) as job:
+    design, hours = job.extras
+    result = solve_campaign(job.config, LabDesign.model_validate_json(design), float(hours), job.numbers)
+    job.save(result.assign_coords(point=snakemake.wildcards.point))

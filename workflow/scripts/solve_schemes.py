@@ -1,5 +1,5 @@
 from fringecal.study.monte_carlo.schemes import compare_schemes
-from fringecal.study.running.jobs import BatchJob
+from fringecal.study.running.jobs import running
 
-job = BatchJob(snakemake)
-job.save(compare_schemes(job.config, job.numbers))
+with running(snakemake) as job:
+    job.save(compare_schemes(job.config, job.numbers))

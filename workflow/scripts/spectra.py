@@ -1,5 +1,5 @@
 from fringecal.analysis.spectra import cmb_spectra
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 
-job = Job(snakemake)
-job.save(cmb_spectra(job.config.cosmology, job.config.leakage.l_max))
+with running(snakemake) as job:
+    job.save(cmb_spectra(job.config.cosmology, job.config.leakage.l_max))

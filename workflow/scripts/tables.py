@@ -2,8 +2,8 @@ from pathlib import Path
 
 from fringecal.files.atomic import write_text
 from fringecal.report.tables import write_tables
-from fringecal.study.running.jobs import Job
+from fringecal.study.running.jobs import running
 
-job = Job(snakemake)
-write_tables(job.config, **job.results(), folder=Path(snakemake.output.origin).parent)
-write_text(snakemake.output.origin, job.origin() + "\n")
+with running(snakemake) as job:
+    write_tables(job.config, **job.results(), folder=Path(snakemake.output.origin).parent)
+    write_text(snakemake.output.origin, job.origin() + "\n")

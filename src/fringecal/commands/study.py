@@ -4,13 +4,16 @@ A study that was interrupted carries on, and one whose config was edited runs on
 """
 
 import argparse
-import os
-import shutil
+import sys
 import tempfile
-from contextlib import chdir
+from contextlib import ExitStack, chdir
 from pathlib import Path
+from typing import TYPE_CHECKING
 
 from fringecal.errors import InputError
+
+if TYPE_CHECKING:
+    from fringecal.config import Config
 
 
 def _cores(text: str) -> str:
@@ -47,88 +50,79 @@ def _profile(name: str, home: Path) -> Path:
     raise InputError(f"--profile: {name} is neither `slurm` nor a folder with a config.yaml")
 
 
-def _default_words(home: Path) -> list[str]:
-    """The options of the default profile. If it were named, Snakemake would print a line about it."""
-    import yaml
+def _config_and_folder(arguments: argparse.Namespace) -> tuple["Config", Path]:
+    from fringecal.files.config_file import load_typed
+    from fringecal.files.text import shown
+    from fringecal.study.design.limits import check_size
+    from fringecal.study.running.run import default_folder
 
-    profile = yaml.safe_load((home / "profiles" / "default" / "config.yaml").read_bytes())
-    words = ["--workflow-profile", "none"]
-    for option, value in profile.items():
-        if not option.startswith("__"):
-            words += [
-                f"--{option}",
-                *([] if value is True else value if isinstance(value, list) else [value]),
-            ]
-    return words
+    config = load_typed(arguments.config, arguments.set, "--set")
+    folder = arguments.out.expanduser() if arguments.out else default_folder(config)
+    if not arguments.figures:
+        check_size(config)
+        return config, folder
+    from fringecal.study.running.archive import archived_config
+
+    for word in arguments.set:
+        if word.partition("=")[0].strip().lower() != "name":
+            raise InputError(f"--figures keeps the config in study.nc; drop it or --set {shown(word)}")
+    return archived_config(folder), folder
 
 
-def _core_words(cores: str, given: argparse.Namespace) -> list[str]:
-    """given: Snakemake's other options. On a cluster, its --cores would limit the whole queue."""
-    if given.executor not in (None, "local"):
-        return [] if cores == "all" else ["--local-cores", cores]
-    return [] if cores == "all" and (given.cores or given.jobs) else ["--cores", cores]
+def _check_slurm(given: argparse.Namespace) -> None:
+    from fringecal.study.running import slurm
+
+    slurm.check_programs()
+    interval = float(given.slurm_init_seconds_before_status_checks)
+    if given.slurm_status_command == "squeue" and slurm.falls_back_to_sacct(interval):
+        print(
+            "Slurm's MinJobAge is short or hidden, so the jobs' states will come from sacct. "
+            "That never ends on a cluster without accounting; see docs/cluster.md.",
+            file=sys.stderr,
+        )
 
 
 def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_typed
-    from fringecal.files.text import shown
-    from fringecal.study.design.limits import check_size
+    from fringecal.study.running import invocation, options
     from fringecal.study.running.folder import LOCK, date_of, drop_claim, locked
-    from fringecal.study.running.internals import read_arguments, run_snakemake
-    from fringecal.study.running.run import HOME, Run, default_folder
+    from fringecal.study.running.run import HOME, Run
+    from fringecal.study.running.stages import results_of
 
-    config = load_typed(arguments.config, arguments.set, "--set")
-    folder = arguments.out.expanduser() if arguments.out else default_folder(config)
-    if arguments.figures:
-        from fringecal.study.running.archive import archived_config
-
-        for word in arguments.set:
-            if word.partition("=")[0].strip().lower() != "name":
-                raise InputError(f"--figures keeps the config in study.nc; drop it or --set {shown(word)}")
-        config = archived_config(folder)
-    else:
-        check_size(config)
+    config, folder = _config_and_folder(arguments)
     check_outputs([folder / "study.nc"])
 
-    words = [
-        "--snakefile",
-        str(HOME / "Snakefile"),
-        *_default_words(HOME),
-        *["--dry-run"] * arguments.dry_run,
-    ]
+    words = [*options.defaults(), *["--dry-run"] * arguments.dry_run]
     words += [] if arguments.verbose else ["--logger-fringecal-bar"]
     if arguments.profile:
         words += ["--profile", str(_profile(arguments.profile, HOME))]
-    given = read_arguments([*words, *arguments.snakemake])
-    words += _core_words(arguments.cores, given)
-    if given.executor == "slurm" and not given.dryrun and not shutil.which("sbatch"):
-        raise InputError("Slurm's sbatch is not on PATH; run this on a cluster's login node")
-    if given.unlock:
-        drop_claim(folder)
-    elif folder.exists() and not given.dryrun:
-        with locked(folder):
-            pass  # the workflow takes the lock for itself; trying it here makes a refusal the only line
-
+    given = invocation.read_arguments([*words, *arguments.snakemake])
+    if given.config or given.configfile:
+        raise InputError("give settings to `fringecal study` itself, with --config or --set before the `--`")
+    if given.executor == "slurm" and not given.dryrun:
+        _check_slurm(given)
     if arguments.figures:
-        print(
-            f"Using the config that is stored in {folder / ('lab.nc' if config.lab.enabled else 'study.nc')}",
-            flush=True,
-        )
+        print(f"Using the config that is stored in {folder / results_of(config)[0]}", flush=True)
+
+    # A folder of the user's choice is entered, so that its name never meets a shell or a wildcard.
+    place, inner = (folder, Path()) if arguments.out else (Path(), folder)
+    study = Run(config, inner, arguments.figures, invocation.is_for_cluster(given))
     summary = folder / "summary.txt"
-    before = {path: date_of(path) for path in (summary, folder / LOCK)}
-    with tempfile.TemporaryDirectory() as scratch:
-        # A folder of the user's choice is entered, so that its name never meets a shell or a wildcard.
-        place = folder if arguments.out else Path()
-        if arguments.dry_run and not place.exists():
-            place = Path(scratch)
-        place.mkdir(parents=True, exist_ok=True)
-        frozen = Run(config, Path() if arguments.out else folder, arguments.figures).freeze(Path(scratch))
+    with ExitStack() as stack:
+        if given.unlock:
+            drop_claim(folder)
+        elif given.dryrun and not place.exists():
+            place = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        elif not given.dryrun and (arguments.out or folder.exists()):
+            stack.enter_context(locked(folder))
+        before = {path: date_of(path) for path in (summary, folder / LOCK)}
         with chdir(place):
-            status = run_snakemake(["--configfile", os.fspath(frozen), *words, *arguments.snakemake])
+            words += ["--configfile", str(study.freeze(Path())), *options.cores(arguments.cores, given)]
+            words = options.joined(words, arguments.snakemake, options.reruns(study, given))
+            status = invocation.run_snakemake(words)
     if status == 0 and not given.dryrun and not given.touch:
-        # Words for Snakemake may ask for other targets, or only for an answer such as --dag.
-        written = [path for path, date in before.items() if date_of(path) != date]
+        # Words for Snakemake may ask for other targets, for an answer such as --dag, or for a deletion.
+        written = [path for path, date in before.items() if date_of(path) not in (date, None)]
         if summary in written or not arguments.snakemake:
             print(summary.read_text(encoding="utf-8"))
             print(f"The results are in {folder}; open {folder / 'report.html'}")

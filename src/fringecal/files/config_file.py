@@ -26,7 +26,12 @@ _DETECTORS = ("instrument", "detector_positions_m")
 
 def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
     """The defaults, changed by each YAML file in turn and then by `overrides`. Raises InputError."""
-    return _merge([*((str(path), read_yaml(Path(path))) for path in paths), ("overrides", overrides or {})])
+    return load_mapping(paths, overrides or {}, "overrides")
+
+
+def load_mapping(paths: Iterable[str | PathLike[str]], settings: Mapping[str, Any], source: str) -> Config:
+    """The same. source: what messages call the `settings`."""
+    return _merge([*((str(path), read_yaml(Path(path))) for path in paths), (source, settings)])
 
 
 def load_typed(paths: Iterable[str | PathLike[str]], assignments: Iterable[str], flag: str) -> Config:

@@ -13,7 +13,7 @@ from fringecal.simulation.observing import is_stored
 from fringecal.simulation.patterns import reading_count
 from fringecal.simulation.systematics import configured_modulation
 
-START_SECONDS = 0.2  # of any job, to be handed over and to write its file
+START_SECONDS = 0.9  # of any job, to start Python, import the library and write its file
 _EXACT_UP_TO = 10_000_000  # the direct size up to which the solver finds exact uncertainties
 _WITH_TOLERANCES = 20  # times the paper's fit; it and the cost of readings are from 64 horns, and are rough
 _WRAPPERS_MB = 400  # on a cluster two Snakemake processes wait around each job
@@ -27,6 +27,9 @@ class Cost:
     megabytes: float
     solves: int = 0
     kept_megabytes: float = 0  # held until the job ends
+
+
+SPECTRA_COST = Cost(seconds=8, megabytes=400)
 
 
 def _readings_cost(config: Config, point: GridPoint) -> Cost:
@@ -72,6 +75,13 @@ def uncalibrated_cost(config: Config, point: GridPoint) -> Cost:
     beams = samples * (point.n_q if point.n_q <= 64 else 16)
     seconds = 0.12 + 2.7e-8 * point.n_h**2 * beams * config.leakage.sky_samples_per_fringe**2
     return Cost(seconds, 170 + 2e-4 * pairs)
+
+
+def arrays_cost(config: Config) -> Cost:
+    """A Jones fit takes a time that grows as the cube of the antennas, and memory as their square."""
+    sides, count = config.redundant.sides, config.redundant.realisations
+    seconds = 10 + 4e-7 * count * sum(side**6 for side in sides)
+    return Cost(seconds, 400 + 0.01 * max(sides) ** 4, solves=3 * count * len(sides))
 
 
 def job_seconds(cost: Cost, count: int = 1) -> float:

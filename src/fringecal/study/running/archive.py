@@ -9,6 +9,7 @@ from fringecal.config import Config
 from fringecal.errors import InputError
 from fringecal.files.config_file import load_config
 from fringecal.files.results import open_result
+from fringecal.study.running.stages import archived_results
 
 
 def archived_config(folder: Path) -> Config:
@@ -21,10 +22,7 @@ def archived_config(folder: Path) -> Config:
         config = load_config(overrides=settings)
     except InputError as error:
         raise InputError(str(error).replace("overrides", f"the config in {folder / main}", 1)) from None
-    optional = [f"{name}.nc" for name in ("ladder", "floors") if getattr(config, name).enabled]
-    for name in (
-        ("forecasts.nc", "budget.nc") if config.lab.enabled else ("uncalibrated.nc", "schemes.nc", *optional)
-    ):
+    for name in archived_results(config)[1:]:
         if not (folder / name).exists():
             raise InputError(f"{folder / name} is missing; copy it from the study that made {main}")
         for key in _differences(_settings(folder / name), settings):

@@ -11,14 +11,22 @@ from pathlib import Path
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath, remove_temporaries
 
-STATE = ".run"  # the lock and the frozen configs
+STATE = ".run"  # holds the lock
 LOCK = Path(STATE, "lock")  # dated anew by every run that has jobs
 _CLAIM = "claim"  # stands for the lock on a disk that grants none
+
+_held: set[Path] = set()
 
 
 @contextmanager
 def locked(folder: Path) -> Iterator[None]:
-    """Hold the folder with a lock that ends with the process, or with a claim if its disk has no locks."""
+    """Hold the folder with a lock that ends with the process, or with a claim if its disk has no locks.
+
+    The process that holds it may enter again, as the Snakefile does under `fringecal study`.
+    """
+    if (whole := folder.resolve()) in _held:
+        yield
+        return
     (folder / STATE).mkdir(parents=True, exist_ok=True)
     holder = f"process {os.getpid()} on {socket.gethostname()}".encode()
     with (folder / LOCK).open("a+b", buffering=0) as file, ExitStack() as release:
@@ -29,11 +37,13 @@ def locked(folder: Path) -> Iterator[None]:
             raise _in_use(folder, file.read(200), "wait for that run, or end it") from None
         except OSError:
             _claim(folder, holder)
-            release.callback(drop_claim, folder)
+            release.callback(drop_claim, whole)
         else:
             file.truncate(0)
             with suppress(OSError):
                 file.write(holder)
+        _held.add(whole)
+        release.callback(_held.remove, whole)
         yield
 
 
@@ -81,6 +91,16 @@ def set_aside(folder: Path, names: Iterable[str]) -> None:
 def _own_folders(folder: Path) -> list[Path]:
     """Other subfolders may be the user's, and are not entered."""
     return [folder, folder / "figures", *folder.glob("*parts/*/")]
+
+
+def check_writable(folder: Path) -> None:
+    """Snakemake would meet such a folder only at its turn, and with a traceback.
+
+    A folder of parts is left out, since a finished one may well be write-protected.
+    """
+    for own in (folder, folder / "figures", *(folder / "logs").glob("**/")):
+        if own.exists() and not (own.is_dir() and os.access(own, os.W_OK | os.X_OK)):
+            raise InputError(f"{own.absolute()} is not a folder that you may write to")
 
 
 def date_of(path: FilePath) -> int | None:

@@ -1,7 +1,9 @@
-"""What the workflow's scripts share: a job's config, inputs and output."""
+"""What the workflow's scripts share: a job's log, config, inputs and output."""
 
+import gc
 import json
 from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -11,27 +13,30 @@ from fringecal.config import GridPoint
 from fringecal.errors import InputError
 from fringecal.files.results import open_result, stamp, write_result
 from fringecal.study.design.grid import with_layout
+from fringecal.study.running.job_log import logging_to
 from fringecal.study.running.recipes import script_digest
 from fringecal.study.running.run import Run
+from fringecal.surroundings import ending_cleanly
 
 
 class Job:
-    """Made first by every script, from its `snakemake`. `config` is the run's frozen config."""
+    """A script's `snakemake`. `config` is the run's frozen config."""
 
     def __init__(self, snakemake: Any) -> None:
         self._snakemake = snakemake
         self.config = Run.thaw(snakemake.config).config
-        self._settings = snakemake.config["config"]
+        self._settings = self.config.model_dump_json()
         self._recipe = snakemake.params.recipe
         if snakemake.output[0].endswith(".nc"):
-            self._check_code()
+            self._check_recipe()
 
-    def _check_code(self) -> None:
+    def _check_recipe(self) -> None:
         """A figure from newer code is only drawn again, but numbers from two versions must not be mixed."""
         recipe, snakemake = self._recipe, self._snakemake
-        code = script_digest(Path(snakemake.script).parent, recipe["scripts"])
-        if code != recipe["code"] or snakemake.wildcards.get("digest", recipe["digest"]) != recipe["digest"]:
+        if script_digest(Path(snakemake.scriptdir), recipe["scripts"]) != recipe["code"]:
             raise InputError("the code has changed since this run began; start the run again")
+        if snakemake.wildcards.get("digest", recipe["digest"]) != recipe["digest"]:  # on a cluster's node
+            raise InputError("the config or the code has changed since this run began; start the run again")
 
     def results(self) -> dict[str, xr.Dataset]:
         """The named inputs that are netCDF files."""
@@ -40,7 +45,7 @@ class Job:
 
     def parts(self) -> Iterator[xr.Dataset]:
         """The inputs, one at a time. Refuses one that was not made by the recipe in its name."""
-        for path in (path for path in self._snakemake.input if path.endswith(".nc")):
+        for path in self._snakemake.input:
             try:
                 part = open_result(path)
                 if part.attrs.get("recipe") != path.split(".")[-2]:
@@ -65,8 +70,14 @@ class BatchJob(Job):
         super().__init__(snakemake)
         batch = snakemake.params.batch
         self.config = with_layout(self.config, batch["horn_layout"])
-        self.point, self.numbers, self.extras = (
-            GridPoint(**batch["point"]),
-            range(*batch["range"]),
-            batch["extras"],
-        )
+        self.point = GridPoint(**batch["point"])
+        self.numbers = range(*batch["range"])
+        self.extras = batch["extras"]
+
+
+@contextmanager
+def running(snakemake: Any) -> Iterator[Job]:
+    """A script's job. All that it prints goes to its log, which also names the cause of a failure."""
+    with ending_cleanly(), logging_to(snakemake.log[0]):
+        yield BatchJob(snakemake) if hasattr(snakemake.params, "batch") else Job(snakemake)
+    gc.freeze()  # Python's last collection would take longer than a small job's work

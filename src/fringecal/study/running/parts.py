@@ -6,14 +6,14 @@ other settings or other code is never taken for it, whatever Snakemake remembers
 
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cache
 from typing import Any
 
 from fringecal.config import Config, GridPoint, Outline
 from fringecal.study.design.batches import batch_size, cut
-from fringecal.study.design.costs import Cost
+from fringecal.study.design.costs import Cost, thread_request
 from fringecal.study.design.grid import grid_points, label, ladder_points, with_layout
 from fringecal.study.design.lab_cases import (
     forecast_cases,
@@ -23,6 +23,7 @@ from fringecal.study.design.lab_cases import (
 )
 from fringecal.study.running.recipes import Recipe, digest
 from fringecal.study.running.run import Run
+from fringecal.study.running.workload import Wildcards, Work
 
 
 @dataclass(frozen=True)
@@ -69,8 +70,11 @@ def forecast_series(config: Config) -> list[Series]:
     ]
 
 
-class Parts:
-    """What a rule needs for the jobs of some series. The methods take Snakemake's wildcards."""
+class Parts(Work):
+    """What a rule needs for the jobs of some series.
+
+    uses: the settings that `script` reads. size: the realisations in a job, if their cost is not to decide.
+    """
 
     def __init__(
         self,
@@ -80,14 +84,15 @@ class Parts:
         series: list[Series],
         uses: tuple[str, ...],
         cost: Callable[[Config, GridPoint], Cost],
-        size: Callable[[Config, GridPoint], int] = batch_size,
+        size: int | None = None,
     ) -> None:
         self.series = {one.name or label(one.point): one for one in series}
+        self.counts = {name: one.count for name, one in self.series.items()}
         self.output = run.path(folder, "{point}", r"{first,\d+}-{last,\d+}.{digest,[0-9a-f]+}.nc")
         self.log = run.path("logs", folder, "{point}", "{first}-{last}.{digest}.log")
-        self._folder = run.path(folder)
-        self._size = lambda one: size(run.config, one.point)
-        self._cost = cache(lambda one: cost(run.config, one.point))
+        self._run, self._folder = run, run.path(folder)
+        self._size = lambda one: size or batch_size(run.config, one.point)
+        self._cost_of = cache(lambda one: cost(run.config, one.point))
         self._plain = cache(
             lambda layout: run.recipe(script, uses=uses, config=with_layout(run.config, layout))
         )
@@ -115,10 +120,10 @@ class Parts:
         """The wildcards of each part, first those that do not exist."""
         return [wildcards for wildcards, _, _ in sorted(self._batches(), key=lambda batch: batch[2])]
 
-    def recipe(self, wildcards: Mapping[str, str]) -> Recipe:
+    def recipe(self, wildcards: Wildcards) -> Recipe:
         return self._recipe(self.series[wildcards["point"]])
 
-    def batch(self, wildcards: Mapping[str, str]) -> dict[str, Any]:
+    def batch(self, wildcards: Wildcards) -> dict[str, Any]:
         series = self.series[wildcards["point"]]
         return {
             "point": series.point.model_dump(),
@@ -127,7 +132,11 @@ class Parts:
             "extras": list(series.extras),
         }
 
-    def work(self, wildcards: Mapping[str, str]) -> tuple[Cost, int]:
-        """The cost of one realisation, and how many the job has."""
+    def of(self, wildcards: Wildcards) -> tuple[Cost, int]:
         count = int(wildcards["last"]) + 1 - int(wildcards["first"])
-        return self._cost(self.series[wildcards["point"]]), count
+        return self._cost_of(self.series[wildcards["point"]]), count
+
+    def threads(self, wildcards: Wildcards, attempt: int) -> int:
+        """On one machine, more jobs at once use the cores better than more threads."""
+        wanted = thread_request(self.of(wildcards)[0], attempt) if self._run.on_cluster else 1
+        return max(self._run.config.threads, wanted)

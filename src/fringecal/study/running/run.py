@@ -1,4 +1,4 @@
-"""One run of the workflow: its resolved config and its folder, and the frozen copy that its jobs read."""
+"""One run of the workflow: its validated config and its folder, and the frozen copy that its jobs read."""
 
 import json
 import os
@@ -15,7 +15,7 @@ from fringecal.study.running.recipes import Recipe, digest, recipe
 
 # The folder of the Snakefile: inside an installed wheel, and otherwise the top of the checkout.
 HOME = PACKAGE / "bundle" if (PACKAGE / "bundle").is_dir() else PACKAGE.parents[1]
-FROZEN_SUFFIX = ".frozen.json"
+FROZEN = "frozen_run"  # the one key of a frozen config that is not a setting
 
 
 def default_folder(config: Config) -> Path:
@@ -35,6 +35,7 @@ class Run:
     config: Config
     folder: Path
     redraw: bool = False
+    on_cluster: bool = False
     home: Path = HOME
 
     def path(self, *names: str) -> str:
@@ -47,16 +48,23 @@ class Run:
         return recipe(config or self.config, self.home / "workflow" / "scripts", scripts, uses)
 
     def frozen(self) -> dict[str, Any]:
-        return {"config": self.config.model_dump_json(), "folder": str(self.folder), "redraw": self.redraw}
+        """A Snakemake `config` that holds every setting and names no other file."""
+        own = {"folder": str(self.folder), "redraw": self.redraw, "on_cluster": self.on_cluster}
+        return json.loads(self.config.model_dump_json()) | {FROZEN: own}
 
-    def freeze(self, folder: Path) -> Path:
-        """Write the frozen copy. It is named by its content, so that a later run cannot change it."""
-        path = folder.absolute() / (digest(self.frozen()) + FROZEN_SUFFIX)
-        write_text(path, json.dumps(self.frozen()))
+    def freeze(self, working_folder: Path) -> Path:
+        """Write the frozen config among Snakemake's notes, where a cluster's jobs can read it too.
+
+        It is named by its content, so that a later run cannot change it.
+        """
+        path = working_folder.absolute() / ".snakemake" / "fringecal" / f"{digest(self.frozen())}.json"
+        if not path.exists():
+            write_text(path, json.dumps(self.frozen(), indent=2))
         return path
 
     @classmethod
     def thaw(cls, frozen: Mapping[str, Any], home: Path = HOME) -> Self:
-        return cls(
-            Config.model_validate_json(frozen["config"]), Path(frozen["folder"]), frozen["redraw"], home
-        )
+        settings = dict(frozen)
+        own = settings.pop(FROZEN)
+        config = Config.model_validate_json(json.dumps(settings))
+        return cls(config, Path(own["folder"]), own["redraw"], own["on_cluster"], home)

@@ -1,49 +1,59 @@
-"""Reading Snakemake's log events, to tell the user what a run will take, how far it is and why it failed."""
+"""Reading Snakemake's log events, to tell the user what a run will take, how far it is and why it failed.
 
+Only the events and their fields are read, and never the wording of a message.
+"""
+
+import builtins
 import logging
+import shlex
+import signal
 import sys
+import tempfile
 import threading
 from collections.abc import Callable, Mapping
+from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
+from snakemake.exceptions import WorkflowError
+from snakemake.shell import shell
 from snakemake_interface_logger_plugins.common import LogEvent
 
 from fringecal.errors import one_line
 from fringecal.progress import Bar, State
-from fringecal.study.running.workers import FAILED, INTERRUPTED, JobFailed
-from fringecal.study.running.workload import RuleWork, Workload
+from fringecal.study.running.job_log import INTERRUPTED, logged_cause
+from fringecal.study.running.workload import Work, Workload
 
-# What Snakemake adds to a job's failure, or to a second Ctrl-C.
-_SAID_ALREADY = (
-    JobFailed.__name__,
-    "KeyboardInterrupt",
-    "Exiting because a job",
-    "At least one job did not complete",
-)
-_STOPPING = ("Terminating processes on user request", "Will exit after finishing")
 _CARRY_ON = "Interrupted. The same command carries on from the jobs that are finished."
+_NO_CAUSE = "it gave no cause, which most often means that it was killed as memory ran out; try fewer --cores"
 
 
 class Estimator:
     """Prints the estimate beside Snakemake's own log. The Snakefile logs what its rules cost."""
 
     def __init__(self) -> None:
-        self._rules: Mapping[str, RuleWork] = {}
-        self._cores = 1
+        self._rules: Mapping[str, Work] = {}
+        self._read_cores: Callable[[], int] = lambda: 1
         self._workload: Workload | None = None
         self._estimate = ""
 
     def read(self, record: Any) -> None:
+        event = getattr(record, "event", None)
         if hasattr(record, "rule_work"):
-            self._rules, self._cores = record.rule_work, record.local_cores
+            self._rules, self._read_cores = record.rule_work, record.read_cores
             self._estimate = Workload({}, {}).estimate(1)
-        elif hasattr(record, "stats") and self._workload is None:
+        elif event == LogEvent.RUN_INFO and hasattr(record, "stats") and self._workload is None:
             counts = {rule: count for rule, count in record.stats.items() if rule not in ("all", "total")}
             self._workload = Workload(self._rules, counts)
-            self._estimate = self._workload.estimate(self._cores)
-        elif getattr(record, "event", None) == LogEvent.JOB_STARTED:
+            self._estimate = self._workload.estimate(self._cores())
+        elif event == LogEvent.JOB_STARTED:
             self._print_estimate()
+
+    def _cores(self) -> int:
+        try:
+            return self._read_cores()
+        except WorkflowError:  # a cluster's profile need not give any
+            return 1
 
     def _print_estimate(self) -> None:
         if self._estimate:
@@ -62,11 +72,31 @@ class Watcher(Estimator):
         super().__init__()
         self._describe, self._is_quiet, self._turn = describe, is_quiet, threading.Lock()
         self._bar: Bar | None = None
-        self._causes: dict[str, str] = {}
         self._reported: set[str] = set()
-        self._has_failed = False
-        # Until jobs are run, the log may be what was asked for, such as a list of the rules.
-        self._early: list[logging.LogRecord] | None = []
+        self._has_begun = self._has_run_jobs = self._is_interrupted = self._is_explained = False
+        self._answers: list[logging.LogRecord] = []  # what was asked for in place of a run, such as the rules
+        self._errors: list[logging.LogRecord] = []  # most only repeat that a job has failed
+        self._undo = ExitStack()
+        self._stray = self._catch_stray_output()
+        self._notice_ctrl_c()
+
+    def _catch_stray_output(self) -> Path:
+        """A file for what jobs print before they have opened their logs, such as a traceback for Ctrl-C."""
+        path = Path(self._undo.enter_context(tempfile.TemporaryDirectory()), "stray.log")
+        path.touch()
+        shell.prefix(f"exec 2>>{shlex.quote(str(path))}; ".replace("{", "{{").replace("}", "}}"))
+        return path
+
+    def _notice_ctrl_c(self) -> None:
+        """It ends the jobs as well, and Snakemake reports those as failures."""
+
+        def interrupt(number: int, frame: Any) -> None:
+            self._is_interrupted = True
+            raise KeyboardInterrupt
+
+        is_main = threading.current_thread() is threading.main_thread()
+        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
+            self._undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
 
     def read(self, record: Any) -> None:
         super().read(record)
@@ -74,27 +104,22 @@ class Watcher(Estimator):
         if self._workload is not None:
             with self._turn:
                 self._count(self._workload, event, record)
-        if event == LogEvent.WORKFLOW_STARTED:
-            self._early = None
-        elif event == LogEvent.JOB_STARTED and self._bar is None and not self._is_quiet:
-            self._bar = Bar(self._state)
-        elif hasattr(record, "job_log"):
-            self._causes[record.job_log] = record.getMessage()
+        if self._is_interrupted:
+            self._report(_CARRY_ON)
+        elif event == LogEvent.WORKFLOW_STARTED:
+            self._has_begun = True
+        elif event == LogEvent.JOB_STARTED:
+            self._has_run_jobs = True
+            if self._bar is None and not self._is_quiet:
+                self._bar = Bar(self._state)
         elif event == LogEvent.JOB_ERROR:
             self._report_failure(record)
+        elif record.levelno >= logging.ERROR:
+            self._errors.append(record)
         elif record.levelno >= logging.WARNING:
-            if not (self._reported or self._causes) or not any(text in record.msg for text in _SAID_ALREADY):
-                print(self._describe(record), file=sys.stderr, flush=True)
-        elif self._early is not None:
-            self._early += [] if hasattr(record, "rule_work") else [record]
-        elif record.msg.startswith(_STOPPING):
-            self._report(_CARRY_ON)
-        elif record.msg.startswith("Falling back to 'sacct'"):
-            self._report(record.msg, "That never ends on a cluster without accounting; see docs/cluster.md.")
-        elif record.msg.startswith("Nothing to be done"):
-            print("Nothing to be done: the results are up to date.", flush=True)
-        elif self._has_failed and record.msg.startswith("Complete log"):
-            print(record.msg, file=sys.stderr, flush=True)
+            print(self._describe(record), file=sys.stderr, flush=True)
+        elif not self._has_begun and not hasattr(record, "rule_work"):
+            self._answers.append(record)
 
     @staticmethod
     def _count(workload: Workload, event: LogEvent | None, record: Any) -> None:
@@ -111,16 +136,15 @@ class Watcher(Estimator):
 
     def _report_failure(self, record: Any) -> None:
         """Snakemake reports each failure again at the end, and a retry may fail as its first try did."""
-        logs = [path for path in record.log if Path(path).exists()]
-        causes = [self._causes.get(path) or _logged_cause(path) for path in record.log]
-        cause = next(filter(None, [*causes, record.rule_msg]), "it gave no cause")
+        stray = self._stray.read_text(encoding="utf-8", errors="replace").splitlines()[-1:]
+        cause = next(filter(None, [*map(logged_cause, record.log), record.rule_msg, *stray]), "")
+        self._is_explained |= bool(cause)
         if cause == INTERRUPTED:
             self._report(_CARRY_ON)
             return
-        lines = [f"The job for {record.output[0] if record.output else record.rule_name} failed: {cause}"]
-        lines += [f"  Its log is {Path(path).absolute()}" for path in logs]
-        self._has_failed = True
-        self._report(*lines)
+        job = record.output[0] if record.output else record.rule_name
+        logs = [f"  Its log is {Path(path).absolute()}" for path in record.log if Path(path).exists()]
+        self._report(f"The job for {job} failed: {cause or _NO_CAUSE}", *logs)
 
     def _report(self, *lines: str) -> None:
         if lines[0] not in self._reported:
@@ -128,19 +152,32 @@ class Watcher(Estimator):
             print(*map(one_line, lines), sep="\n", file=sys.stderr, flush=True)
 
     def close(self, is_dry: bool) -> None:
-        if self._bar is not None:
-            self._bar.close()
-        if _CARRY_ON in self._reported:  # after a second Ctrl-C, jobs end when Snakemake has no handlers left
+        with self._undo:
+            if self._bar is not None:
+                self._bar.close()
+            self._conclude()
+
+    def _conclude(self) -> None:
+        is_unfinished = self._has_run_jobs and self._workload is not None and not self._workload.is_done
+        if self._is_interrupted or (is_unfinished and not self._errors and not self._reported):
+            self._report(_CARRY_ON)
+            # After a second Ctrl-C, jobs end when Snakemake has no handlers left.
             logging.getLogger("snakemake").addHandler(logging.NullHandler())
-        for record in self._early or ():
+            return
+        for record in [] if self._has_begun else self._answers:
             print(self._describe(record), file=sys.stderr)
-        self._early = None
+        for record in self._errors:
+            if _is_from_system(record):  # such as a folder that cannot be written; the rest is a traceback
+                self._report(record.getMessage().strip().splitlines()[-1])
+            elif not self._is_explained:
+                print(self._describe(record), file=sys.stderr)
+        if is_unfinished and _CARRY_ON not in self._reported:
+            print(f"Complete logs are in {Path('.snakemake', 'log').absolute()}", file=sys.stderr)
+        if self._has_begun and self._workload is None and not self._errors:
+            print("Nothing to be done: the results are up to date.", flush=True)
 
 
-def _logged_cause(path: str) -> str:
-    """On a cluster, the job's own log is all that comes back."""
-    try:
-        text = Path(path).read_text(encoding="utf-8", errors="replace")
-    except OSError:
-        return ""
-    return text.partition(FAILED)[2].partition("\n")[0]
+def _is_from_system(record: logging.LogRecord) -> bool:
+    """An error's event names the class of its exception."""
+    kind = getattr(builtins, getattr(record, "exception", ""), None)
+    return isinstance(kind, type) and issubclass(kind, OSError)

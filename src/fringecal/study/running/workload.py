@@ -2,25 +2,36 @@
 
 import time
 from collections.abc import Callable, Iterable, Mapping
-from dataclasses import dataclass
 from itertools import chain, islice, repeat
 
 from fringecal.progress import State
 from fringecal.study.design import costs
 
 Wildcards = Mapping[str, str]
-Work = tuple[costs.Cost, int]  # of one realisation, and how many a job has
 
-_LIGHT = (costs.Cost(seconds=0.5, megabytes=0), 1)  # a rule that states no cost
+_LIGHT = costs.Cost(seconds=0.5, megabytes=0)  # a rule that states no cost
 _TRUSTED_SECONDS = 10.0  # the estimates weigh as much as this much measured work
 
 
-@dataclass(frozen=True)
-class RuleWork:
-    """jobs: the wildcards of each job that the rule may run, first those whose results are missing."""
+class Work:
+    """The cost of a rule's jobs, here the same for each. The methods take Snakemake's arguments."""
 
-    of: Callable[[Wildcards], Work] = lambda wildcards: _LIGHT
-    jobs: Callable[[], Iterable[Wildcards]] = lambda: repeat({})
+    def __init__(self, cost: costs.Cost = _LIGHT) -> None:
+        self._cost = cost
+
+    def of(self, wildcards: Wildcards) -> tuple[costs.Cost, int]:
+        """The cost of one realisation, and how many the job has."""
+        return self._cost, 1
+
+    def jobs(self) -> Iterable[Wildcards]:
+        """The wildcards of each job that the rule may run, first those whose results are missing."""
+        return repeat({})
+
+    def mem_mb(self, wildcards: Wildcards, attempt: int) -> int:
+        return costs.memory_request_mb(*self.of(wildcards), attempt)
+
+    def runtime(self, wildcards: Wildcards, attempt: int) -> int:
+        return costs.time_request_minutes(*self.of(wildcards), attempt)
 
 
 class Workload:
@@ -28,7 +39,7 @@ class Workload:
 
     def __init__(
         self,
-        rules: Mapping[str, RuleWork],
+        rules: Mapping[str, Work],
         counts: Mapping[str, int],
         clock: Callable[[], float] = time.monotonic,
     ) -> None:
@@ -36,8 +47,8 @@ class Workload:
         self._waiting: dict[str, list[float]] = {}
         self.solves = 0
         for name, count in counts.items():
-            rule = rules.get(name, RuleWork())
-            work = [*islice(chain(map(rule.of, rule.jobs()), repeat(_LIGHT)), count)]
+            rule = rules.get(name, Work())
+            work = [*islice(chain(map(rule.of, rule.jobs()), repeat((_LIGHT, 1))), count)]
             self._waiting[name] = [costs.job_seconds(*one) for one in work]
             self.solves += sum(cost.solves * number for cost, number in work)
         self._jobs, self._seconds = sum(counts.values()), sum(map(sum, self._waiting.values()))
@@ -54,7 +65,7 @@ class Workload:
 
     def start(self, job: int, rule: str, wildcards: Wildcards) -> None:
         if waiting := self._waiting.get(rule):
-            seconds = costs.job_seconds(*self._rules.get(rule, RuleWork()).of(wildcards))
+            seconds = costs.job_seconds(*self._rules.get(rule, Work()).of(wildcards))
             waiting.remove(nearest := min(waiting, key=lambda one: abs(one - seconds)))
             self._running[job] = rule, nearest, self._clock()
             self._at_once = max(self._at_once, len(self._running))
@@ -71,6 +82,10 @@ class Workload:
         if job in self._running:
             rule, seconds, _ = self._running.pop(job)
             self._waiting[rule].append(seconds)
+
+    @property
+    def is_done(self) -> bool:
+        return self._finished == self._jobs
 
     def state(self) -> State:
         """The estimates are scaled by how long the finished jobs took, with any wait in a cluster's queue."""

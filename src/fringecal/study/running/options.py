@@ -1,0 +1,60 @@
+"""The options that `fringecal study` gives to Snakemake. `given` is what Snakemake has read of the user's."""
+
+import os
+from argparse import Namespace
+
+import yaml
+
+from fringecal.study.running.invocation import is_for_cluster
+from fringecal.study.running.run import HOME, Run
+from fringecal.study.running.stages import makeable_results, outdated_results, results_of
+
+
+def defaults() -> list[str]:
+    """Those of the default profile. If it were named, Snakemake would print a line about it."""
+    profile = yaml.safe_load((HOME / "profiles" / "default" / "config.yaml").read_bytes())
+    words = ["--snakefile", str(HOME / "Snakefile"), "--workflow-profile", "none"]
+    for option, value in profile.items():
+        if not option.startswith("__"):
+            values = [] if value is True else value if isinstance(value, list) else [value]
+            words += [f"--{option}", *values]
+    return words
+
+
+def cores(count: str, given: Namespace) -> list[str]:
+    """count: of this machine's cores, or `all`. On a cluster, --cores would limit the whole queue."""
+    if is_for_cluster(given):
+        return [] if count == "all" else ["--local-cores", count]
+    return [] if count == "all" and (given.cores or given.jobs) else ["--cores", count]
+
+
+def reruns(run: Run, given: Namespace) -> list[str]:
+    """Force what must be made again, whether or not Snakemake has a note of it.
+
+    Whatever is forced also becomes a target, so `--until` keeps the run to the user's own targets.
+    """
+    names = outdated_results(run)
+    if "params" not in {str(trigger).lower().rpartition(".")[2] for trigger in given.rerun_triggers}:
+        return []
+    if given.targets:  # Snakemake takes no missing input as a reason to run
+        names += [name for name in makeable_results(run) if not os.path.exists(run.path(name))]
+    else:
+        names = [name for name in names if name in results_of(run.config)]
+    forced = [*map(run.path, names), *(_drawing_rules(run) if run.redraw else ())]
+    if not forced:
+        return []
+    own = [*(given.forcerun or ())]
+    until = ["--until", *given.targets, *own] if given.targets and not given.until else []
+    return ["--forcerun", *own, *forced, *until]
+
+
+def _drawing_rules(run: Run) -> list[str]:
+    if run.config.lab.enabled:
+        return ["lab_report"]
+    return ["tables", "figure", "page", *["floors_table"] * run.config.floors.enabled]
+
+
+def joined(first: list[str], users: list[str], last: list[str]) -> list[str]:
+    """The user's words overrule `first`, and `last` overrules theirs. All after a `--` are targets."""
+    end = users.index("--") if "--" in users else len(users)
+    return [*first, *users[:end], *last, *users[end:]]

@@ -1,0 +1,84 @@
+"""What the Snakefile calls outside its rules: the check of its config, and its hooks."""
+
+import logging
+import os
+import sys
+from collections.abc import Iterator, Mapping
+from contextlib import ExitStack, contextmanager
+from pathlib import Path
+from typing import Any
+
+from fringecal.errors import InputError, refusal
+from fringecal.files.config_file import load_mapping
+from fringecal.study.design.limits import check_size
+from fringecal.study.running import slurm
+from fringecal.study.running.folder import bring_dates_back, check_writable, date_of, locked, set_aside, tidy
+from fringecal.study.running.run import FROZEN, Run, default_folder
+from fringecal.study.running.stages import makeable_results, outdated_results, turned_off
+from fringecal.surroundings import environment
+
+# Otherwise glibc hands each large array back to the system, and a tenth of a job's time goes in asking again.
+_KEEP_MEMORY = {"MALLOC_TRIM_THRESHOLD_": str(2**28), "MALLOC_MMAP_THRESHOLD_": str(2**25)}
+
+
+@contextmanager
+def refusing() -> Iterator[None]:
+    """Bad input ends Snakemake with one line and status 2."""
+    try:
+        yield
+    except (InputError, OSError) as error:
+        print(refusal(error), file=sys.stderr, flush=True)
+        raise SystemExit(2) from None
+
+
+def validated_run(config: Mapping[str, Any], home: Path, is_module: bool) -> Run:
+    """config: Snakemake's. It is laid over the config.yaml in `home`, or in a module over the defaults.
+
+    `configfile:` would merge the two beforehand, and then a preset could not tell a choice from a default.
+    """
+    with refusing():
+        if FROZEN in config:
+            return Run.thaw(config, home)
+        settings = load_mapping([] if is_module else [home / "config.yaml"], config, "config")
+        check_size(settings)
+        return Run(settings, default_folder(settings), home=home)
+
+
+class Results:
+    """A run's folder, from when the Snakefile is read until its last job has ended."""
+
+    def __init__(self, run: Run) -> None:
+        self._run, self._held = run, ExitStack()
+        self._dates = {path: date_of(path) for path in map(run.path, makeable_results(run))}
+        with refusing():
+            self.outdated = outdated_results(run)
+
+    def note(self) -> str:
+        """For Snakemake's log."""
+        text = f"The results go to {self._run.folder}."
+        if self.outdated:
+            text += (
+                f" These are from other settings or other code: {', '.join(self.outdated)}."
+                " Without the notes in .snakemake/, only `fringecal study` is sure to make them again."
+            )
+        return text
+
+    def start(self) -> None:
+        """`onstart`, which Snakemake leaves out of a dry run, a cluster's job and a module."""
+        logging.raiseExceptions = False  # Snakemake's log file may be full, or refuse a name in Latin-1
+        folder = self._run.folder
+        with refusing():
+            check_writable(folder)
+            self._held.enter_context(locked(folder))
+            for path, date in self._dates.items():
+                if date_of(path) != date:  # Snakemake chose its jobs before the folder was locked
+                    raise InputError(f"{path} was changed while this run was starting; start the run again")
+            set_aside(folder, turned_off(self._run.config))
+            bring_dates_back(folder)
+        self._held.enter_context(environment(_KEEP_MEMORY | os.environ | slurm.path_with_sacct()))
+
+    def end(self, succeeded: bool) -> None:
+        """`onsuccess` and `onerror`."""
+        with self._held:
+            if succeeded:
+                tidy(self._run.folder)
