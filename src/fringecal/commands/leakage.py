@@ -18,14 +18,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_config
+    from fringecal.files.config_file import load_with_inputs
     from fringecal.files.leakage import leakage
     from fringecal.files.netcdf import write_netcdf
     from fringecal.progress import progress_bar
     from fringecal.report.leakage_summary import mimicked_rows
 
-    check_outputs([arguments.out], [arguments.solution, arguments.config, arguments.observation])
-    config = load_config(*filter(None, [arguments.config]))
+    config, config_files = load_with_inputs(*filter(None, [arguments.config]))
+    check_outputs([arguments.out], [arguments.solution, arguments.observation, *config_files])
     with progress_bar(arguments.quiet):
         result = leakage(arguments.solution, config, arguments.observation)
     write_netcdf(result, arguments.out)

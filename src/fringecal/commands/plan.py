@@ -68,7 +68,7 @@ def _run(arguments: argparse.Namespace) -> int:
     from pathlib import Path
 
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_config
+    from fringecal.files.config_file import load_with_inputs
     from fringecal.files.schedules import write_schedule
     from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
     from fringecal.planning.verify import check_verifiable
@@ -77,15 +77,15 @@ def _run(arguments: argparse.Namespace) -> int:
     from fringecal.report.figures.style import render
     from fringecal.report.plan_summary import plan_lines, plan_warnings
 
-    check_outputs([arguments.out], [arguments.config])
+    check_outputs([arguments.out])
     plot = Path(arguments.plot or Path(arguments.out).with_suffix(".png"))
-    check_outputs([arguments.out, plot], [arguments.config])
     if plot.suffix.lower() not in (".png", ".pdf"):
         raise InputError(f"--plot: {plot} should end in .png or .pdf")
     if arguments.optimise and not arguments.hours:
         raise InputError("--optimise goes with --hours; a target says what to optimise")
     settings = {"plan": {"optimise": arguments.optimise}} if arguments.optimise else {}
-    config = load_config(*filter(None, [arguments.config]), overrides=settings)
+    config, config_files = load_with_inputs(*filter(None, [arguments.config]), overrides=settings)
+    check_outputs([arguments.out, plot], config_files)
     if arguments.verify:
         check_verifiable(config)
 

@@ -36,7 +36,7 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_config
+    from fringecal.files.config_file import load_with_inputs
     from fringecal.files.observations import write_observation
     from fringecal.files.solutions import save_truth
     from fringecal.instrument.observation import PLANES
@@ -44,9 +44,9 @@ def run(arguments: argparse.Namespace) -> int:
     from fringecal.unknowns.anchors import Anchors
     from fringecal.unknowns.gauge import in_gauge
 
-    check_outputs([arguments.out, arguments.truth], [arguments.config, arguments.plan])
     seed = {} if arguments.seed is None else {"seed": arguments.seed}
-    config = load_config(*filter(None, [arguments.config]), overrides=seed)
+    config, config_files = load_with_inputs(*filter(None, [arguments.config]), overrides=seed)
+    check_outputs([arguments.out, arguments.truth], [arguments.plan, *config_files])
     point, rng = config.base, np.random.default_rng(config.seed)
     planes, settings = _planes(arguments.plane, config.instrument.planes), config.model_dump_json()
     campaign = _campaign(arguments, config, rng)

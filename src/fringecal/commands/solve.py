@@ -53,7 +53,7 @@ def run(arguments: argparse.Namespace) -> int:
     from pathlib import Path
 
     from fringecal.files.atomic import check_outputs, write_text
-    from fringecal.files.config_file import load_config
+    from fringecal.files.config_file import load_with_inputs
     from fringecal.files.observations import open_observation
     from fringecal.files.solutions import save_solution
     from fringecal.progress import progress_bar
@@ -61,10 +61,10 @@ def run(arguments: argparse.Namespace) -> int:
 
     check_outputs([arguments.out])
     page = f"{Path(arguments.out).with_suffix('.html')}" if arguments.report == "" else arguments.report
-    check_outputs([arguments.out, page], [*arguments.observation, arguments.config, arguments.primary_beam])
     flags = {key: value for key, value in vars(arguments).items() if key in _SETTINGS and value is not None}
     overrides = {"solver": flags, "tolerances": arguments.tolerances}
-    config = load_config(*filter(None, [arguments.config]), overrides=overrides)
+    config, config_files = load_with_inputs(*filter(None, [arguments.config]), overrides=overrides)
+    check_outputs([arguments.out, page], [*arguments.observation, arguments.primary_beam, *config_files])
     observation = _with_optics(open_observation(*arguments.observation), arguments)
     first, *others = arguments.observation
     more = f" and {len(others)} more" * bool(others)

@@ -26,18 +26,19 @@ def run(arguments: argparse.Namespace) -> int:
     from dataclasses import replace
 
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_config
+    from fringecal.files.config_file import load_with_inputs
     from fringecal.files.observations import read_setup, save_observation
     from fringecal.files.switch_files import read_powers
     from fringecal.files.switch_tables import converted
     from fringecal.instrument.readings import Readings
     from fringecal.simulation.systematics import design_setup, pointed
 
-    check_outputs([arguments.out], [arguments.table, arguments.config, arguments.setup])
+    check_outputs([arguments.out], [arguments.table, arguments.setup])
     if arguments.setup:
         setup, version = read_setup(arguments.setup)
     else:
-        config = load_config(arguments.config)
+        config, config_files = load_with_inputs(arguments.config)
+        check_outputs([arguments.out], config_files)
         setup = design_setup(config, config.base)
     table = read_powers(arguments.table, len(setup.instrument.horn_position), arguments.readings)
     observation = converted(table, setup, arguments.readings)

@@ -26,7 +26,15 @@ _DETECTORS = ("instrument", "detector_positions_m")
 
 def load_config(*paths: str | PathLike[str], overrides: Mapping[str, Any] | None = None) -> Config:
     """The defaults, changed by each YAML file in turn and then by `overrides`. Raises InputError."""
-    return _merge([*((str(path), read_yaml(Path(path))) for path in paths), ("overrides", overrides or {})])
+    return load_with_inputs(*paths, overrides=overrides)[0]
+
+
+def load_with_inputs(
+    *paths: str | PathLike[str], overrides: Mapping[str, Any] | None = None
+) -> tuple[Config, list[Path]]:
+    """The same, with the files that no output may replace: the YAML files, and those that they name."""
+    layers = [*((str(path), read_yaml(Path(path))) for path in paths), ("overrides", overrides or {})]
+    return _merge(layers), [*map(Path, paths), *_named_files(layers)]
 
 
 def load_typed(paths: Iterable[str | PathLike[str]], assignments: Iterable[str], flag: str) -> Config:
@@ -88,6 +96,15 @@ def _make_way(merged: dict[str, Any], settings: dict[tuple[str, ...], Any]) -> N
             with suppress(ValidationError):
                 if type(default).model_validate({key: value}) == default:
                     del merged[name][key]
+
+
+def _named_files(layers: list[tuple[str, Any]]) -> list[Path]:
+    return [
+        _beside(source, name)
+        for source, layer in layers
+        for keys, name in _settings(layer, Config, source, ()).items()
+        if keys[-1].endswith("_file") and name and isinstance(name, str | PathLike)
+    ]
 
 
 def _beside(source: str, name: str | PathLike[str]) -> Path:

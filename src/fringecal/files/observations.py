@@ -3,7 +3,6 @@
 import math
 import shutil
 from collections.abc import Callable, Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -11,7 +10,7 @@ from xarray.backends import NetCDF4DataStore
 
 from fringecal.arrays import Real, blocks
 from fringecal.errors import InputError
-from fringecal.files.atomic import FilePath
+from fringecal.files.atomic import FilePath, destination
 from fringecal.files.fits import is_fits
 from fringecal.files.fringe_files import open_fringe_files
 from fringecal.files.hdf5 import creating
@@ -120,7 +119,7 @@ def write_observation(
     if observation.sigma is not None and observation.sigma.shape == data.shape:
         needed *= 2
     with creating(path) as file:
-        if needed > (free := shutil.disk_usage(Path(path).parent).free):
+        if needed > (free := shutil.disk_usage(destination(path).parent).free):
             raise InputError(
                 f"{path}: needs {needed / 1e9:.3g} GB, but its disk has {free / 1e9:.3g} GB free"
             )
