@@ -1,4 +1,4 @@
-"""Processes for which no disk grants locks, as on some NFS mounts."""
+"""Processes for which no disk grants locks, or only one folder does, as on some NFS mounts."""
 
 import os
 import shutil
@@ -7,7 +7,20 @@ import sys
 
 import pytest
 
-REFUSAL = "#include <errno.h>\nint flock(int file, int operation) { errno = ENOLCK; return -1; }\n"
+REFUSAL = """\
+#include <errno.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <unistd.h>
+int flock(int file, int operation) {
+    char link[64], name[4096] = "", *granting = getenv("LOCKS_ONLY_IN");
+    sprintf(link, "/proc/self/fd/%d", file);
+    if (granting && readlink(link, name, sizeof name - 1) > 0 && strstr(name, granting) == name) return 0;
+    errno = ENOLCK;
+    return -1;
+}
+"""
 TRIAL = """\
 import errno, fcntl, sys
 try:
@@ -20,8 +33,8 @@ except OSError as error:
 def without_locks(folder):
     """The environment in which `flock` gives ENOLCK, by a library that is compiled into `folder`.
 
-    It lacks the setting for HDF5 that importing fringecal gave to the tests' own process. It needs the real
-    Python, and not `warm_python`.
+    Files in the folder that the variable LOCKS_ONLY_IN names are spared. It needs the real Python, and not
+    `warm_python`.
     """
     if not (compiler := shutil.which("cc") or shutil.which("gcc")):
         pytest.skip("there is no C compiler for the library that refuses locks")

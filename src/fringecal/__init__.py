@@ -1,6 +1,5 @@
 """Self-calibration for bolometric interferometry. docs/api.md describes the public names."""
 
-import os
 from importlib import import_module
 from importlib.metadata import version
 from typing import TYPE_CHECKING, Any
@@ -17,10 +16,6 @@ if TYPE_CHECKING:
     from fringecal.simulation.observing import simulate
     from fringecal.solver.solve import solve
     from fringecal.unknowns.gauge import fix_gauge
-
-# HDF5 reads this once, as netCDF4 or h5py is imported, and otherwise fails on a disk that grants no locks.
-# Nothing here needs its locks, since every file is written under a temporary name.
-os.environ.setdefault("HDF5_USE_FILE_LOCKING", "FALSE")
 
 __version__ = version("fringecal")
 __all__ = [

@@ -1,4 +1,4 @@
-"""The `fringecal` command. Exit status: 0 done, 1 ran but did not converge, 2 bad input."""
+"""The `fringecal` command. Exit status: 0 done, 1 did not converge, 2 bad input, 128 + n after signal n."""
 
 import argparse
 import io
@@ -35,7 +35,7 @@ def _parser() -> argparse.ArgumentParser:
 def main(words: Sequence[str] | None = None) -> int:
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # a terminal without Greek must not end a run
-    with surroundings.settled():
+    with surroundings.ending_cleanly(), surroundings.settled():
         return _run(_parser().parse_args(words))
 
 

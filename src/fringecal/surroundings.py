@@ -1,13 +1,23 @@
-"""What a command must not depend on: a home to write in, a reader of its output, or a notebook's settings."""
+"""What a command must not depend on: a home to write in, a reader of its output, a notebook's settings, a
+disk that grants locks, or being left to finish.
+
+All this changes the whole process, so it is for commands and jobs. The library never uses it.
+"""
 
 import errno
 import os
+import signal
 import sys
 import tempfile
+import threading
+import time
 from collections.abc import Iterator, Mapping
 from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
 from pathlib import Path
 from typing import Any, TextIO
+
+_ENDING_SIGNALS = (signal.SIGTERM, signal.SIGHUP)
+_CLEANING_SECONDS = 5.0  # in which a further signal is a repeat: `timeout` and a closing terminal send two
 
 
 class _Forgiving:
@@ -64,8 +74,13 @@ def _environment(changes: Mapping[str, str]) -> Iterator[None]:
 
 @contextmanager
 def settled() -> Iterator[None]:
-    """For this process and those that it starts."""
+    """For this process and those that it starts.
+
+    Enter it before netCDF4 or h5py is imported. Each one's HDF5 reads its setting as it loads, and keeps it.
+    """
     changes = {"MPLBACKEND": "agg"}  # Jupyter's own need not be installed here, and we show no window
+    if not os.environ.get("HDF5_USE_FILE_LOCKING"):
+        changes["HDF5_USE_FILE_LOCKING"] = "FALSE"  # we write only under temporary names, which need no lock
     with ExitStack() as stack:
         for base, default in (("XDG_CACHE_HOME", "~/.cache"), ("XDG_CONFIG_HOME", "~/.config")):
             if not _can_write(base, default, "matplotlib") and not os.environ.get("MPLCONFIGDIR"):
@@ -80,3 +95,33 @@ def settled() -> Iterator[None]:
                 stack.enter_context(redirect(forgiving))
                 stack.callback(forgiving.flush)
         yield
+
+
+@contextmanager
+def ending_cleanly() -> Iterator[None]:
+    """SIGTERM and SIGHUP raise KeyboardInterrupt inside, so that temporary files go as they do on Ctrl-C.
+
+    Whatever becomes of that, leaving then raises SystemExit with 128 + the signal's number. A signal that is
+    ignored, as by nohup, or that has a handler is left as it is. So are all outside the main thread.
+    """
+    received: list[int] = []
+    cleaning_until = 0.0
+
+    def interrupt(number: int, _frame: object) -> None:
+        nonlocal cleaning_until
+        if time.monotonic() >= cleaning_until:
+            cleaning_until = time.monotonic() + _CLEANING_SECONDS
+            received.append(number)
+            raise KeyboardInterrupt
+
+    may_handle = threading.current_thread() is threading.main_thread()
+    handled = [one for one in _ENDING_SIGNALS if may_handle and signal.getsignal(one) == signal.SIG_DFL]
+    try:
+        for number in handled:
+            signal.signal(number, interrupt)
+        yield
+    finally:
+        if received:  # the handlers stay, since some scratch folders go only as Python ends
+            raise SystemExit(128 + received[0])
+        for number in handled:
+            signal.signal(number, signal.SIG_DFL)

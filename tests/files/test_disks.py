@@ -6,6 +6,7 @@ import resource
 import shutil
 import subprocess
 import sys
+from contextlib import contextmanager
 
 import netCDF4
 import numpy as np
@@ -37,25 +38,56 @@ print(result_attributes("s.nc")["status"])
 """
 
 
+@contextmanager
+def files_up_to(size):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+
+
 @pytest.fixture(scope="module")
 def no_locks(tmp_path_factory):
     return without_locks(tmp_path_factory.mktemp("no locks"))
 
 
-@pytest.mark.parametrize("first", ["", "import netCDF4"])
-def test_files_are_read_and_written_on_a_disk_without_locks(first, no_locks, tmp_path):
-    printed = run([sys.executable, "-c", first + ROUND_TRIP, SAMPLES], tmp_path, env=no_locks)
+@pytest.fixture
+def locks_in_scratch(no_locks, tmp_path_factory):
+    """As on a cluster's node, whose own disk grants locks."""
+    scratch = str(tmp_path_factory.mktemp("scratch"))
+    return no_locks | {"TMPDIR": scratch, "LOCKS_ONLY_IN": scratch}
+
+
+@pytest.mark.parametrize("disks", ["no_locks", "locks_in_scratch"])
+def test_files_are_read_and_written_on_a_disk_without_locks(disks, request, tmp_path):
+    environment = request.getfixturevalue(disks)
+    printed = run([sys.executable, "-c", ROUND_TRIP, SAMPLES], tmp_path, env=environment)
     assert printed.split() == ["converged"]
     assert open_result(tmp_path / "s.nc").chi2 == pytest.approx(open_result(SAMPLES / "solution-1.nc").chi2)
     xr.testing.assert_equal(xr.load_dataset(tmp_path / "study.nc"), xr.load_dataset(SAMPLES / "study-1.nc"))
     assert sorted(os.listdir(tmp_path)) == ["o.nc", "s.nc", "study.nc"]
+    if disks == "locks_in_scratch":
+        netCDF4.Dataset(tmp_path / "o.nc", "a").close()  # which fails if it was built in memory
+        assert not os.listdir(environment["TMPDIR"])
 
 
-def test_h5py_needs_no_locks_once_fringecal_is_imported(no_locks, tmp_path):
+def test_a_scratch_copy_that_does_not_fit_says_what_to_set(monkeypatch, tmp_path):
+    new_file = hdf5._new_file
+    monkeypatch.setattr(hdf5, "_new_file", lambda name: None if name.parent == tmp_path else new_file(name))
+    said = r"grants no locks, and a copy in .* File too large; set HDF5_USE_FILE_LOCKING=FALSE .*a\.nc"
+    with files_up_to(10**6), pytest.raises(OSError, match=said):
+        write_netcdf(xr.Dataset({"x": ("x", np.zeros(10**6))}), tmp_path / "a.nc")
+    assert not os.listdir(tmp_path)
+
+
+def test_a_command_needs_no_locks_for_h5py(no_locks, tmp_path):
     pytest.importorskip("h5py")
     script = "import h5py; h5py.File('a.h5', 'w').close(); h5py.File('a.h5').close()"
     assert "No locks available" in run([sys.executable, "-c", script], tmp_path, status=1, env=no_locks)
-    run([sys.executable, "-c", f"import fringecal; {script}"], tmp_path, env=no_locks)
+    script = "import fringecal.cli as cli\ndef run(_):\n    " + script + "\ncli._run = run\n"
+    run([sys.executable, "-c", script + "cli.main(['redundant', 'a', '--out', 'b'])"], tmp_path, env=no_locks)
 
 
 def test_attributes_are_read_without_xarray(tmp_path):
@@ -122,13 +154,8 @@ def test_a_file_is_called_cut_off_exactly_when_it_is(kind, in_records, tmp_path)
 
 
 def test_a_failed_write_names_the_systems_cause(tmp_path):
-    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
-    try:
-        resource.setrlimit(resource.RLIMIT_FSIZE, (10**7, limits[1]))
-        with pytest.raises(OSError, match=r"cannot be written: File too large: .*a\.nc"):
-            write_netcdf(xr.Dataset({"x": ("x", np.zeros(2 * 10**6))}), tmp_path / "a.nc")
-    finally:
-        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    with files_up_to(10**7), pytest.raises(OSError, match=r"cannot be written: File too large: .*a\.nc"):
+        write_netcdf(xr.Dataset({"x": ("x", np.zeros(2 * 10**6))}), tmp_path / "a.nc")
     with pytest.raises(OSError, match="name in use"), creating(tmp_path / "a.nc") as file:
         for _ in range(2):
             file.createDimension("x", 1)

@@ -1,15 +1,17 @@
 """Getting the netCDF library to open or make a file on any disk, and finding the cause when it cannot.
 
-HDF5, which lies under that library, locks every file unless `fringecal/__init__.py` was in time to stop it.
-If it was not and the disk grants no locks, the library is given the file as memory. This module is quick to
-import.
+HDF5, which lies under that library, locks every file. Only a setting for the whole process stops that, and it
+is not ours to change outside the commands. So on a disk that grants no locks a file is read through a memory
+map, and built elsewhere. This module is quick to import.
 """
 
 import errno
 import fcntl
 import mmap
 import os
+import shutil
 import sys
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
@@ -22,6 +24,7 @@ from fringecal.files.netcdf_length import MAGIC, is_cut_off
 if TYPE_CHECKING:
     from netCDF4 import Dataset
 
+WITHOUT_LOCKS = "set HDF5_USE_FILE_LOCKING=FALSE before Python starts"
 _WORKING_BYTES = 2**26  # more than the library needs to open a file
 _TRIAL_BYTES = 2**20
 
@@ -37,7 +40,7 @@ def open_file(path: FilePath, mode: Any = "r") -> "Dataset":
     import netCDF4
 
     with open(path, "rb") as file:
-        is_netcdf, has_locks = file.read(4) in MAGIC, _grants_locks(file)
+        is_netcdf, can_lock = file.read(4) in MAGIC, _can_lock(file)
         if is_netcdf and is_cut_off(file):
             raise InputError("is cut off, for it is shorter than its header says; copy or make it again")
         try:
@@ -46,7 +49,7 @@ def open_file(path: FilePath, mode: Any = "r") -> "Dataset":
         except OSError as error:
             if not is_netcdf and "NetCDF: " in str(error):
                 raise InputError("is not a netCDF file") from None
-            if has_locks:
+            if can_lock:
                 raise
         mapped: Any = mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ)
         return netCDF4.Dataset("mapped", mode, memory=mapped)
@@ -102,14 +105,15 @@ def _lacks_memory(error: Exception, needs: int = 0) -> bool:
     return "NetCDF: Memory" in str(error)
 
 
-def _grants_locks(file: BinaryIO) -> bool:
-    """Whether its disk does. Refuses a file that another program holds for writing."""
+def _can_lock(file: BinaryIO) -> bool:
+    """Not if its disk grants no locks, or this program is writing it. Refuses one that another is writing."""
     try:
         fcntl.flock(file, fcntl.LOCK_SH | fcntl.LOCK_NB)
         fcntl.flock(file, fcntl.LOCK_UN)
     except BlockingIOError:
         if not _is_open_here_too(file):
             raise InputError("is locked by a program that is writing it; close it there first") from None
+        return False
     except OSError:
         return False
     return True
@@ -138,7 +142,7 @@ def _plain_name(path: FilePath) -> Iterator[Path]:
 
 
 @contextmanager
-def writing(path: FilePath) -> Iterator[Path]:
+def _writing(path: FilePath) -> Iterator[Path]:
     """`replacing`, with a name that the library takes, and its failures as the OSError that they are."""
     with replacing(path) as temporary:
         temporary.touch()  # the library calls every failure to make a file a lack of permission
@@ -162,32 +166,61 @@ def _write_failure(error: Exception, temporary: Path) -> OSError:
         return OSError(cause.errno, f"cannot be written: {cause.strerror}")
     if _lacks_memory(error):
         return OSError(errno.ENOMEM, "cannot be written: there is not enough memory")
-    with temporary.open("rb") as file:
-        if isinstance(error, PermissionError) and not _grants_locks(file):
-            mend = "set HDF5_USE_FILE_LOCKING to FALSE"
-            return OSError(errno.ENOLCK, f"cannot be written: its disk grants no locks; {mend}")
     return OSError(errno.EIO, f"cannot be written: the library says only '{error}'")
 
 
 @contextmanager
 def creating(path: FilePath) -> Iterator["Dataset"]:
     """An empty netCDF file, which takes the place of `path` once it is whole. Raises OSError."""
+    with _writing(path) as name:
+        file = _new_file(name)
+        with _built_elsewhere(name) if file is None else _closing(file, name) as opened:
+            yield opened
+
+
+def _new_file(name: Path) -> "Dataset | None":
+    """None if HDF5 wants a lock that the disk does not grant."""
     import netCDF4
 
-    with writing(path) as name:
+    try:
+        return netCDF4.Dataset(name, "w")
+    except PermissionError:
+        with name.open("rb") as empty:
+            if _can_lock(empty):
+                raise
+    return None
+
+
+@contextmanager
+def _closing(file: "Dataset", name: Path) -> Iterator["Dataset"]:
+    """A file that was built in memory is then saved as `name`."""
+    try:
+        yield file
+    except BaseException:
+        with suppress(RuntimeError):
+            file.close()
+        raise
+    image: Any = file.close()
+    if image is not None:
+        name.write_bytes(image)
+
+
+@contextmanager
+def _built_elsewhere(name: Path) -> Iterator["Dataset"]:
+    """In TMPDIR, and copied to `name`. Memory is the last resort, for netCDF cannot append to such a file."""
+    import netCDF4
+
+    with tempfile.TemporaryDirectory(prefix="fringecal-") as folder:
+        scratch = Path(folder, "unsaved.nc")
         try:
-            file, is_in_memory = netCDF4.Dataset(name, "w"), False
-        except PermissionError:
-            with name.open("rb") as empty:
-                if _grants_locks(empty):
-                    raise
-            file, is_in_memory = netCDF4.Dataset("unsaved", "w", memory=0), True
-        try:
-            yield file
-        except BaseException:
-            with suppress(RuntimeError):
-                file.close()
-            raise
-        image = file.close()
-        if is_in_memory:
-            name.write_bytes(image)
+            with _writing(scratch) as plain:
+                if (file := _new_file(plain)) is None:
+                    file = netCDF4.Dataset("unsaved", "w", memory=0)
+                with _closing(file, plain):
+                    yield file
+        except OSError as error:
+            if error.filename != str(scratch):
+                raise
+            cause = f"its disk grants no locks, and a copy in {Path(folder).parent} {error.strerror}"
+            raise OSError(error.errno, f"{cause}; {WITHOUT_LOCKS}") from error
+        shutil.copyfile(scratch, name)

@@ -13,13 +13,14 @@ from typing import Any
 
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
+from fringecal.files.hdf5 import WITHOUT_LOCKS
 from fringecal.files.radio.offline import offline_pyuvdata
 
 _NAMES = {"uvh5": "UVH5", "uvfits": "UVFITS", "miriad": "Miriad", "ms": "a measurement set", "mir": "MIR"}
 _OPTIONAL = {"uvh5": "hdf5plugin", "ms": "python-casacore"}
 _FOLDER_MARKS = {"vartable": "miriad", "OBSERVATION": "ms", "sch_read": "mir"}
 _FITS_MARKS = (b"SIMPLE  =", b"\x1f\x8b")  # plain, and compressed by gzip
-_LOCK_ERRORS = (errno.EAGAIN, errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)
+NO_LOCKS = (errno.ENOLCK, errno.ENOSYS, errno.EOPNOTSUPP)  # what disks that grant none answer
 _CUT_SHORT = ("truncated file", "buffer is too small")  # in the words of HDF5, and of astropy
 _WANTED = "name a UVH5 or UVFITS file, or the folder of a Miriad or measurement set"
 
@@ -70,11 +71,10 @@ def _why_unreadable(path: FilePath, kind: str, error: Exception) -> str:
         return f"needs a library that cannot be imported ({reason}); run `pip install {_OPTIONAL[kind]}`"
     if isinstance(error, MemoryError):
         return "does not fit in the memory that is free; split it by time with pyuvdata"
-    if isinstance(error, OSError) and error.errno in _LOCK_ERRORS:
-        return (
-            "cannot be locked for reading; close the program that is writing it, or on a disk without locks "
-            "set HDF5_USE_FILE_LOCKING=FALSE"
-        )
+    if isinstance(error, OSError) and error.errno == errno.EAGAIN:
+        return "is locked by a program that is writing it; close it there first"
+    if isinstance(error, OSError) and error.errno in NO_LOCKS:
+        return f"cannot be locked, for its disk grants no locks; {WITHOUT_LOCKS}"
     if isinstance(error, OSError) and error.errno:
         return f"cannot be read: {os.strerror(error.errno)}"
     if any(words in reason for words in _CUT_SHORT):

@@ -1,6 +1,7 @@
 """Writing a radio array's gains, as CalH5 or calfits, so that pyuvdata applies them to the right rows."""
 
 from collections.abc import Sequence
+from contextlib import redirect_stdout
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -12,8 +13,9 @@ from fringecal import __version__
 from fringecal.arrays import Index
 from fringecal.errors import InputError, one_line
 from fringecal.files.atomic import FilePath, replacing
+from fringecal.files.hdf5 import WITHOUT_LOCKS
 from fringecal.files.provenance import commit
-from fringecal.files.radio.formats import first_line
+from fringecal.files.radio.formats import NO_LOCKS, first_line
 from fringecal.files.radio.offline import offline_pyuvdata
 from fringecal.files.radio.times import TOLERANCE_DAYS, Times
 from fringecal.files.radio.visibilities import Header
@@ -172,4 +174,14 @@ def write_gains(result: RadioCalibration, file: GainFile, remarks: Sequence[str]
             gains.extra_keywords = {_FITS_KEYWORDS[key]: value for key, value in gains.extra_keywords.items()}
             gains.write_calfits(str(temporary), clobber=True)
         else:
-            gains.write_calh5(str(temporary), clobber=True)
+            _write_calh5(gains, temporary)
+
+
+def _write_calh5(gains: Any, path: Path) -> None:
+    try:
+        with redirect_stdout(None):  # pyuvdata announces that it overwrites the empty temporary file
+            gains.write_calh5(str(path), clobber=True)
+    except OSError as error:
+        if error.errno not in NO_LOCKS:
+            raise
+        raise OSError(error.errno, f"cannot be written: its disk grants no locks; {WITHOUT_LOCKS}") from error
