@@ -1,5 +1,5 @@
-from fringecal.study.monte_carlo.realisations import run_realisations
+from fringecal.study.monte_carlo.realisations import record_realisations
 from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
-    job.save(run_realisations(job.config, job.point, job.numbers, job.extras))
+    job.save(record_realisations(job.config, job.point, job.numbers, job.extras))

@@ -5,7 +5,7 @@ The rms runs over the plate's steps, the model's detectors, and the sky within o
 """
 
 import numpy as np
-from scipy.sparse import csr_array
+import scipy
 
 from fringecal.analysis.beam import ROUGH
 from fringecal.arrays import Real
@@ -44,14 +44,14 @@ def beam_error(truth: Model, model: Model, planes: slice) -> float:
     )
 
 
-def mixing(rows: int, count: int, rng: np.random.Generator) -> csr_array:
+def mixing(rows: int, count: int, rng: np.random.Generator) -> "scipy.sparse.csr_array":
     """(at most `rows`, count): it adds numbers with random signs, which keeps the mean of their squares' sum.
 
     A sum that is due to a single mode comes out with a relative scatter of √(2 / rows).
     """
     rows = min(rows, count)
     places = rng.permutation(count) % rows, np.arange(count)
-    return csr_array((rng.choice([-1.0, 1.0], count), places), (rows, count))
+    return scipy.sparse.csr_array((rng.choice([-1.0, 1.0], count), places), (rows, count))
 
 
 def beam_slopes(model: Model, planes: slice) -> tuple[Unknowns, Step]:

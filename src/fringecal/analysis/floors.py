@@ -3,8 +3,8 @@
 from collections.abc import Callable
 
 import numpy as np
+import scipy
 import xarray as xr
-from scipy.optimize import brentq
 
 from fringecal.analysis.leakage import TEMPERATURE_TERMS, TERMS
 from fringecal.analysis.spectra import delta_cl_bb, leaked_tt
@@ -33,7 +33,7 @@ def tolerable_level(spectra: xr.Dataset, r: float, floors: Callable[[float], Rea
         return np.nan
     if excess(0) >= 0 or excess(1) < 0:
         return 0.0 if excess(0) >= 0 else np.inf
-    return float(brentq(excess, 0, 1, rtol=1e-8))
+    return float(scipy.optimize.brentq(excess, 0, 1, rtol=1e-8))
 
 
 def _between_levels(offset: xr.DataArray, added: xr.DataArray) -> Callable[[float], Real]:

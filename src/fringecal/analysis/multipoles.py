@@ -9,7 +9,7 @@ l. If Δ holds only ε and ρ, the result is that of the paper's Appendix B.
 """
 
 import numpy as np
-from scipy.spatial.distance import pdist
+import scipy
 
 from fringecal.arrays import Complex, Mask, Real
 from fringecal.errors import InputError
@@ -35,7 +35,7 @@ class Multipoles:
         fwhm = float(np.median(instrument.primary_fwhm))
         position = instrument.horn_position[seen.any(axis=(0, 2))]
         half_band, blur = instrument.bandwidth / instrument.frequency / 2, _BLUR / fwhm
-        lengths = np.unique(np.r_[0, instrument.wavenumber * pdist(position)].round())
+        lengths = np.unique(np.r_[0, instrument.wavenumber * scipy.spatial.distance.pdist(position)].round())
         every = np.arange(LEAST_L, l_max + 1)
         self.l = every[(abs(every[:, None] - lengths) <= blur + half_band * lengths).any(axis=1)]
         if not len(self.l):

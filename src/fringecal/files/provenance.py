@@ -8,7 +8,8 @@ from importlib.metadata import version
 from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1]
-_IMPORT = re.compile(r"^\s*(?:from|import) fringecal([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_IMPORT = re.compile(r"^ *(?:from|import) fringecal([\w.]*)(?: import (\([^)]*\)|.*))?", re.MULTILINE)
+_TEMPLATE = re.compile(r"[\w-]+\.html")
 # These carry results and messages about, and change no number.
 _PLUMBING = (
     "errors.py",
@@ -67,9 +68,20 @@ def files_behind(*scripts: Path) -> list[Path]:
 @cache
 def _used_by(file: Path) -> set[Path]:
     text = file.read_text(encoding="utf-8")
-    candidates = [file.parent / name for name in re.findall(r"[\w-]+\.html", text)]
+    used = set()
     for module, names in _IMPORT.findall(text):
-        path = PACKAGE.joinpath(*module.split("."))
-        candidates += [path.with_suffix(".py"), path / "__init__.py"]
-        candidates += [path / f"{name}.py" for name in re.findall(r"\w+", names)]
-    return {path for path in candidates if path.is_file()} - {PACKAGE / name for name in _PLUMBING}
+        used |= {f"fringecal{module}", *(f"fringecal{module}.{name}" for name in re.findall(r"\w+", names))}
+    files = {_modules()[name] for name in used & _modules().keys()}
+    templates = [file.parent / name for name in _TEMPLATE.findall(text)] if ".html" in text else []
+    return files | {path for path in templates if path.is_file()}
+
+
+@cache
+def _modules() -> dict[str, Path]:
+    """The files of the package that can change a number, by the names under which they are imported."""
+    files = {path.relative_to(PACKAGE).as_posix(): path for path in PACKAGE.rglob("*.py")}
+    return {
+        f"fringecal/{name}".removesuffix(".py").removesuffix("/__init__").replace("/", "."): path
+        for name, path in files.items()
+        if name not in _PLUMBING
+    }

@@ -1,16 +1,17 @@
-"""The netCDF files of a study."""
+"""The netCDF files of a study. xarray is imported on first use, since a job that only solves has none."""
 
 import json
 import math
 from contextlib import closing
-
-import xarray as xr
+from typing import TYPE_CHECKING
 
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
 from fringecal.files.hdf5 import reading
-from fringecal.files.netcdf import check_loadable, open_store, write_netcdf
 from fringecal.files.provenance import commit, versions
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 FORMAT_VERSION = 1
 SOLUTION_VERSION = 2
@@ -29,16 +30,22 @@ def stamp(settings: str) -> dict[str, int | str]:
     }
 
 
-def write_result(result: xr.Dataset, path: FilePath, settings: str) -> None:
+def write_result(result: "xr.Dataset", path: FilePath, settings: str) -> None:
     """Save a result with its format version and with what made it."""
+    from fringecal.files.netcdf import write_netcdf
+
     stamped = result.drop_encoding().assign_attrs(stamp(settings))
     if "floor" in result:
         stamped.attrs["format_version"] = FLOORS_VERSION
     write_netcdf(stamped, path)
 
 
-def open_result(path: FilePath) -> xr.Dataset:
+def open_result(path: FilePath) -> "xr.Dataset":
     """Load study.nc, leakage.nc or another netCDF file of a study into memory. Raises InputError."""
+    import xarray as xr
+
+    from fringecal.files.netcdf import check_loadable, open_store
+
     with reading(f"{path}:"), closing(open_store(path)) as store:
         check_loadable(path, 8 * sum(math.prod(one.shape) for one in store.ds.variables.values()))
         result = xr.load_dataset(store, decode_timedelta=False)

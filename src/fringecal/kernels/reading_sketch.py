@@ -11,8 +11,8 @@ from functools import lru_cache
 from typing import NamedTuple
 
 import numpy as np
+import scipy
 from scipy.linalg import get_lapack_funcs
-from scipy.sparse import csr_array
 
 from fringecal.arrays import Array, Complex, Index, Mask, Real, blocks
 from fringecal.instrument.combining import Drive, Polarisation, detected
@@ -58,7 +58,9 @@ class Sketcher:
     A detector's own numbers here have conjugate α, and its offset is in units of its gain.
     """
 
-    def __init__(self, response: Response, plane: int, information: Real, sources: csr_array) -> None:
+    def __init__(
+        self, response: Response, plane: int, information: Real, sources: "scipy.sparse.csr_array"
+    ) -> None:
         light, one = response.light, slice(plane, plane + 1)
         face = light.spread.face[one if len(light.spread.face) > 1 else slice(1)]
         self._light = replace(

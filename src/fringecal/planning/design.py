@@ -5,8 +5,7 @@ from dataclasses import dataclass
 from typing import Literal, get_args
 
 import numpy as np
-from scipy.sparse import coo_array
-from scipy.sparse.csgraph import minimum_spanning_tree
+import scipy
 
 from fringecal.arrays import Index, Mask, Real
 from fringecal.config import Config, PlanConfig
@@ -104,8 +103,8 @@ def _connected(i: Index, j: Index, order: Index, count: int) -> Mask:
     n_h = int(j[-1]) + 1
     for most in (4 * count, len(order)):  # the first few nearly always hold the tree
         first = order[:most]
-        graph = coo_array((1.0 + np.arange(len(first)), (i[first], j[first])), (n_h, n_h))
-        if len(ranks := minimum_spanning_tree(graph).data) == n_h - 1:
+        graph = scipy.sparse.coo_array((1.0 + np.arange(len(first)), (i[first], j[first])), (n_h, n_h))
+        if len(ranks := scipy.sparse.csgraph.minimum_spanning_tree(graph).data) == n_h - 1:
             break
     chosen = np.zeros(len(order), bool)
     chosen[order[ranks.astype(int) - 1]] = True

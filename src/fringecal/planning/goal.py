@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
-from scipy.optimize import brentq
+import scipy
 
 from fringecal.analysis.comparison import QUANTITIES, quantities_of
 from fringecal.analysis.residuals import PARAMETERS
@@ -68,7 +68,9 @@ class Goal:
         least, most = math.log(costs.least_t_b_s), math.log(longest)
         if excess(least) <= 0:
             return costs.least_t_b_s
-        return longest if excess(most) > 0 else math.exp(brentq(excess, least, most, xtol=_CLOSE) + _CLOSE)
+        if excess(most) > 0:
+            return longest
+        return math.exp(scipy.optimize.brentq(excess, least, most, xtol=_CLOSE) + _CLOSE)
 
     def score(self, predict: Predict, design: Design) -> Score:
         """Lower is better. Designs that are too long or measure too little are ranked so as to lead out."""

@@ -14,7 +14,7 @@ from fringecal.simulation.patterns import wanted_readings
 from fringecal.simulation.systematics import configured_modulation
 from fringecal.solver.verdict.findings import Status
 from fringecal.study.design.grid import VARIABLES, label, target_point
-from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.aggregate import rms_over_realisations
 from fringecal.study.summaries.target import target_solves
 
 

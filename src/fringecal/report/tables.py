@@ -14,7 +14,7 @@ from fringecal.report.paper import paper_exponent, paper_residual
 from fringecal.report.typeset import SECONDS, SYMBOLS, Cell, Table, failure_note, fixed, scientific, words
 from fringecal.solver.start.plate_minima import is_ambiguous
 from fringecal.study.design.grid import SIZE_VARIABLES
-from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.aggregate import rms_over_realisations
 from fringecal.study.summaries.target import target_solves
 
 

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import Self
 
 import numpy as np
-from scipy.optimize import nnls
+import scipy
 
 from fringecal.arrays import Real, ratio
 from fringecal.data.interface import Noise
@@ -97,7 +97,7 @@ def estimated_noise(data: ReadingData, misfit: Misfit, dof: int, weight: Sheet) 
             normal += rows @ rows.T
         if number % 2:
             root = np.linalg.cholesky(normal[:3, :3] + 1e-9 * np.diag(normal.diagonal()[:3] + 1)).T
-            terms = nnls(root, np.linalg.solve(root.T, normal[:3, 3]))[0]
+            terms = scipy.optimize.nnls(root, np.linalg.solve(root.T, normal[:3, 3]))[0]
             level = np.maximum(level * terms.sum(), least)
             terms = np.maximum(ratio(terms, terms.sum()), [_LEAST_FLOOR, 0, 0])
         else:

@@ -15,7 +15,7 @@ from fringecal.config import Config
 from fringecal.report.figures.style import BLUE, COLUMN, GREEN, PAGE, VERMILION, say_empty
 from fringecal.report.typeset import SYMBOLS, failure_note, fixed, scientific
 from fringecal.study.design.grid import VARIABLES, label, sweep
-from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.aggregate import rms_over_realisations
 from fringecal.study.summaries.scaling import abscissa
 
 _INWARD: dict[str, tuple[Any, Any]] = {"x": (TICKUP, TICKDOWN), "y": (TICKRIGHT, TICKLEFT)}

@@ -18,7 +18,7 @@ from fringecal.simulation.noise import reading_share
 from fringecal.simulation.observing import Campaign, draw_observing
 from fringecal.study.design.floor_cases import CASES, Case
 from fringecal.study.design.grid import derive_seed, label
-from fringecal.study.monte_carlo.realisations import PER_QUANTITY, by_quantity
+from fringecal.study.monte_carlo.records import PER_QUANTITY, by_quantity
 
 
 def _at_each_time(config: Config, fitted: tuple[str, ...], seed: int) -> list[Errors]:

@@ -16,7 +16,7 @@ from fringecal.forecast.simulated import before_calibration, with_detectors
 from fringecal.forecast.sources import level_of
 from fringecal.planning.predictor import Predictor
 from fringecal.study.design.lab_cases import Size, campaign, curve_hours, listed_hours, of_full_instrument
-from fringecal.study.monte_carlo.realisations import PER_QUANTITY, by_quantity
+from fringecal.study.monte_carlo.records import PER_QUANTITY, by_quantity
 
 
 def _on_the_sky(config: Config) -> tuple[str, ...]:

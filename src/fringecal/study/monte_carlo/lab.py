@@ -14,7 +14,8 @@ from fringecal.forecast.sources import allowed_angle_deg
 from fringecal.simulation.systematics import design_setup
 from fringecal.study.design.grid import derive_seed
 from fringecal.study.design.lab_cases import campaign
-from fringecal.study.monte_carlo.realisations import by_quantity, fit_record, tabulate
+from fringecal.study.monte_carlo.realisations import fit_record
+from fringecal.study.monte_carlo.records import by_quantity, tabulate
 
 log = logging.getLogger(__name__)
 
@@ -32,4 +33,4 @@ def solve_campaign(config: Config, lab: LabDesign, hours: float, numbers: Iterab
         solution, before, after = simulated_solve(config, schedule, np.random.default_rng(seed))
         log.info("%s, %g h, #%d: %s. %s", lab.name, hours, number, solution.status, solution.advice)
         records[number] = fit_record(solution) | {"error_before": before, "error_after": after, "seed": seed}
-    return tabulate(records).assign_coords(by_quantity(measures_of(config)))
+    return tabulate(records).dataset().assign_coords(by_quantity(measures_of(config)))

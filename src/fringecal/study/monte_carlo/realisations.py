@@ -2,58 +2,30 @@
 
 import logging
 import math
-from collections.abc import Collection, Iterable, Sequence
-from typing import Any
+from collections.abc import Collection, Iterable
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
-import xarray as xr
 
 from fringecal.analysis.comparison import errors_of, observed_and_solved, read_anchors, term_gradients
-from fringecal.analysis.leakage import TEMPERATURE_TERMS, TERMS
-from fringecal.analysis.residuals import PARAMETERS, UNITS, class_error, class_rms, class_scatter
+from fringecal.analysis.residuals import PARAMETERS, class_error, class_rms, class_scatter
 from fringecal.config import Config, GridPoint
+from fringecal.files.labelled import LabelledArrays
 from fringecal.instrument.synthesis import synthesised_images
 from fringecal.simulation.observing import draw_observing
 from fringecal.solver.solution import Solution
 from fringecal.study.design.grid import derive_seed, label
+from fringecal.study.monte_carlo.records import tabulate
 from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.gauge import fix_gauge
 from fringecal.unknowns.model import Model
 
+if TYPE_CHECKING:
+    import xarray as xr
+
 log = logging.getLogger(__name__)
 
 _SCATTER_DRAWS = 32
-PER_QUANTITY = {"units": "given by the coordinate `unit`"}
-# Each variable's dimensions after `realisation`, and its attributes.
-_VARIABLES: dict[str, tuple[tuple[str, ...], dict[str, str]]] = {
-    "before": (("parameter",), {"long_name": "rms of true minus nominal", **PER_QUANTITY}),
-    "residual": (("parameter",), {"long_name": "rms of fitted minus true", **PER_QUANTITY}),
-    "bound": (("parameter",), {"long_name": "rms of the Cramer-Rao sigmas", **PER_QUANTITY}),
-    "bound_error": (("parameter",), {"long_name": "standard error of bound; 0 if exact", **PER_QUANTITY}),
-    "scatter": (("parameter",), {"long_name": "predicted relative scatter of residual^2", "units": "1"}),
-    "leakage_before": (("term",), {"long_name": "truth against the nominal model", "units": "1"}),
-    "leakage_residual": (("term",), {"long_name": "truth against the fitted model", "units": "1"}),
-    "leakage_bound": (("term",), {"long_name": "Cramer-Rao sigma of leakage_residual", "units": "1"}),
-    "error_before": (("quantity",), {"long_name": "truth against the nominal model", **PER_QUANTITY}),
-    "error_after": (("quantity",), {"long_name": "truth against the fitted model", **PER_QUANTITY}),
-    "chi2": ((), {"long_name": "chi-squared at the minimum", "units": "1"}),
-    "dof": ((), {"long_name": "data minus the unknowns that they constrain", "units": "1"}),
-    "converged": ((), {"long_name": "1 if status is converged, else 0", "units": "1"}),
-    "status": ((), {"long_name": "converged, poor_fit, unfinished or underdetermined"}),
-    "iterations": ((), {"long_name": "Levenberg-Marquardt steps", "units": "1"}),
-    "seed": ((), {"long_name": "seed of numpy.random.default_rng"}),
-    "image": (
-        ("model", "plane", "stokes", "detector", "pointing"),
-        {"long_name": "synthesised image of a unit source, in units of its power in one horn", "units": "1"},
-    ),
-}
-_LABELS = {
-    "parameter": PARAMETERS,
-    "term": (*TERMS, *TEMPERATURE_TERMS),  # the last two only if the plate's steps leak temperature
-    "model": ("ideal", "true", "recovered"),
-    "plane": ("x", "y"),
-    "stokes": ("I", "Q", "U"),
-}
 
 
 def compare_nominal(config: Config, truth: Model) -> dict[str, Any]:
@@ -85,9 +57,9 @@ def fit_record(solution: Solution) -> dict[str, Any]:
     }
 
 
-def run_realisations(
+def record_realisations(
     config: Config, point: GridPoint, numbers: Iterable[int], extras: Collection[str] = ()
-) -> xr.Dataset:
+) -> LabelledArrays:
     """The results of some realisations of one grid point. extras: `image` and `scatter`, if wanted."""
     records = {}
     for number in numbers:
@@ -118,27 +90,11 @@ def run_realisations(
             )
             record["scatter"] = class_scatter(draws, config.instrument.read_planes)
         records[number] = record | {"seed": seed}
-    return tabulate(records).assign_coords(point=label(point))
+    return tabulate(records, label(point))
 
 
-def tabulate(records: dict[int, dict[str, Any]]) -> xr.Dataset:
-    """One record for each realisation, as a labelled dataset."""
-    table = xr.Dataset(coords={"realisation": list(records)})
-    for name in next(iter(records.values())):
-        dims, attributes = _VARIABLES[name]
-        table[name] = (("realisation", *dims), np.array([r[name] for r in records.values()]), attributes)
-    table = table.assign_coords(
-        {dim: list(labels[: table.sizes[dim]]) for dim, labels in _LABELS.items() if dim in table.dims}
-    )
-    return (
-        table.assign_coords(unit=("parameter", list(UNITS.values()))) if "parameter" in table.dims else table
-    )
-
-
-def by_quantity(names: Sequence[str]) -> dict[str, Any]:
-    """The coordinates of a dimension `quantity`."""
-    return {"quantity": list(names), "unit": ("quantity", [UNITS.get(name, "1") for name in names])}
-
-
-def rms_over_realisations(values: xr.DataArray) -> xr.DataArray:
-    return (values**2).mean("realisation") ** 0.5
+def run_realisations(
+    config: Config, point: GridPoint, numbers: Iterable[int], extras: Collection[str] = ()
+) -> "xr.Dataset":
+    """The same in memory, as a job's file holds them."""
+    return record_realisations(config, point, numbers, extras).dataset()

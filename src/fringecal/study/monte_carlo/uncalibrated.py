@@ -13,7 +13,8 @@ import xarray as xr
 from fringecal.config import Config
 from fringecal.simulation.systematics import draw_setup, draw_tolerated, draw_truth
 from fringecal.study.design.grid import derive_seed, target_point, with_layout
-from fringecal.study.monte_carlo.realisations import compare_nominal, tabulate
+from fringecal.study.monte_carlo.realisations import compare_nominal
+from fringecal.study.monte_carlo.records import tabulate
 from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.model import Model
 
@@ -29,4 +30,4 @@ def uncalibrated_target(config: Config, numbers: Iterable[int]) -> xr.Dataset:
         unknowns = configured_unknowns(setup, tolerances=config.tolerances)
         truth = Model(unknowns, draw_tolerated(unknowns, vars(draw_truth(setup, config.errors, rng)), rng))
         records[number] = compare_nominal(config, truth) | {"seed": seed}
-    return tabulate(records)
+    return tabulate(records).dataset()

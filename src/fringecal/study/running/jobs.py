@@ -5,18 +5,20 @@ import json
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any
-
-import xarray as xr
+from typing import TYPE_CHECKING, Any
 
 from fringecal.config import GridPoint
 from fringecal.errors import InputError
+from fringecal.files.labelled import LabelledArrays
 from fringecal.files.results import open_result, stamp, write_result
 from fringecal.study.design.grid import with_layout
 from fringecal.study.running.job_log import logging_to
 from fringecal.study.running.recipes import script_digest
 from fringecal.study.running.run import Run
 from fringecal.surroundings import ending_cleanly
+
+if TYPE_CHECKING:
+    import xarray as xr
 
 
 class Job:
@@ -33,17 +35,17 @@ class Job:
     def _check_recipe(self) -> None:
         """A figure from newer code is only drawn again, but numbers from two versions must not be mixed."""
         recipe, snakemake = self._recipe, self._snakemake
-        if script_digest(Path(snakemake.scriptdir), recipe["scripts"]) != recipe["code"]:
+        if script_digest(Path(snakemake.scriptdir).absolute(), recipe["scripts"]) != recipe["code"]:
             raise InputError("the code has changed since this run began; start the run again")
         if snakemake.wildcards.get("digest", recipe["digest"]) != recipe["digest"]:  # on a cluster's node
             raise InputError("the config or the code has changed since this run began; start the run again")
 
-    def results(self) -> dict[str, xr.Dataset]:
+    def results(self) -> dict[str, "xr.Dataset"]:
         """The named inputs that are netCDF files."""
         named = self._snakemake.input.items()
         return {name: open_result(path) for name, path in named if str(path).endswith(".nc")}
 
-    def parts(self) -> Iterator[xr.Dataset]:
+    def parts(self) -> Iterator["xr.Dataset"]:
         """The inputs, one at a time. Refuses one that was not made by the recipe in its name."""
         for path in self._snakemake.input:
             try:
@@ -58,9 +60,13 @@ class Job:
         """The attributes of a netCDF result as JSON, for results of other kinds."""
         return json.dumps(stamp(self._settings) | {"config": json.loads(self._settings)})
 
-    def save(self, result: xr.Dataset) -> None:
-        stamped = result.assign_attrs(recipe=self._recipe["digest"])
-        write_result(stamped, self._snakemake.output[0], self._settings)
+    def save(self, result: "xr.Dataset | LabelledArrays") -> None:
+        self._check_recipe()  # again, for modules that were imported meanwhile
+        path, recipe = self._snakemake.output[0], {"recipe": self._recipe["digest"]}
+        if isinstance(result, LabelledArrays):
+            result.write(path, stamp(self._settings) | recipe)
+        else:
+            write_result(result.assign_attrs(recipe), path, self._settings)
 
 
 class BatchJob(Job):

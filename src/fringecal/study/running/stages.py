@@ -9,6 +9,7 @@ from typing import NamedTuple
 from fringecal.config import Config
 from fringecal.errors import InputError
 from fringecal.files.hdf5 import result_attributes
+from fringecal.files.results import open_result
 from fringecal.study.design.costs import (
     SPECTRA_COST,
     arrays_cost,
@@ -153,8 +154,6 @@ def _follows(path: str, recipe: Recipe) -> bool:
     try:
         if result_attributes(path).get("recipe") == recipe["digest"]:
             return True
-        from fringecal.files.results import open_result  # only here is the wait for xarray worth while
-
         open_result(path)
     except InputError as error:
         raise InputError(f"{error}. It is left as it is; to make it again, move it away") from None

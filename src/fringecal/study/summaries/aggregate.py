@@ -53,6 +53,10 @@ def join(name: str, count: int, parts: Iterable[xr.Dataset]) -> xr.Dataset:
     return joined
 
 
+def rms_over_realisations(values: xr.DataArray) -> xr.DataArray:
+    return (values**2).mean("realisation") ** 0.5
+
+
 def _points_table(points: dict[GridPoint, int]) -> "_Table":
     return _Table({label(point): count for point, count in points.items()})
 

@@ -11,7 +11,7 @@ from fringecal.analysis.leakage import TEMPERATURE_TERMS, TERMS
 from fringecal.analysis.spectra import PIVOT, over_tensor_modes, r_of_terms
 from fringecal.config import Config
 from fringecal.study.design.lab_cases import campaign, forecast_cases, simulated_cases, simulated_point
-from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.aggregate import rms_over_realisations
 
 LOOSEST = 10.0  # times a tolerance, beyond which the first order says nothing
 

@@ -3,7 +3,7 @@
 import numpy as np
 import xarray as xr
 
-from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.aggregate import rms_over_realisations
 
 
 def _joined(fits: xr.Dataset, classes: xr.DataArray, terms: xr.DataArray) -> xr.DataArray:

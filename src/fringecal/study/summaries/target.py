@@ -12,7 +12,7 @@ from fringecal.analysis.leakage import TEMPERATURE_TERMS, TERMS
 from fringecal.analysis.spectra import delta_cl_bb, leaked_tt
 from fringecal.config import Config
 from fringecal.study.design.grid import label, target_point
-from fringecal.study.monte_carlo.realisations import rms_over_realisations
+from fringecal.study.summaries.aggregate import rms_over_realisations
 from fringecal.study.summaries.ladder import summarise_ladder
 
 

@@ -4,8 +4,8 @@ import threading
 from itertools import pairwise
 
 import numpy as np
+import scipy
 from scipy.linalg import cho_factor, cho_solve
-from scipy.sparse import csr_array, hstack
 
 from fringecal.arrays import Index, Real, ratio
 from fringecal.instrument.combining import at_pointings
@@ -91,14 +91,14 @@ class SourcePowers:
         return variance
 
 
-def _patterns(model: Model, response: Response, share: Real) -> csr_array:
+def _patterns(model: Model, response: Response, share: Real) -> "scipy.sparse.csr_array":
     """share: (reading,), how much of a common change of a reading's powers its source power takes up."""
     weights, count = response.weights, len(share)
     if not weights.jitter:
-        return csr_array((count, 0))
+        return scipy.sparse.csr_array((count, 0))
     pointing, channel = weights.patterns.pointing, weights.patterns.channel
     norm = np.sqrt(np.bincount(pointing, share**2))
-    by_pointings = csr_array((ratio(share, norm[pointing]), (np.arange(count), pointing)))[
+    by_pointings = scipy.sparse.csr_array((ratio(share, norm[pointing]), (np.arange(count), pointing)))[
         :, np.flatnonzero(norm)
     ]
 
@@ -113,6 +113,8 @@ def _patterns(model: Model, response: Response, share: Real) -> csr_array:
         vectors, values, _ = np.linalg.svd(relative[readings], full_matrices=False)
         rows, columns = np.indices((own := vectors[:, values > 1e-6 * values[0]]).shape)
         parts.append(
-            csr_array((own.ravel(), (readings[rows.ravel()], columns.ravel())), (count, own.shape[1]))
+            scipy.sparse.csr_array(
+                (own.ravel(), (readings[rows.ravel()], columns.ravel())), (count, own.shape[1])
+            )
         )
-    return csr_array(hstack(parts))
+    return scipy.sparse.csr_array(scipy.sparse.hstack(parts))
