@@ -3,10 +3,25 @@ import gc
 import os
 import shutil
 from pathlib import Path
+from types import SimpleNamespace
 
 import pytest
 from studies import bare, run_warm
 from threadpoolctl import threadpool_limits
+
+from fringecal import progress
+
+LONGEST_ID = 60  # characters of one parameter; a longer text is a file's content, and no name
+
+
+def pytest_make_parametrize_id(val, argname):
+    """Bytes and long texts go by their argument's name, so that a test's ID is the same in every process.
+
+    What is generated may hold the time, as gzip's header does, and xdist stops if its workers' IDs differ.
+    """
+    if isinstance(val, bytes) or (isinstance(val, str) and len(val) > LONGEST_ID):
+        return argname
+    return None
 
 
 def pytest_collection_modifyitems(items):
@@ -33,6 +48,14 @@ def cached_bytecode():
     """The workflow's tests start hundreds of Pythons, which should not each compile the package."""
     with pytest.MonkeyPatch.context() as patch:
         patch.delenv("PYTHONDONTWRITEBYTECODE", raising=False)
+        yield
+
+
+@pytest.fixture(scope="session", autouse=True)
+def stopped_progress_clock():
+    """Work that lasts a few seconds prints its progress, so a slow machine would change what tests read."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 0.0))
         yield
 
 

@@ -166,7 +166,7 @@ def test_millimetres_with_three_decimals_are_no_thousands(separator, mark, path)
         ("x_mm,y_mm\ncm,cm\n0,0\n", "line 1: x_mm has two units, mm and cm"),
         ("x,y,removed\n0,0,0.5\n", "line 2: removed is 0.5"),
         ("# %ECSV 1.0\n# ---\n# datatype: [\nx y\n0 0\n", "line 4: the ECSV header above it is damaged"),
-        (gzip.compress(b"x,y\n0,0\n"), "is compressed"),
+        (gzip.compress(b"x,y\n0,0\n", mtime=0), "is compressed"),
     ],
 )
 def test_no_row_of_a_layout_is_lost_or_shifted_in_silence(text, message, path):

@@ -1,29 +1,21 @@
-"""Tables in every dialect, whole and damaged. FRINGECAL_FUZZ_EXAMPLES sets how many of each are tried."""
+"""Tables in every dialect, whole and damaged. FRINGECAL_FUZZ_EXAMPLES sets how many of each are tried.
+
+Each table follows from its seed alone. Those of hypothesis, even derandomised, change with the modules that
+earlier tests have imported.
+"""
 
 import os
 import re
-import tempfile
 from dataclasses import dataclass
 from decimal import Decimal
-from pathlib import Path
+from random import Random
 
 import pytest
-from hypothesis import HealthCheck, assume, configuration, event, given, settings
-from hypothesis import strategies as st
 
 from fringecal import InputError
 from fringecal.files.table import read_table
 
-# Even without a database, hypothesis keeps caches, and by default in the working folder.
-configuration.set_hypothesis_home_dir(Path(tempfile.gettempdir()) / f"fringecal-hypothesis-{os.getuid()}")
-seeded = settings(
-    max_examples=int(os.environ.get("FRINGECAL_FUZZ_EXAMPLES", 200)),
-    derandomize=True,
-    database=None,
-    deadline=None,
-    suppress_health_check=[HealthCheck.too_slow],
-)
-
+SEEDS = range(int(os.environ.get("FRINGECAL_FUZZ_EXAMPLES", 400)))
 NUMBERS = ("x", "power")
 NOTES = ["ok", "", "two words", "a, b; c|d", '5" flange', "été", "see #2", "first\nsecond", "moved 2 mm"]
 HEADINGS = ["{}_{}", "{} ({})", "{}[{}]", "{}/{}", "{} / {}"]
@@ -59,20 +51,20 @@ def spelt(value, style, decimal, thousands):
     return text.translate({ord(","): thousands, ord("."): decimal})
 
 
-@st.composite
-def tables(draw):
+def draw_table(rng):
     def one(*choices):
-        return draw(st.sampled_from(choices))
+        return rng.choice(choices)
 
-    def column(values):
-        return draw(st.lists(values, min_size=count, max_size=count))
+    def column(choices):
+        return rng.choices(choices, k=count)
 
     def decimals(most):
+        """Numbers of every length up to that of `most`, and zeros among them."""
         places = one(0, 1, 2, 3, 3, 6)
-        whole = st.integers(-most * 10**places, most * 10**places)
-        return [Decimal(number).scaleb(-places) for number in column(whole)]
+        limits = [min(10**digits, most * 10**places) for digits in column(range(len(str(most)) + places + 1))]
+        return [Decimal(rng.randint(-limit, limit)).scaleb(-places) for limit in limits]
 
-    count, is_ecsv = draw(st.integers(2, 6)), one(*[False] * 9, True)
+    count, is_ecsv = rng.randint(2, 6), one(*[False] * 9, True)
     separator = one(",", " ") if is_ecsv else one(",", ";", "\t", "|", " ")
     decimal = "." if is_ecsv else one(".", ",")
     other = "," if decimal == "." else "."
@@ -83,18 +75,12 @@ def tables(draw):
     values = {
         "x": decimals(999),
         "power": decimals(one(999, 9999, 10**7)),
-        "plane": column(st.sampled_from("xy")),
+        "plane": column("xy"),
     }
     truth = {name: [float(v) if name in NUMBERS else v for v in cells] for name, cells in values.items()}
     for name in one((), ("id",), ("note",), ("id", "note"), ("z", "note"), ("z",)):
-        values[name] = (
-            decimals(999)
-            if name == "z"
-            else column(st.sampled_from(NOTES))
-            if name == "note"
-            else range(count)
-        )
-    names = draw(st.permutations(list(values)))
+        values[name] = decimals(999) if name == "z" else column(NOTES) if name == "note" else range(count)
+    names = rng.sample(list(values), len(values))
 
     def quoted(text):
         is_needed = quotes_all or re.search(f'["\n{separator}]', text) or (separator == " " and not text)
@@ -137,69 +123,76 @@ def read(path, written, text):
     return {name: column.tolist() for name, column in table.columns.items()}
 
 
-@seeded
-@given(tables(), st.data())
-def test_a_table_in_any_dialect_reads_back_exactly(path, written, data):
+def for_each_seed(check, path):
+    for seed in SEEDS:
+        rng = Random(seed)
+        try:
+            check(path, draw_table(rng), rng)
+        except Exception as error:
+            error.add_note(f"Seed {seed} wrote {path.read_bytes()}")
+            raise
+
+
+def check_whole(path, written, rng):
     rows = list(written.rows)
-    if written.names[-1] == "note" and data.draw(st.booleans()):
+    if written.names[-1] == "note" and rng.random() < 0.5:
         rows[1:] = [row[:-1] if row[-1] in ("", '""') else row for row in rows[1:]]
-    for filler in data.draw(
-        st.lists(st.sampled_from(["", "  ", "# ring 2", "####", written.header]), max_size=2)
-    ):
-        rows.insert(data.draw(st.integers(1, len(rows))), [filler])
-    is_ended = len(rows[-1]) < len(written.names) or data.draw(st.booleans())
+    for filler in rng.choices(["", "  ", "# ring 2", "####", written.header], k=rng.randint(0, 2)):
+        rows.insert(rng.randint(1, len(rows)), [filler])
+    is_ended = len(rows[-1]) < len(written.names) or rng.random() < 0.5
     try:
         assert read(path, written, written.text(rows) + written.newline * is_ended) == written.truth
     except InputError as error:
-        event("refused as ambiguous")
         assert written.is_ambiguous() and re.search(
             r"line \d+: .* could be a decimal mark or not", str(error)
         )
 
 
-@seeded
-@given(tables(), st.data())
-def test_a_damaged_table_is_read_rightly_or_refused_at_a_line(path, written, data):
-    def index(count):
-        return data.draw(st.integers(0, count - 1))
-
-    rows, names, truth = [list(row) for row in written.rows], written.names, written.truth
-    row, column, number = index(len(rows)), index(len(names)), names.index(NUMBERS[index(2)])
-    harms = ["open quote", "ditto", "hash", "lost cell", "split cell", "junk", "joined", "cut", "sorted"]
-    harm, text = data.draw(st.sampled_from(harms)), None
+def damaged(written, rng):
+    """The text with one harm, or None if that harm does not suit this table."""
+    rows, names, index = [list(row) for row in written.rows], written.names, rng.randrange
+    row, column, number = index(len(rows)), index(len(names)), names.index(rng.choice(NUMBERS))
+    harm = rng.choice(
+        ["open quote", "ditto", "hash", "lost cell", "split cell", "junk", "joined", "cut", "sorted"]
+    )
     if harm == "open quote":
         rows[row][column] = '"' + rows[row][column].strip('"')
     elif harm == "ditto":
         for own in rows[row : row + 1 + index(3)]:
             own[column] = '"'
     elif harm == "hash":
-        rows[row][0] = data.draw(st.sampled_from(["#", "# ", "##"])) + rows[row][0]
+        rows[row][0] = rng.choice(["#", "# ", "##"]) + rows[row][0]
     elif harm == "lost cell":
         del rows[row][column]
     elif harm == "split cell":
         rows[row][number : number + 1] = ["14", "5"]
     elif harm == "junk":
-        rows[row][number] = data.draw(
-            st.sampled_from(["#REF!", "1.2.3", "~5", "5-", "(5)", "1O", "5%", "''"])
-        )
+        rows[row][number] = rng.choice(["#REF!", "1.2.3", "~5", "5-", "(5)", "1O", "5%", "''"])
     elif harm == "joined":
         row = min(row, len(rows) - 2)
         rows[row : row + 2] = [rows[row] + rows[row + 1]]
     elif harm == "sorted":
-        assume("\n" not in "".join(rows[0]))
-        text = written.newline.join(
-            [written.gap.join(rows[0]), written.header, *map(written.gap.join, rows[1:])]
-        )
-        assume(not written.above)
+        lines = [written.gap.join(rows[0]), written.header, *map(written.gap.join, rows[1:])]
+        return None if written.above or "\n" in lines[0] else written.newline.join(lines)
     else:  # nothing can show a cut within a row's last cell, or before its first
         last = written.gap.join(rows[-1][:-1])
-        assume(re.search(r"\w", left := last[: 1 + index(len(last))]))
-        text = written.text(rows[:-1]) + written.newline + left
+        left = last[: 1 + index(len(last))]
+        return written.text(rows[:-1]) + written.newline + left if re.search(r"\w", left) else None
+    return written.text(rows) + written.newline
+
+
+def check_damaged(path, written, rng):
+    while not (text := damaged(written, rng)):
+        pass
     try:
-        found = read(path, written, text or written.text(rows) + written.newline)
+        assert read(path, written, text) == written.truth
     except InputError as error:
-        event(f"{harm}: refused")
         assert re.search(r", line \d+: ", str(error)) and "\n" not in str(error)
-    else:
-        event(f"{harm}: read")
-        assert found == truth
+
+
+def test_a_table_in_any_dialect_reads_back_exactly(path):
+    for_each_seed(check_whole, path)
+
+
+def test_a_damaged_table_is_read_rightly_or_refused_at_a_line(path):
+    for_each_seed(check_damaged, path)

@@ -221,6 +221,8 @@ def refuse(*arguments, **_):
     raise OSError("this test has no network")
 socket.getaddrinfo = socket.gethostbyname = socket.create_connection = refuse
 socket.socket.connect = socket.socket.connect_ex = refuse
+from fringecal import progress
+progress.PlainLines.show = lambda *_: None  # or a slow machine would print its progress
 from fringecal.cli import main
 status = main(sys.argv[1:])
 assert not calls, calls

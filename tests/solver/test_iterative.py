@@ -1,5 +1,6 @@
 """The matrix-free path against the direct one."""
 
+import itertools
 import logging
 from dataclasses import replace
 
@@ -130,9 +131,8 @@ def test_the_other_schemes(scheme):
 
 def test_only_long_solves_show_their_progress(caplog, monkeypatch):
     caplog.set_level(logging.INFO, "fringecal.progress")
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", np.inf)
     solve(case()[0])
     assert not caplog.text
-    monkeypatch.setattr(progress, "_QUIET_SECONDS", 0)
+    monkeypatch.setattr(progress.time, "monotonic", itertools.count(step=60).__next__)
     solve(case()[0])
     assert "step 1: chi2/dof" in caplog.text
