@@ -2,7 +2,8 @@
 # Each sets up .venv first if it has to. The first seven install only what a study needs, and take
 # CONFIG=file, OUT=folder, CORES=n, PROFILE=slurm and ARGS=--dry-run. `make install` adds the rest.
 # `make test TESTS=tests/solver` runs some of the tests.
-# `make test-all` adds the Slurm and install tests, and installs Slurm if it is absent and apt-get may.
+# `make test-all` adds the tests of Slurm, installs and benchmarks, and installs Slurm if it is absent and apt-get may.
+# `make benchmark` runs every script in benchmarks/, and with ARGS=--toy each at a tiny size.
 PYTHON ?= $(shell command -v python3.11 || command -v python3)
 CORES ?= all
 VENV := .venv
@@ -33,7 +34,7 @@ figures: $(READY)
 	$(STUDY) --figures $(OPTIONS)
 
 test: $(TOOLS)
-	$(PYTEST) -m 'not slurm and not installs' $(call given,TESTS)
+	$(PYTEST) -m 'not slurm and not installs and not benchmarks' $(call given,TESTS)
 
 test-all: $(TOOLS)
 	tests/local-slurm.sh install || echo "Slurm could not be installed, so its tests will skip" >&2
@@ -49,21 +50,9 @@ docs: $(TOOLS)
 	$(VENV)/bin/python -m fringecal.files.config_reference docs
 
 benchmark: $(TOOLS)
-	$(VENV)/bin/python benchmarks/against_scipy.py
-	$(VENV)/bin/python benchmarks/full_size.py
-	$(VENV)/bin/python benchmarks/full_size.py --hard
-	$(VENV)/bin/python benchmarks/stored.py
-	$(VENV)/bin/python benchmarks/lab_statistics.py pulls
-	$(VENV)/bin/python benchmarks/lab_statistics.py minima
-	$(VENV)/bin/python benchmarks/lab_statistics.py readings
-	$(VENV)/bin/python benchmarks/readings.py
-	$(VENV)/bin/python benchmarks/readings_gain.py bound
-	$(VENV)/bin/python benchmarks/readings_gain.py fits
-	$(VENV)/bin/python benchmarks/plans.py
-	$(VENV)/bin/python benchmarks/estimates.py
-	$(VENV)/bin/python benchmarks/large_study.py
-	$(VENV)/bin/python benchmarks/partly_redundant.py
-	$(VENV)/bin/python benchmarks/studies.py
+	@failed=; for script in benchmarks/*.py; do \
+		echo "$$script"; $(VENV)/bin/python "$$script" $(call given,ARGS) || failed="$$failed $$script"; \
+	done; test -z "$$failed" || { echo "Failed:$$failed" >&2; exit 1; }
 
 install: $(TOOLS)
 

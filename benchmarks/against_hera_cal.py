@@ -22,7 +22,7 @@ import numpy as np
 from fringecal.study.radio.simulation import complex_noise, draw_sky, scalar_visibilities, square_array
 
 NOISE, GAIN_SCATTER = 0.02, 0.1
-WORKER = Path(__file__).with_name("redundant_worker.py")
+WORKER = Path(__file__).parent / "helpers" / "redundant_worker.py"
 
 
 def save_problem(side: int, samples: int, path: Path) -> None:
@@ -43,28 +43,41 @@ def run(python: str, threads: int, *words: object) -> dict[str, float]:
     return json.loads(done.stdout.splitlines()[-1])
 
 
+def show(side: int, solver: str, row: dict[str, float], dof: float) -> None:
+    print(
+        f"{side**2:8}  {solver:9} {row['seconds']:9.2f} {row['cpu']:8.2f} {row['peak']:10.2f} "
+        f"{row['added']:20.2f} {row['chi2'] / dof:9.5f}",
+        flush=True,
+    )
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(
         description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter
     )
-    parser.add_argument("hera_python", help="a Python that has hera-calibration")
+    parser.add_argument(
+        "hera_python", nargs="?", help="a Python that has hera-calibration; else only ours runs"
+    )
     parser.add_argument("--sides", type=int, nargs="+", default=[8, 20])
     parser.add_argument("--samples", type=int, default=64)
     parser.add_argument("--threads", type=int, default=2)
     parser.add_argument("--logcal", choices=["sparse", "dense"], default="sparse")
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
     options = parser.parse_args()
+    sides, samples = ([4], 4) if options.toy else (options.sides, options.samples)
+    if not options.hera_python:
+        print("hera_cal is left out, since no Python that has it was named; see --help.")
     print("antennas  solver     time (s)  CPU (s)  peak (GB)  of which added (GB)  chi2/dof")
-    for side in options.sides:
+    for side in sides:
         with tempfile.TemporaryDirectory() as folder:
             path = Path(folder) / "problem.npz"
-            save_problem(side, options.samples, path)
+            save_problem(side, samples, path)
             ours = run(sys.executable, options.threads, "fringecal", path)
+            show(side, "fringecal", ours, ours["dof"])
+            if not options.hera_python:
+                continue
             theirs = run(options.hera_python, options.threads, options.logcal, path, ours["chi2"])
-        for name, row in (("fringecal", ours), ("hera_cal", theirs)):
-            print(
-                f"{side**2:8}  {name:9} {row['seconds']:9.2f} {row['cpu']:8.2f} {row['peak']:10.2f} "
-                f"{row['added']:20.2f} {row['chi2'] / ours['dof']:9.5f}"
-            )
+            show(side, "hera_cal", theirs, ours["dof"])
         print(
             f"{'':10}ours is {theirs['seconds'] / ours['seconds']:.1f} times as fast "
             f"({theirs['cpu'] / ours['cpu']:.1f} in CPU time), in {ours['peak'] / theirs['peak']:.2f} of the "

@@ -2,7 +2,7 @@
 
 scipy gets an analytic Jacobian, a fixed gauge (61 unknowns held) and our starting point, and is stopped at
 the first evaluation that comes within 0.001 of our χ². Our time is that of the whole `solve`: it includes
-the pointing scan and the uncertainties, which scipy's does not.
+the pointing scan and the uncertainties, which scipy's does not. All times are CPU times.
 """
 
 import argparse
@@ -24,6 +24,8 @@ from fringecal.progress import Progress
 from fringecal.solver.start.nominal import find_start
 from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.model import Model
+
+TOY = {"base": {"n_q": 2, "n_p": 6}}
 
 
 class Reached(Exception):
@@ -71,7 +73,7 @@ class DenseProblem:
         return residuals
 
     def jacobian(self, x: Real) -> Real:
-        began = time.perf_counter()
+        began = time.process_time()
         data, parameters = self.observation, self.parameters(x)
         i, j, model = data.horn_i, data.horn_j, Model(self.unknowns, vars(parameters))
         rows, curvature = model.derivatives.rows, beam_curvature(data.setup.instrument.primary_fwhm)
@@ -79,7 +81,7 @@ class DenseProblem:
         u, v, m = model.factors.on_baselines(i, j)
         (_, n_h, n_q), n_p, k = parameters.alpha.shape, v.shape[-1], data.setup.instrument.wavenumber
         uv = 2 * np.einsum("ebq,ebp,c->bepcq", u, v, 1 / data.sigma)
-        z = uv * m.swapaxes(0, 1)[:, :, None, :, None]
+        z = uv * m.swapaxes(0, 1)[..., None]
         b, e, p, c, q = np.indices(z.shape, sparse=True)
         dense = np.zeros((self.size, *z.shape))
 
@@ -108,13 +110,13 @@ class DenseProblem:
         dense[plate : plate + 8] = (uv * dm[:, :, :, None, :, None]).real
         result = dense.reshape(self.size, -1)[self.free].T
         self.jacobians += 1
-        self.jacobian_seconds += time.perf_counter() - began
+        self.jacobian_seconds += time.process_time() - began
         return result
 
 
 def run_scipy(problem: DenseProblem, method: str) -> float:
-    """Seconds to reach our χ², or infinity."""
-    began = time.perf_counter()
+    """CPU seconds to reach our χ²."""
+    began = time.process_time()
     try:
         # Unknowns are scaled by their Jacobian columns. Starting at x = 0 would make the first trust region
         # tiny, so the origin is moved away and scipy can take full steps at once.
@@ -129,24 +131,25 @@ def run_scipy(problem: DenseProblem, method: str) -> float:
             xtol=1e-14,
         )
     except Reached:
-        return time.perf_counter() - began
-    return np.inf
+        return time.process_time() - began
+    raise RuntimeError(f"{method} stopped at chi2 = {problem.chi2}, short of {problem.goal}")
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threads", type=int, default=2, help="BLAS threads, for all three solvers")
+    parser.add_argument("--threads", type=int, default=1, help="BLAS threads, for all three solvers")
     parser.add_argument("--seeds", type=int, default=3)
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
     arguments = parser.parse_args()
     threadpool_limits(arguments.threads)
-    config, ratios = load_config(), []
-    for seed in range(arguments.seeds):
+    config, ratios = load_config(overrides=TOY if arguments.toy else None), []
+    for seed in range(1 if arguments.toy else arguments.seeds):
         observation, _ = simulate(config, config.base, np.random.default_rng(seed))
         times = []
         for _ in range(15):
-            began = time.perf_counter()
+            began = time.process_time()
             solution = solve(observation)
-            times.append(time.perf_counter() - began)
+            times.append(time.process_time() - began)
         ours = statistics.median(times)
         print(f"seed {seed}: ours {ours:7.4f} s, chi2 {solution.chi2:.4f}, {solution.iterations} iterations")
         unknowns, theirs = configured_unknowns(observation.setup), []

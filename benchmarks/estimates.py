@@ -4,11 +4,12 @@ import argparse
 import multiprocessing
 import resource
 import time
+from functools import partial
 
 from threadpoolctl import threadpool_limits
 
 from fringecal import load_config
-from fringecal.config import GridPoint
+from fringecal.config import Config, GridPoint
 from fringecal.study.design.costs import solve_cost, uncalibrated_cost
 from fringecal.study.design.grid import label, target_point
 from fringecal.study.monte_carlo.realisations import run_realisations
@@ -24,14 +25,14 @@ POINTS = [
     GridPoint(n_h=64, n_q=248, n_p=100, baseline_fraction=0.5),
     GridPoint(n_h=144, n_q=512, n_p=250),
 ]
+TOY = {"target": {"n_h": 16, "n_q": 9, "n_p": 10}}
 
 
-def measure(point: GridPoint | None) -> None:
+def measure(config: Config, least_seconds: float, point: GridPoint | None) -> None:
     """A point's solves, or with None the target's errors without self-calibration."""
     threadpool_limits(1)
-    config = load_config()
     cost = solve_cost(config, point) if point else uncalibrated_cost(config, target_point(config, 1))
-    numbers, began = range(1 + int(2 / cost.seconds)), time.process_time()
+    numbers, began = range(1 + int(least_seconds / cost.seconds)), time.process_time()
     if point:
         run_realisations(config, point, numbers)
     else:
@@ -49,7 +50,11 @@ def measure(point: GridPoint | None) -> None:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--full", action="store_true", help="also the full instrument")
-    full = [target_point(load_config(), 1)] if parser.parse_args().full else []
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
+    arguments = parser.parse_args()
+    config = load_config(overrides=TOY if arguments.toy else None)
+    points, least_seconds = (POINTS[:1], 0) if arguments.toy else (POINTS, 2)
+    full = [target_point(config, 1)] if arguments.full else []
     print(f"{'':32} time (s)  / estimate peak (MB)  / estimate", flush=True)
     with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-        pool.map(measure, [*POINTS, None, *full], chunksize=1)
+        pool.map(partial(measure, config, least_seconds), [*points, None, *full], chunksize=1)

@@ -8,7 +8,7 @@ import math
 import multiprocessing
 import resource
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from threadpoolctl import threadpool_limits
@@ -31,7 +31,9 @@ from fringecal.unknowns.model import Model
 HEADER = (
     "  n_h   n_q   n_p fraction  unknowns  simulate (s)  solve (s)  peak (GB)  worst pointing (sigma)  status"
 )
-
+ZGEMM_SIZE = 2000  # rows, enough for BLAS to reach its peak
+TOY_ZGEMM_SIZE = 100
+TOY = {"target": {"n_h": 16, "n_q": 20, "n_p": 80}, "ladder": {"rungs": [{"n_h": 9, "n_q": 9, "n_p": 10}]}}
 
 # Each beam's width and the source's power at each pointing are off by 1%, and are fitted.
 FURTHER = {
@@ -92,14 +94,14 @@ def fastest(work: Callable[[], object], count: int = 5) -> float:
     return min(times)
 
 
-def zgemm_rate() -> float:
-    """Operations a second, at n = 2000."""
-    matrix = np.random.default_rng(0).normal(size=(2000, 4000)).view(complex)
+def zgemm_rate(n: int) -> float:
+    """Operations a second, on n × n matrices."""
+    matrix = np.random.default_rng(0).normal(size=(n, 2 * n)).view(complex)
     other = matrix.copy()
-    return 8 * 2000**3 / fastest(lambda: matrix @ other)
+    return 8 * n**3 / fastest(lambda: matrix @ other)
 
 
-def kernel_share(rung: Rung) -> None:
+def kernel_share(rung: Rung, zgemm_size: int) -> None:
     """Only BLAS operations are counted, but the time is that of the whole product, chain rule included."""
     (config, point), rng = problem(rung), np.random.default_rng(0)
     setup = draw_setup(config, point, rng)
@@ -109,34 +111,26 @@ def kernel_share(rung: Rung) -> None:
     step = model.pull_back(factorise(setup, setup.nominal()))
     seconds = fastest(lambda: model.pull_back(product(model.push_forward(step))))
     ours = product_flops(point.n_h, point.n_q, point.n_p) / seconds
-    zgemm = zgemm_rate()
+    zgemm = zgemm_rate(zgemm_size)
     print(
-        f"One Fisher product: {seconds:.2f} s, {ours / 1e9:.0f} Gflop/s. zgemm at n = 2000: "
+        f"One Fisher product: {seconds:.2f} s, {ours / 1e9:.0f} Gflop/s. zgemm at n = {zgemm_size}: "
         f"{zgemm / 1e9:.0f} Gflop/s. Share: {ours / zgemm:.0%}."
     )
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--threads", type=int, default=2, help="BLAS threads")
-    parser.add_argument("--hard", action="store_true", help="run the hard full-size cases instead")
-    parser.add_argument("--half", action="store_true", help="only compare all baselines with half of them")
-    arguments = parser.parse_args()
-    threads, config = arguments.threads, load_config()
-    full = Rung(**config.target.model_dump())
-    threadpool_limits(threads)
-    if arguments.hard or arguments.half:
-        print(HEADER, flush=True)
-        plain = in_fresh_process(full, threads)[1]
-        half = in_fresh_process(full.model_copy(update={"baseline_fraction": 0.5}), threads)[1]
-        print(f"With half of the baselines, the solve takes {half / plain:.2f} times as long.", flush=True)
-        if arguments.hard:
-            print("With one pointing 4.5 degrees off:", flush=True)
-            in_fresh_process(full, threads, offset_deg=4.5)
-        return
-
+def hard_cases(full: Rung, threads: int, with_offset: bool) -> None:
     print(HEADER, flush=True)
-    seconds = [in_fresh_process(rung, threads) for rung in (*config.ladder.rungs, full)]
+    plain = in_fresh_process(full, threads)[1]
+    half = in_fresh_process(full.model_copy(update={"baseline_fraction": 0.5}), threads)[1]
+    print(f"With half of the baselines, the solve takes {half / plain:.2f} times as long.", flush=True)
+    if with_offset:
+        print("With one pointing 4.5 degrees off:", flush=True)
+        in_fresh_process(full, threads, offset_deg=4.5)
+
+
+def ladder(rungs: Sequence[Rung], full: Rung, few_horns: Rung, threads: int) -> None:
+    print(HEADER, flush=True)
+    seconds = [in_fresh_process(rung, threads) for rung in (*rungs, full)]
     further = in_fresh_process(full, threads, settings=FURTHER)
     print(
         f"With beam widths and source power fitted, it takes {further[1] / seconds[-1][1]:.1f} times as long."
@@ -147,14 +141,29 @@ def main() -> None:
             f"Up to full size, ten times {variable} costs {sum(seconds[-1]) / sum(tenth):.1f} times the time."
         )
     # With few horns the cost that does not depend on n_q or n_p is small, which is the harder test.
-    small = Rung(n_h=64, n_q=1000, n_p=1000)
-    reference = in_fresh_process(small, threads)
+    reference = in_fresh_process(few_horns, threads)
     for variable in ("n_q", "n_p"):
-        tenfold = in_fresh_process(small.model_copy(update={variable: 10_000}), threads)
-        print(
-            f"With 64 horns, ten times {variable} costs {sum(tenfold) / sum(reference):.1f} times the time."
-        )
-    kernel_share(full)
+        larger = few_horns.model_copy(update={variable: 10 * getattr(few_horns, variable)})
+        ratio = sum(in_fresh_process(larger, threads)) / sum(reference)
+        print(f"With {few_horns.n_h} horns, ten times {variable} costs {ratio:.1f} times the time.")
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--threads", type=int, default=2, help="BLAS threads")
+    parser.add_argument("--hard", action="store_true", help="only the hard full-size cases")
+    parser.add_argument("--half", action="store_true", help="only compare all baselines with half of them")
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
+    arguments = parser.parse_args()
+    threads = 1 if arguments.toy else arguments.threads
+    config = load_config(overrides=TOY if arguments.toy else None)
+    full = Rung(**config.target.model_dump())
+    threadpool_limits(threads)
+    if not (arguments.hard or arguments.half):
+        few_horns = Rung(n_h=9, n_q=4, n_p=10) if arguments.toy else Rung(n_h=64, n_q=1000, n_p=1000)
+        ladder(config.ladder.rungs, full, few_horns, threads)
+        kernel_share(full, TOY_ZGEMM_SIZE if arguments.toy else ZGEMM_SIZE)
+    hard_cases(full, threads, with_offset=arguments.hard or not arguments.half)
 
 
 if __name__ == "__main__":

@@ -8,6 +8,7 @@ import argparse
 import multiprocessing
 import sys
 from collections import Counter
+from functools import partial
 from itertools import product
 from pathlib import Path
 
@@ -21,16 +22,17 @@ import laboratory
 
 SOURCES = ([0], [0, 45], [0, 60, 120])
 CASES = list(product(SOURCES, ("x", "both"), ("paper", "lab")))
+TOY = {"n_h": 9, "n_p": 10}
 
 
-def one_instrument(seed: int) -> tuple[str, dict, float, float]:
-    observation, truth = laboratory.observed(laboratory.config_of(), seed)
+def one_instrument(seed: int, size: dict) -> tuple[str, dict, float, float]:
+    observation, truth = laboratory.observed(laboratory.config_of(base=size), seed)
     return judged(solve(observation), truth)
 
 
-def one_recording(seed: int) -> tuple[str, dict, float, float]:
+def one_recording(seed: int, size: dict) -> tuple[str, dict, float, float]:
     observing = {"data": ("cycle", "pairs", "halves")[seed % 3], "readings": 4032}
-    readings, truth = laboratory.read(laboratory.config_of(observing=observing), seed)
+    readings, truth = laboratory.read(laboratory.config_of(observing=observing, base=size), seed)
     solution = solve(readings)
     status, *rest = judged(solution, truth)
     is_deepest = solution.chi2 < laboratory.chi2_of_readings_from_the_truth(readings, solution, truth) + 0.5
@@ -51,11 +53,11 @@ def judged(solution, truth) -> tuple[str, dict, float, float]:
     )
 
 
-def one_minimum(seed: int) -> tuple[int, str, float]:
+def one_minimum(seed: int, size: dict) -> tuple[int, str, float]:
     angles, planes, tolerances = CASES[seed % len(CASES)]
     observing = {"scheme": "linear", "plate_steps_deg": list(range(0, 91, 15)), "source_angles_deg": angles}
     settings = {"observing": observing, "instrument": {"planes": planes}, "tolerances": tolerances}
-    config = load_config(overrides=settings | {"base": {"t_b": 1 if tolerances == "paper" else 1e-3}})
+    config = load_config(overrides=settings | {"base": size | {"t_b": 1 if tolerances == "paper" else 1e-3}})
     observation, truth = laboratory.observed(config, seed)
     solution = solve(observation)
     return (
@@ -84,20 +86,30 @@ def report_minima(results: list) -> None:
     print("angles planes tolerances  most chi2 above the truth's descent, if converged  statuses")
     for number, (angles, planes, tolerances) in enumerate(CASES):
         own = [(str(status), excess) for case, status, excess in results if case == number]
+        if not own:
+            continue
         most = max((excess for status, excess in own if status == "converged"), default=np.nan)
         print(f"{len(angles):6} {planes:6} {tolerances:10} {most:12.2f}  {dict(Counter(s for s, _ in own))}")
 
 
+# The work for one seed, its report, the number of seeds, and their number with --toy.
+CHECKS = {
+    "pulls": (one_instrument, report_pulls, 100, 2),
+    "readings": (one_recording, report_pulls, 100, 2),
+    "minima": (one_minimum, report_minima, 204, 1),
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("check", choices=["pulls", "readings", "minima"])
+    parser.add_argument("check", nargs="?", choices=CHECKS, help="by default all")
     parser.add_argument("--count", type=int, help="by default 100 instruments, or 204 fits")
     parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
     arguments = parser.parse_args()
-    work, report, count = {
-        "pulls": (one_instrument, report_pulls, 100),
-        "readings": (one_recording, report_pulls, 100),
-        "minima": (one_minimum, report_minima, 204),
-    }[arguments.check]
-    with multiprocessing.get_context("spawn").Pool(arguments.cores, threadpool_limits, (1,)) as pool:
-        report(pool.map(work, range(arguments.count or count), chunksize=1))
+    cores, size = (1, TOY) if arguments.toy else (arguments.cores, {})
+    with multiprocessing.get_context("spawn").Pool(cores, threadpool_limits, (1,)) as pool:
+        for check in [arguments.check] if arguments.check else CHECKS:
+            work, report, count, toy_count = CHECKS[check]
+            seeds = range(arguments.count or (toy_count if arguments.toy else count))
+            print(f"== {check}", flush=True)
+            report(pool.map(partial(work, size=size), seeds, chunksize=1))

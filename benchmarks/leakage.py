@@ -35,6 +35,7 @@ FITS = {
     "laboratory, one source angle": LABORATORY,
     "laboratory, three source angles": LABORATORY | {"observing": {"source_angles_deg": [0, 45, 90]}},
 }
+PRESETS = {name: {"preset": name} for name in ("demonstrator", "full")}
 
 
 def drawn(settings, seed):
@@ -60,22 +61,22 @@ def show(title, values):
         print(f"  {title}, {name}: {', '.join(parts)}")
 
 
-def uncalibrated(count):
+def uncalibrated(count, n_h):
     for title, observing in (("spinning", {}), ("seven steps", SEVEN)):
         values = []
         for seed in range(count):
-            config, campaign, _ = drawn({"base": {"n_h": 64, "n_q": 4}, "observing": observing}, seed)
+            config, campaign, _ = drawn({"base": {"n_h": n_h, "n_q": 4}, "observing": observing}, seed)
             truth = campaign.true_model()
             calibration = Calibration(truth, np.ones(campaign.truth.alpha.shape, bool), None)
             values.append(actual_r(config, calibration, truth, calibration.nominal()))
         show(title, values)
 
 
-def calibrated(count):
-    for title, settings in FITS.items():
+def calibrated(count, titles):
+    for title in titles:
         rows = []
         for seed in range(count):
-            config, campaign, rng = drawn(settings, seed)
+            config, campaign, rng = drawn(FITS[title], seed)
             solution = fringecal.solve(campaign.observe(rng))
             if solution.converged:
                 calibration, truth = Calibration.of(solution), campaign.true_model()
@@ -91,9 +92,9 @@ def calibrated(count):
         print(f"  medians from T with Eq. 35: {np.median(rows, axis=0)[:, 0, 0]}")
 
 
-def timed(_):
-    for preset in ("demonstrator", "full"):
-        settings = {"instrument": {"preset": preset, "integrate_detector_area": True}, "observing": SEVEN}
+def timed(instruments):
+    for name, instrument in instruments.items():
+        settings = {"instrument": instrument | {"integrate_detector_area": True}, "observing": SEVEN}
         config, campaign, rng = drawn(settings, 0)
         truth, shape = campaign.true_model(), campaign.truth.alpha.shape
         steps = {"alpha": rng.normal(0, 1e-3, (DRAWS, *shape[:2], 1)) + 0j}
@@ -103,13 +104,21 @@ def timed(_):
         start = time.process_time()
         leakage_dataset(Calibration(truth, np.ones(shape, bool), draws), config)
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-        print(f"{preset}, two planes: {time.process_time() - start:.1f} s, {peak:.2f} GB")
+        print(f"{name}, two planes: {time.process_time() - start:.1f} s, {peak:.2f} GB")
 
 
 if __name__ == "__main__":
-    parts = {"uncalibrated": uncalibrated, "calibrated": calibrated, "time": timed}
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
-    parser.add_argument("part", choices=parts)
+    parser.add_argument(
+        "part", nargs="?", choices=["time", "uncalibrated", "calibrated"], help="by default all"
+    )
     parser.add_argument("--instruments", type=int, default=20)
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
     arguments = parser.parse_args()
-    parts[arguments.part](arguments.instruments)
+    count = 2 if arguments.toy else arguments.instruments
+    if arguments.part in (None, "time"):  # first, so that the peak of memory is its own
+        timed({"9 horns": {}} if arguments.toy else PRESETS)
+    if arguments.part in (None, "uncalibrated"):
+        uncalibrated(count, 9 if arguments.toy else 64)
+    if arguments.part in (None, "calibrated"):
+        calibrated(count, list(FITS)[:1] if arguments.toy else FITS)

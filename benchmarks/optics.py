@@ -1,8 +1,6 @@
-"""How honest the focal length's and the source's σ are: the figures of docs/optics.md.
+"""How honest the focal length's and the source's σ are: the figures of docs/optics.md."""
 
-python benchmarks/optics.py [files|observations]
-"""
-
+import argparse
 import sys
 import tempfile
 from collections import Counter
@@ -34,12 +32,12 @@ def report(name, found):
     print(f"{name}: {dict(Counter(str(status) for status, _ in found))}, rms pulls {rms}", flush=True)
 
 
-def files():
+def files(is_toy):
     """The pulls are those of the focal length and of the source's x and y."""
     with tempfile.TemporaryDirectory() as folder:
         for name, (count, tolerances, changes) in FILES.items():
             found, rng = [], np.random.default_rng(1)
-            for _ in range(count):
+            for _ in range(1 if is_toy else count):
                 truth = {"focal_length": rng.uniform(0.26, 0.35), "source": rng.uniform(-1.8, 1.8, 2)}
                 path = fringe_files.write(
                     Path(folder, "a.fits"), fringe_files.images(rng, **truth, **changes)
@@ -50,10 +48,10 @@ def files():
             report(name, found)
 
 
-def observations(count=20):
+def observations(is_toy):
     """The pulls are those of the focal length, and for a free α also of the focal plane's offset."""
     config, free, tied = laboratory.config_of(base={"n_h": 9, "n_p": 12}), [], []
-    for seed in range(count):
+    for seed in range(1 if is_toy else 20):
         observation = laboratory.observed(config, seed)[0]
         instrument = replace(observation.setup.instrument, focal_length=0.31)
         observation = replace(observation, setup=replace(observation.setup, instrument=instrument))
@@ -68,6 +66,10 @@ def observations(count=20):
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("part", nargs="?", choices=["files", "observations"], help="by default both")
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
+    arguments = parser.parse_args()
     for part in (files, observations):
-        if sys.argv[1:] in ([], [part.__name__]):
-            part()
+        if arguments.part in (None, part.__name__):
+            part(arguments.toy)

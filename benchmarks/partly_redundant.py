@@ -24,9 +24,9 @@ from fringecal.study.radio.simulation import draw_gains
 FREQUENCIES = 150e6 + 1e5 * np.arange(4)
 
 
-def two_hexagons(rng):
-    regular = np.vstack([hexagon(5) + centre for centre in ([96.4, 125.7], [-60.2, -41.3])])
-    return among_scattered(regular, 400, 200, rng)
+def two_hexagons(side, antennas, rng):
+    regular = np.vstack([hexagon(side) + centre for centre in ([96.4, 125.7], [-60.2, -41.3])])
+    return among_scattered(regular, antennas, 200, rng)
 
 
 def mwa():
@@ -64,13 +64,18 @@ def main():
     parser.add_argument("--noise", type=float, default=0.05, help="over the visibilities' rms")
     parser.add_argument("--runs", type=int, default=3)
     parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
     options = parser.parse_args()
     rng = np.random.default_rng(options.seed)
-    for name, positions in (("two hexagons", two_hexagons(rng)), ("MWA", mwa())):
+    if options.toy:
+        arrays, runs = {"two hexagons": two_hexagons(3, 50, rng), "a third of the MWA": mwa()[::3]}, 1
+    else:
+        arrays, runs = {"two hexagons": two_hexagons(5, 400, rng), "MWA": mwa()}, options.runs
+    for name, positions in arrays.items():
         print(f"{name}, {len(positions)} antennas")
         gains = np.tile(draw_gains((len(positions),), rng), (1, len(FREQUENCIES), 1))
         observation = observe_sources(positions, gains, FREQUENCIES, options.noise, rng)
-        chosen, *by_hand = (measure(observation, t, options.runs) for t in (None, *options.tolerances))
+        chosen, *by_hand = (measure(observation, t, runs) for t in (None, *options.tolerances))
         ratios = (
             f"{chosen / own:.2f} of that at {t:g} m"
             for t, own in zip(options.tolerances, by_hand, strict=True)

@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 import xarray as xr
 import yaml
-from full_size import fastest, zgemm_rate
-from stored import run, solve
+from full_size import TOY_ZGEMM_SIZE, ZGEMM_SIZE, fastest, zgemm_rate
+from stored import TOY, run, solve
 
 from fringecal import open_observation
 from fringecal.config_tolerances import TolerancesConfig
@@ -31,6 +31,7 @@ CASES = {
     "cycle": ({}, {"data": "cycle", "readings": 20_000}, {}),
     "long": ({}, {"data": "halves", "readings": 200_000}, {}),
     "full": (FULL, {"data": "halves", "readings": 10_000, "source_distance_m": 58.9}, {"n_p": 100}),
+    "toy": (TOY, {"data": "halves", "readings": 2016}, {"n_p": 12}),
 }
 
 
@@ -41,7 +42,7 @@ def pulls(folder: Path) -> str:
     return ", ".join(f"{name} {float(square.mean()) ** 0.5:.2f}" for name, square in squares.items())
 
 
-def shares(folder: Path) -> str:
+def shares(folder: Path, zgemm_size: int) -> str:
     """Only the operations of the matrix products are counted, but the time is that of the whole pass."""
     readings, values = open_observation(folder / "o.nc"), open_calibration(folder / "s.nc").model.values
     unknowns = configured_unknowns(readings.setup, None, TolerancesConfig(preset="lab"), of_readings=True)
@@ -54,7 +55,7 @@ def shares(folder: Path) -> str:
         "χ² and gradient": (3, data.response(model), lambda: data.compare(model)),
         "Fisher product": (4, quick, lambda: quick.normal(change, None, "both", "both")),
     }
-    rate, parts = zgemm_rate(), []
+    rate, parts = zgemm_rate(zgemm_size), []
     for name, (products, response, work) in passes.items():
         seconds, modes = fastest(work, 2), response.light.combiner.shape[3]
         operations = products * 8 * len(data.weights.patterns) * response.light.combiner.size
@@ -65,8 +66,11 @@ def shares(folder: Path) -> str:
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("cases", nargs="*", default=["halves", "cycle", "full"], help=", ".join(CASES))
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
+    arguments = parser.parse_args()
+    cases, zgemm_size = (["toy"], TOY_ZGEMM_SIZE) if arguments.toy else (arguments.cases, ZGEMM_SIZE)
     print(f"{'':34}file (GB)  read (s)  solve (s)  peak (GB)")
-    for case in parser.parse_args().cases:
+    for case in cases:
         instrument, observing, base = CASES[case]
         config = {"instrument": {"preset": "laboratory"} | instrument, "observing": observing, "base": base}
         with tempfile.TemporaryDirectory() as name:
@@ -74,4 +78,4 @@ if __name__ == "__main__":
             (folder / "c.yaml").write_text(yaml.safe_dump(config))
             run(folder, "simulate", "--config", "c.yaml", "--out", "o.nc", "--truth", "t.nc", "--float32")
             solve(folder, f"{case}, {observing['readings']:,} readings")
-            print(f"    rms pulls: {pulls(folder)}\n    {shares(folder)}", flush=True)
+            print(f"    rms pulls: {pulls(folder)}\n    {shares(folder, zgemm_size)}", flush=True)

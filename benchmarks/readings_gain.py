@@ -27,6 +27,7 @@ from fringecal.unknowns.gauge import in_gauge
 
 PATTERNS = ("cycle", "pairs", "halves")
 READINGS = {9: 3024, 64: 10_080, 400: 30_240}
+FITS = {9: 20, 64: 3}  # of each kind, by the number of horns
 DETECTORS = [[-0.012, -0.012], [-0.012, 0.012], [0.012, -0.012], [0.012, 0.012]]
 
 
@@ -117,18 +118,23 @@ def report_fits(pool, case: tuple[str, int], gains: dict[str, float], count: int
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("check", choices=["bound", "fits"])
+    parser.add_argument("check", nargs="?", choices=["bound", "fits"], help="by default both")
     parser.add_argument("--horns", type=int, nargs="+", choices=list(READINGS))
     parser.add_argument("--cores", type=int, default=2)
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
     arguments = parser.parse_args()
-    horns = arguments.horns or ([9, 64] if arguments.check == "fits" else list(READINGS))
-    cases = list(product(("paper", "lab"), horns))
-    with multiprocessing.get_context("spawn").Pool(arguments.cores, threadpool_limits, (1,)) as pool:
+    horns = arguments.horns or list(FITS if arguments.check == "fits" else READINGS)
+    cases, fits, cores = list(product(("paper", "lab"), horns)), FITS, arguments.cores
+    if arguments.toy:
+        cases, fits, cores = [("paper", 9)], {9: 2}, 1
+    elif arguments.horns:
+        fits = dict.fromkeys(horns, min(FITS.values())) | FITS
+    with multiprocessing.get_context("spawn").Pool(cores, threadpool_limits, (1,)) as pool:
         for case, gains in zip(cases, pool.imap(gains_of, cases), strict=True):
             print(
                 f"{case[0]:6}{case[1]:4} horns:",
                 *(f"{data} {gain:,.1f}" for data, gain in gains.items()),
                 flush=True,
             )
-            if arguments.check == "fits":
-                report_fits(pool, case, gains, 20 if case[1] < 20 else 3)
+            if arguments.check != "bound" and case[1] in fits:
+                report_fits(pool, case, gains, fits[case[1]])

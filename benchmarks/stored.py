@@ -1,5 +1,7 @@
 """Time and memory of `fringecal solve` on files with the demonstrator's real layout. Needs 2 GB of disk."""
 
+import argparse
+import json
 import os
 import subprocess
 import sys
@@ -11,26 +13,32 @@ import netCDF4
 import numpy as np
 
 COMMAND = [sys.executable, "-m", "fringecal"]
+# In place of the demonstrator's layout: 3 × 3 horns and 4 detectors.
+TOY = {
+    "horn_positions_m": [[0.014 * x, 0.014 * y] for x in (-1, 0, 1) for y in (-1, 0, 1)],
+    "detector_positions_m": [[x, y] for x in (-0.012, 0.012) for y in (-0.012, 0.012)],
+}
 
 
 def run(folder: Path, *words: str) -> None:
     subprocess.run([*COMMAND, *words], cwd=folder, check=True, stdout=subprocess.DEVNULL)
 
 
-def simulate(folder: Path, pointings: int, preset: str = "demonstrator") -> None:
-    (folder / "c.yaml").write_text(f"instrument: {{preset: {preset}}}\nbase: {{n_p: {pointings}}}")
+def simulate(folder: Path, pointings: int, instrument: dict) -> None:
+    (folder / "c.yaml").write_text(json.dumps({"instrument": instrument, "base": {"n_p": pointings}}))
     run(folder, "simulate", "--config", "c.yaml", "--out", "o.nc", "--float32")
 
 
-def spoil(folder: Path) -> None:
+def spoil(folder: Path, dead_horn: int) -> None:
     """Raw units and gains, a dead horn, and 10% of the data lost at random."""
     rng = np.random.default_rng(0)
     with netCDF4.Dataset(folder / "o.nc", "a") as file:
-        gain, fringe = 1e6 * rng.uniform(0.3, 3, (2, 1, 1, 248)), file["fringe"]
+        fringe = file["fringe"]
+        gain = 1e6 * rng.uniform(0.3, 3, (2, 1, 1, fringe.shape[-1]))
         file["sigma"][:] *= 1e6
         for row, pair in enumerate(zip(file["horn_i"][:], file["horn_j"][:], strict=True)):
             fringe[row] = np.where(
-                (rng.random(fringe.shape[1:]) < 0.1) | (27 in pair), np.nan, fringe[row] * gain
+                (rng.random(fringe.shape[1:]) < 0.1) | (dead_horn in pair), np.nan, fringe[row] * gain
             )
         sigma = file["sigma"][:][:, None] * gain[:, 0] / 1e6
         file.renameVariable("sigma", "unused")
@@ -58,13 +66,19 @@ def solve(folder: Path, label: str, *flags: str) -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--laboratory", action="store_true", help="only the laboratory's preset")
+    parser.add_argument("--toy", action="store_true", help="a tiny size, only to see that it runs")
+    arguments = parser.parse_args()
+    layout, counts, dead_horn = (TOY, [12], 1) if arguments.toy else ({}, [25, 100], 27)
+    report = [] if arguments.toy else ["--report"]  # it takes seconds at any size, so a toy makes only one
     print(f"{'':34}file (GB)  read (s)  solve (s)  peak (GB)")
     with tempfile.TemporaryDirectory() as name:
-        simulate(Path(name), 24, "laboratory")
-        solve(Path(name), "the laboratory's preset", "--quiet", "--report")
-        if "--laboratory" not in sys.argv:
-            for pointings in (25, 100):
-                simulate(Path(name), pointings)
-                solve(Path(name), f"{pointings} pointings", "--quiet", "--report")
-            spoil(Path(name))
+        simulate(Path(name), 24, {"preset": "laboratory"} | layout)
+        solve(Path(name), "the laboratory's preset", "--quiet", *report)
+        if not arguments.laboratory:
+            for pointings in counts:
+                simulate(Path(name), pointings, {"preset": "demonstrator"} | layout)
+                solve(Path(name), f"{pointings} pointings", "--quiet", *report)
+            spoil(Path(name), dead_horn)
             solve(Path(name), "raw units, a dead horn, 10% NaN", "--quiet", "--report")
