@@ -63,4 +63,5 @@ $(VENV)/.study $(TOOLS): pyproject.toml constraints.txt
 	@echo "Installing into $(VENV), which takes a minute or two"
 	@test -x $(VENV)/bin/pip || "$(PYTHON)" -m venv $(VENV)
 	@$(VENV)/bin/python -m pip install --quiet --constraint constraints.txt --editable '$(WANTED)'
+	@$(VENV)/bin/python -m compileall -q src # or, under PYTHONDONTWRITEBYTECODE, every job would compile it
 	@touch $@ $(VENV)/.study

@@ -12,6 +12,7 @@ from contextlib import contextmanager, suppress
 
 import warm_python
 import xarray as xr
+import yaml
 from cases import ROOT
 
 from fringecal import open_result
@@ -110,3 +111,28 @@ def assert_same_numbers(one, other):
         xr.testing.assert_equal(open_result(one / name), open_result(other / name))
     for name in ("table2.csv", "table3.csv"):
         assert (one / name).read_bytes() == (other / name).read_bytes()
+
+
+def importing_workflow(folder, home=ROOT, settings=TINY, prefix=None):
+    """Writes a workflow that uses ours as a module, and keeps the first line of our Table 2."""
+    own = {"samples": ["a"], "fringecal": yaml.safe_load(settings.read_bytes())}
+    (folder / "config.yaml").write_text(yaml.safe_dump(own))
+    table = os.path.join(prefix or "", "results", own["fringecal"]["name"], "table2.csv")
+    (folder / "Snakefile").write_text(
+        f"""\
+configfile: "config.yaml"
+
+module fringecal:
+    snakefile: {os.path.relpath(home / "Snakefile", folder)!r}
+    config: config["fringecal"]
+    prefix: {prefix!r}
+
+use rule * from fringecal as fringecal_*
+
+rule mine:
+    default_target: True
+    input: {table!r}, rules.fringecal_all.input
+    output: expand("{{sample}}.txt", sample=config["samples"])
+    shell: "head -n 1 {{input[0]:q}} > {{output}}"
+"""
+    )

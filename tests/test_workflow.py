@@ -1,12 +1,15 @@
 """The Snakemake workflow's results. tests/workflow/ covers reruns, interruptions, clusters and installs."""
 
 import json
+import os
 import re
 import shutil
 
 import pandas as pd
 import pytest
 import xarray as xr
+import yaml
+from cases import ROOT
 from PIL import Image
 from studies import TINY, bare, run_warm
 
@@ -107,3 +110,17 @@ def test_snakemake_finds_no_lint_and_makes_its_own_report(tiny_study, tmp_path):
     run_warm(bare("--report", tmp_path / "run.html"), tiny_study)
     page = (tmp_path / "run.html").read_text(encoding="utf-8")
     assert all(name in page for name in ("fig4.png", "table3.csv", "solve_rung"))
+    assert "This is the paper" in page
+    assert "beside the primordial B-modes" in page  # Fig. 4's caption
+    assert "The exponent with which" in page
+
+
+def test_the_conda_environments_are_valid_files():
+    """Snakemake builds its own in .snakemake/conda/, from where pip reads the paths."""
+    for name, built_in in (("workflow/envs/fringecal.yaml", ".snakemake/conda"), ("environment.yml", ".")):
+        environment = yaml.safe_load((ROOT / name).read_bytes())
+        *packages, from_pip = environment["dependencies"]
+        assert (environment["channels"], packages) == (["conda-forge"], ["python=3.11", "pip"])
+        paths = dict(line.removesuffix("[dev]").split() for line in from_pip["pip"])
+        found = {option: os.path.normpath(ROOT / built_in / path) for option, path in paths.items()}
+        assert found == {"--constraint": str(ROOT / "constraints.txt"), "--editable": str(ROOT)}

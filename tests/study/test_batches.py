@@ -7,14 +7,16 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import xarray as xr
 from cases import ROOT
 
 from fringecal import InputError, load_config
 from fringecal.config import GridPoint
 from fringecal.files.provenance import files_behind
+from fringecal.files.results import open_result, stamp, write_result
 from fringecal.study.design import costs
 from fringecal.study.design.batches import cut
-from fringecal.study.monte_carlo.realisations import tabulate
+from fringecal.study.monte_carlo.records import tabulate
 from fringecal.study.running.recipes import PHYSICS, SKY, settings
 from fringecal.study.summaries.aggregate import join
 
@@ -33,7 +35,7 @@ def test_any_history_of_runs_gives_each_realisation_once_and_repeats_none():
 
 
 def part(*numbers):
-    return tabulate({n: {"before": np.full(7, n), "seed": 2**62 + n} for n in numbers})
+    return tabulate({n: {"before": np.full(7, n), "seed": 2**62 + n} for n in numbers}).dataset()
 
 
 def test_joining_lets_go_of_each_part():
@@ -89,8 +91,32 @@ def test_the_code_behind_a_script_is_what_python_imports():
     lines = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout
     imported = {Path(line) for line in lines.splitlines()}
     behind = set(files_behind(script))
-    assert {path.name for path in imported - behind} <= {"__init__.py", "errors.py", "progress.py"}
+    plumbing = {"__init__.py", "errors.py", "progress.py", "atomic.py", "hdf5.py", "netcdf_length.py"}
+    assert {path.name for path in imported - behind} <= plumbing
     assert not any(path.parent.name in ("report", "figures") for path in behind)
+
+
+def test_a_job_that_only_solves_imports_nothing_that_it_does_not_need():
+    imports = (ROOT / "workflow/scripts/solve.py").read_text(encoding="utf-8").partition("\nwith ")[0]
+    probe = [sys.executable, "-c", f"{imports}\nimport sys\nprint(*sys.modules)"]
+    loaded = set(subprocess.run(probe, capture_output=True, text=True, check=True).stdout.split())
+    assert "fringecal.solver.solve" in loaded
+    assert not loaded & {"astropy", "matplotlib", "pandas", "scipy.optimize", "scipy.sparse", "xarray"}
+
+
+def test_a_part_that_is_saved_without_xarray_is_the_one_that_xarray_saves(tmp_path):
+    records = {
+        number: {
+            "before": np.r_[np.nan, np.inf, np.full(5, number)],
+            "seed": 2**62 + number,
+            "status": status,
+        }
+        for number, status in enumerate(["converged", "poor_fit"])
+    }
+    table, settings = tabulate(records, "nh9"), load_config().model_dump_json()
+    table.write(tmp_path / "plain.nc", stamp(settings))
+    write_result(table.dataset(), tmp_path / "xarray.nc", settings)
+    xr.testing.assert_identical(open_result(tmp_path / "plain.nc"), open_result(tmp_path / "xarray.nc"))
 
 
 def test_a_recipe_holds_the_settings_that_it_names_and_no_others():

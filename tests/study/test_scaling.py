@@ -9,7 +9,7 @@ from fringecal.analysis.residuals import PARAMETERS
 from fringecal.errors import InputError
 from fringecal.study.design.batches import cut
 from fringecal.study.design.grid import derive_seed, grid_points, label
-from fringecal.study.monte_carlo.realisations import tabulate
+from fringecal.study.monte_carlo.records import tabulate
 from fringecal.study.summaries.aggregate import aggregate
 from fringecal.study.summaries.scaling import abscissa, fit_scaling
 
@@ -40,7 +40,7 @@ def made_up_parts(config, seed=0, failed=()):
             }
             if point == config.base:
                 records[number]["image"] = np.zeros((3, 2, 3, 1, 1))
-        parts.append(tabulate(records).assign_coords(point=label(point)))
+        parts.append(tabulate(records, label(point)).dataset())
     return parts
 
 

@@ -7,28 +7,24 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
-import tomllib
+from argparse import Namespace
 from contextlib import suppress
-from types import SimpleNamespace
 from unittest.mock import Mock
 
 import pandas as pd
 import pytest
-from cases import ROOT
+import snakemake.cli
 from snakemake.settings.enums import Quietness
 from snakemake.settings.types import OutputSettings
 from snakemake_interface_logger_plugins.common import LogEvent
 from studies import STUDY, TINY, run_warm
 
-from fringecal import InputError
-from fringecal.config import Config
+from fringecal import load_config
 from fringecal.study.design.costs import START_SECONDS, Cost
-from fringecal.study.running import internals
-from fringecal.study.running.outdated import Outdated
+from fringecal.study.running.invocation import read_configs_as_typed
 from fringecal.study.running.run import Run
-from fringecal.study.running.workers import JobFailed, Workers
-from fringecal.study.running.workload import RuleWork, Workload
+from fringecal.study.running.snakefile import Results
+from fringecal.study.running.workload import Work, Workload
 from snakemake_logger_plugin_fringecal import LogHandler, LogHandlerSettings
 
 
@@ -67,22 +63,27 @@ def test_snakemakes_quiet_takes_the_bar_away(monkeypatch, quiet):
     monkeypatch.setattr("fringecal.study.running.watch.Bar", bar := Mock())
     handler = LogHandler(OutputSettings(quiet=quiet), LogHandlerSettings(bar=True))
     handler.emit(logging.makeLogRecord({"event": LogEvent.JOB_STARTED, "levelno": logging.INFO}))
+    handler.close()
     assert bar.called == (quiet in ([], [Quietness.HOST]))
 
 
-def test_choosing_the_jobs_writes_nothing_among_the_results_and_notices_another_run(folder, monkeypatch):
-    monkeypatch.chdir(folder)
+def test_choosing_the_jobs_writes_nothing_among_the_results_and_notices_another_run(folder, capsys):
     results = folder / "results/tiny"
     before = sorted(results.rglob("*"))
-    outdated = Outdated(Run(Config(), results))
-    outdated.watch("aggregate")
-    rule = Mock(output=[str(results / "study.nc")], params=Mock(recipe={"digest": "other"}))
-    outdated.find(Mock(aggregate=rule))
-    assert outdated.inputs("aggregate")
+    chosen = Results(Run(load_config(TINY, overrides={"cosmology": {"tau": 0.06}}), results))
+    assert {"study.nc", "spectra.nc"} <= set(chosen.outdated)
     assert sorted(results.rglob("*")) == before
     os.utime(results / "study.nc", (0, 0))
-    with pytest.raises(InputError, match=r"study\.nc was changed while this run was starting"):
-        outdated.decided()
+    with pytest.raises(SystemExit, match="2"):
+        chosen.start()
+    chosen.end(succeeded=False)
+    assert "study.nc was changed while this run was starting" in capsys.readouterr().err
+
+
+def test_all_output_can_be_deleted(folder):
+    output = run_warm([*STUDY, "--config", TINY, "--", "--delete-all-output"], folder)
+    assert "The results are in" not in output
+    assert not [*(folder / "results/tiny").rglob("*.nc"), *(folder / "results/tiny").glob("*.csv")]
 
 
 def test_a_failed_job_shows_its_cause_and_its_log_once(folder):
@@ -125,76 +126,73 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_ends_the_run_without_a_traceback(tmp_p
     assert seen.rindex(b"\x1b[?25h") > seen.rindex(b"\x1b[?25l")  # the cursor is back
 
 
-def test_a_second_ctrl_c_adds_no_traceback(capsys, monkeypatch):
+def watched(*records, interrupted=False):
+    """Gives the bar's handler some of Snakemake's events, with messages that say nothing."""
+    handler = LogHandler(OutputSettings(quiet=[Quietness.PROGRESS]), LogHandlerSettings(bar=True))
+    try:
+        if interrupted:
+            with pytest.raises(KeyboardInterrupt):
+                signal.getsignal(signal.SIGINT)(signal.SIGINT, None)
+        for record in ({"event": LogEvent.WORKFLOW_STARTED}, *records):
+            handler.emit(logging.makeLogRecord({"levelno": logging.INFO, "msg": "reworded"} | record))
+    finally:
+        handler.close()
+
+
+ONE_JOB = [
+    {"event": LogEvent.RUN_INFO, "stats": {"solve": 1, "total": 1}},
+    {"event": LogEvent.JOB_STARTED},
+    {"event": LogEvent.JOB_INFO, "jobid": 1, "rule_name": "solve", "wildcards": {}},
+]
+ERROR = {"levelno": logging.ERROR}
+FAILURE = ERROR | {"event": LogEvent.JOB_ERROR, "jobid": 1, "output": ["a.nc"], "log": [], "rule_msg": None}
+DENIED = "Traceback (most recent call last):\n  File ...\nPermissionError: [Errno 13] Permission denied: 'a'"
+
+
+@pytest.mark.parametrize(
+    ("records", "interrupted", "expected"),
+    [
+        pytest.param([{}], False, ["Nothing to be done"], id="up to date"),
+        pytest.param([*ONE_JOB, {"event": LogEvent.JOB_FINISHED, "job_id": 1}], False, [], id="done"),
+        pytest.param([*ONE_JOB, {}], False, ["Interrupted."], id="SIGTERM"),
+        pytest.param([*ONE_JOB, ERROR, FAILURE, ERROR], True, ["Interrupted."], id="Ctrl-C"),
+        pytest.param(
+            [*ONE_JOB, ERROR, FAILURE | {"rule_msg": "cancelled"}, ERROR],
+            False,
+            ["The job for a.nc failed: cancelled", "Complete logs"],
+            id="failed",
+        ),
+        pytest.param(
+            [*ONE_JOB, FAILURE, ERROR | {"msg": "status -9"}],
+            False,
+            ["The job for a.nc failed: it gave no cause", "status -9", "Complete logs"],
+            id="killed",
+        ),
+        pytest.param(
+            [*ONE_JOB, ERROR | {"event": LogEvent.ERROR, "exception": "PermissionError", "msg": DENIED}],
+            False,
+            ["PermissionError: [Errno 13] Permission denied: 'a'", "Complete logs"],
+            id="read-only",
+        ),
+    ],
+)
+def test_how_a_run_ended_is_told_from_snakemakes_events_alone(
+    capsys, monkeypatch, records, interrupted, expected
+):
     monkeypatch.setattr(logging.getLogger("snakemake"), "handlers", [])
-    handler = LogHandler(OutputSettings(), LogHandlerSettings(bar=True))
-    for level, event, text in [
-        (logging.INFO, LogEvent.WORKFLOW_STARTED, ""),
-        (logging.INFO, None, "Terminating processes on user request"),
-        (logging.ERROR, None, "Traceback (most recent call last):\nKeyboardInterrupt"),
-    ]:
-        handler.emit(logging.makeLogRecord({"levelno": level, "event": event, "msg": text}))
-    handler.close()
-    assert [line.split()[0] for line in capsys.readouterr().err.splitlines()] == ["Interrupted."]
-
-
-@pytest.fixture
-def workers(tmp_path):
-    """Their code is one module, `mine`."""
-    (tmp_path / "mine.py").write_text("VERSION = 'first'")
-    yield (made := Workers(sys.executable, tmp_path))
-    made.close()
-
-
-@pytest.fixture
-def job(workers, tmp_path):
-    """Runs some code in a worker, and gives its log, which starts with the worker's process id."""
-
-    def job(code):
-        (tmp_path / "job.py").write_text(f"import os\nprint(os.getpid(), flush=True)\n{code}")
-        task = SimpleNamespace(script=str(tmp_path / "job.py"), log=[str(tmp_path / "log")], threads=3)
-        workers.run(task, str(tmp_path))
-        return (tmp_path / "log").read_text()
-
-    return job
-
-
-def test_no_job_gets_a_module_as_it_was_before_an_edit(job, tmp_path):
-    """As when another branch is checked out in mid-run, and then the first again."""
-    code = f"import sys; sys.path.append({str(tmp_path)!r}); import mine; print(mine.VERSION, flush=True)"
-    for date, version in enumerate(["another", "first"]):
-        (tmp_path / "mine.py").write_text(f"VERSION = {version!r}")
-        os.utime(tmp_path / "mine.py", (date, date))
-        assert job(code).split()[1] == version
-
-
-def test_a_worker_that_dies_between_jobs_fails_none_and_an_interrupted_one_fails_its_own(job):
-    """Snakemake would wait for ever for a job that raised KeyboardInterrupt."""
-    os.kill(first := int(job("")), signal.SIGKILL)
-    os.waitid(os.P_PID, first, os.WEXITED | os.WNOWAIT)
-    assert int(job("")) != first
-    with pytest.raises((JobFailed, KeyboardInterrupt), match="it was interrupted"):
-        job("raise KeyboardInterrupt")
-
-
-def test_a_worker_is_used_again_after_a_failure_and_replaced_after_its_death(workers, job, tmp_path):
-    first = job("assert os.environ['OPENBLAS_NUM_THREADS'] == '3'")
-    with pytest.raises(JobFailed, match=r"^ZeroDivisionError: division by zero$"):
-        job("1 / 0")
-    assert "Traceback" in (tmp_path / "log").read_text()
-    assert job("") == first
-    with pytest.raises(JobFailed, match="memory ran out"):
-        job("os.kill(os.getpid(), 9)")
-    last = job("")
-    assert last != first
-    workers.close()
-    with pytest.raises(ProcessLookupError):
-        os.kill(int(last), 0)
+    monkeypatch.setattr("fringecal.study.running.watch.shell", Mock())
+    previous = signal.signal(signal.SIGINT, signal.default_int_handler)
+    try:
+        watched(*records, interrupted=interrupted)
+    finally:
+        signal.signal(signal.SIGINT, previous)
+    lines = [line for line in "".join(capsys.readouterr()).splitlines() if not line.startswith("To run")]
+    assert [line[: len(start)] for line, start in zip(lines, expected, strict=True)] == expected
 
 
 def test_the_time_left_follows_the_pace_of_the_finished_jobs():
     """Forty jobs of an estimated 10 s take 30 s each, two at a time."""
-    now, work = [0.0], RuleWork(lambda wildcards: (Cost(10 - START_SECONDS, 0, solves=1), 1))
+    now, work = [0.0], Work(Cost(10 - START_SECONDS, 0, solves=1))
     workload = Workload({"solve": work}, {"solve": 40}, lambda: now[0])
     assert (
         workload.estimate(2)
@@ -213,11 +211,14 @@ def test_the_time_left_follows_the_pace_of_the_finished_jobs():
     assert workload.state().seconds_left > 400
 
 
-def test_a_snakemake_that_lacks_what_we_use_is_named_at_the_start(monkeypatch):
-    with pytest.raises(InputError, match=r"lacks config_settings.config_args.*pip install 'snakemake>="):
-        internals.Invocation(SimpleNamespace(config_settings=SimpleNamespace(configfiles=[])))
-    monkeypatch.delattr("snakemake.cli.parse_config")
-    with pytest.raises(InputError, match=r"lacks cli.parse_config"):
-        internals.leave_configs_unread()
-    project = tomllib.loads((ROOT / "pyproject.toml").read_text(encoding="utf-8"))["project"]
-    assert internals.SUPPORTED in project["dependencies"]
+@pytest.mark.parametrize("change", ["no such function", "other options"])
+def test_a_snakemake_that_the_patch_does_not_fit_is_left_as_it_is(monkeypatch, tmp_path, change):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr("snakemake.cli.args_to_api", lambda given, parser: given)
+    if change == "no such function":
+        monkeypatch.delattr("snakemake.cli.args_to_api")
+    read_configs_as_typed()
+    if change == "no such function":
+        assert not hasattr(snakemake.cli, "args_to_api")
+    else:
+        assert snakemake.cli.args_to_api(Namespace(config=["a.b=1"]), None) == Namespace(config=["a.b=1"])

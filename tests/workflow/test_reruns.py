@@ -65,6 +65,39 @@ def test_a_changed_config_is_noticed_in_a_folder_that_was_copied_without_snakema
     assert batched(run_warm(bare("--dry-run", "--config", "seed=2"), folder)) == EVERY_BATCH
 
 
+@pytest.mark.parametrize(
+    ("targets", "expected"),
+    [
+        ([], {"aggregate", "ladder", "schemes", "uncalibrated", "spectra", "scaling", "leakage", *REPORT}),
+        (["results/tiny/scaling.nc"], {"aggregate", "scaling"}),
+        (["schemes", "--forcerun", "spectra"], {"schemes", "spectra"}),
+        (["--rerun-triggers", "mtime"], set()),
+    ],
+)
+def test_the_command_needs_no_notes_to_make_outdated_targets_again(folder, targets, expected):
+    """No part is missing, so nothing but each result's own recipe shows the change."""
+    shutil.rmtree(folder / ".snakemake")
+    words = ["--config", TINY, "--set", "cosmology.tau=0.06", "--dry-run", "--", *targets]
+    assert set(jobs(run_warm([*FRINGECAL, *words], folder))) == expected
+
+
+@pytest.mark.parametrize(
+    "command", [bare("--dry-run"), [*FRINGECAL, "--config", TINY, "--dry-run"]], ids=["snakemake", "command"]
+)
+def test_results_that_were_moved_away_are_made_again_from_their_parts(folder, command):
+    for name in ("study", "schemes", "uncalibrated", "ladder", "spectra"):
+        (folder / f"results/tiny/{name}.nc").rename(folder / f"{name}.nc")
+    output = run_warm(command, folder)
+    assert {"aggregate", "schemes", "uncalibrated", "ladder", "spectra", "page"} <= set(jobs(output))
+    assert not batched(output)
+
+
+def test_so_is_one_that_the_commands_own_target_was_made_from(folder):
+    (folder / "results/tiny/study.nc").unlink()
+    output = run_warm([*FRINGECAL, "--config", TINY, "--dry-run", "--", "results/tiny/scaling.nc"], folder)
+    assert jobs(output) == {"aggregate": 1, "scaling": 1}
+
+
 def test_more_realisations_keep_the_old_parts_and_equal_a_fresh_run(folder):
     results = folder / "results/tiny"
     old = {path: path.stat().st_mtime_ns for path in results.glob("parts/*/*.nc")}

@@ -16,6 +16,7 @@ from no_locks import without_locks
 from studies import FRINGECAL, STUDY, TINY, bare, jobs, run, run_warm, warm
 
 from fringecal import open_result
+from fringecal.study.running.slurm import falls_back_to_sacct
 
 SMALLEST = ["--config", TINY, "--", "results/tiny/schemes.nc"]
 
@@ -59,6 +60,31 @@ def test_a_result_that_cannot_be_read_is_left_as_it_is(folder, damage):
     assert last.startswith("results/tiny/study.nc: ")
     assert {"cut": "is cut off", "newer": "format_version is 9"}[damage] in last
     assert contents(study.parent) == before
+
+
+def as_ordinary_user(command):
+    """Root may write to any folder, unless it gives that up."""
+    if os.geteuid():
+        return command
+    drop = ["setpriv", "--bounding-set=-dac_override", "--inh-caps=-dac_override"]
+    if not shutil.which("setpriv") or subprocess.run([*drop, "true"], check=False).returncode:
+        pytest.skip("root cannot give up its right to write everywhere")
+    return [*drop, *command]
+
+
+@pytest.mark.parametrize(
+    ("command", "name"),
+    [([*STUDY, "--config", TINY], "figures"), (bare(), "logs/figures")],
+    ids=["command", "snakemake"],
+)
+def test_a_read_only_folder_is_refused_before_any_job(folder, command, name):
+    results = folder / "results/tiny"
+    (results / "scaling.nc").unlink()
+    (results / name).chmod(0o555)
+    output = run(as_ordinary_user(command), folder, status=2)
+    assert output.splitlines()[-1] == f"{results / name} is not a folder that you may write to"
+    assert "Traceback" not in output
+    assert (results / "table2.csv").exists()
 
 
 def test_results_that_are_dated_two_hours_ahead_serve_as_inputs(folder):
@@ -131,6 +157,7 @@ def test_the_slurm_plugin_goes_back_to_sacct_when_the_manual_says(tmp_path, monk
     settings.init_seconds_before_status_checks = profile["slurm-init-seconds-before-status-checks"]
     with pytest.raises(LookupError, match=tool):
         asyncio.run(anext(plugin.Executor.check_active_jobs(executor, [Mock()])))
+    assert falls_back_to_sacct(settings.init_seconds_before_status_checks) == (tool == "sacct")
     assert "under 30 s" in (ROOT / "docs/cluster.md").read_text(encoding="utf-8")
 
 

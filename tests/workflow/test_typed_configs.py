@@ -7,8 +7,9 @@ from itertools import pairwise
 import pytest
 from studies import FRINGECAL, MAKE, bare, jobs, run, run_warm, solves
 
-from fringecal import open_result
+from fringecal import load_config, open_result
 from fringecal.cli import main
+from fringecal.study.design.grid import label
 
 ONE_SWEEP = """\
 # 100 µm
@@ -44,6 +45,18 @@ def test_a_partial_file_from_windows_sweeps_one_variable(tmp_path, way, encoding
     assert (jobs(output)["solve"], solves(output)) == (3 + 1, ITS_SOLVES)
     assert "Estimated time" in output
     assert not (tmp_path / "results").exists()
+
+
+def test_without_the_default_profile_the_settings_are_snakemakes_config(tmp_path):
+    """The preset still changes the defaults that config.yaml repeats."""
+    (tmp_path / "mine.yaml").write_text("name: mine\ninstrument: {preset: laboratory}\nbase.n_q: 4\n")
+    words = ["--workflow-profile", "none", "--dry-run", "--config", "realisations=2"]
+    output = run_warm(bare(*words, config="mine.yaml"), tmp_path)
+    base = load_config(tmp_path / "mine.yaml").base
+    assert base.n_h != load_config().base.n_h
+    assert f"results/mine/parts/{label(base)}/0-" in output
+    refused = run_warm(bare(*words, "sead=2", config="mine.yaml"), tmp_path, status=2)
+    assert refused.splitlines()[-1] == "config: sead is not a setting; did you mean seed?"
 
 
 def test_overrides_reach_the_study_as_they_were_typed(tmp_path):
@@ -94,6 +107,7 @@ def refusal(capsys, *words):
         ("", ["--out", "mine.yaml"], "is not a folder"),
         ("", ["--figures"], "results/paper/study.nc is missing"),
         ("", ["--figures", "--set", "cosmology.tau=0.06"], "--figures keeps the config in study.nc"),
+        ("", ["--", "--config", "seed=2"], "with --config or --set before the `--`"),
         ("", ["--", "--keep-on"], "unrecognized arguments: --keep-on"),
     ],
     ids=lambda value: str(value)[:30],
@@ -137,9 +151,10 @@ def test_the_slurm_profile_is_refused_where_there_is_no_slurm(tmp_path):
     ],
 )
 def test_cores_are_those_of_this_machine_with_any_profile(tmp_path, monkeypatch, profile, words, expected):
+    monkeypatch.chdir(tmp_path)
     given = []
     monkeypatch.setattr(
-        "fringecal.study.running.internals.run_snakemake", lambda words: given.extend(words) or 0
+        "fringecal.study.running.invocation.run_snakemake", lambda words: given.extend(words) or 0
     )
     (tmp_path / "config.yaml").write_text(profile)
     assert main(["study", "--profile", str(tmp_path), "--dry-run", *words]) == 0
