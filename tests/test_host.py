@@ -7,10 +7,12 @@ import sys
 import pytest
 from cases import ROOT
 from studies import run
+from threadpoolctl import threadpool_limits
 
 import fringecal
 from fringecal import redundant
 from fringecal.cli import main
+from fringecal.kernels.threads import blas_threads, one_blas_thread
 
 LOCKING = "HDF5_USE_FILE_LOCKING"
 HOST = """
@@ -86,6 +88,16 @@ def test_every_public_function_leaves_its_host_as_it_was(tmp_path):
     assert all(f".{name}" in HOST for name in (*fringecal.__all__, *redundant.__all__))
     printed = run([sys.executable, "-c", HOST, ROOT / "tests" / "samples"], tmp_path)
     assert printed.splitlines()[-1] == "changed:"
+
+
+def test_solves_that_overlap_on_the_hosts_threads_give_blas_its_threads_back():
+    with threadpool_limits(2, "blas"):
+        first, second = one_blas_thread(), one_blas_thread()
+        first.__enter__()
+        with second:
+            first.__exit__(None, None, None)
+            assert blas_threads() == 1
+        assert blas_threads() == 2
 
 
 def test_the_hosts_own_hdf5_file_keeps_a_second_writer_out(tmp_path):

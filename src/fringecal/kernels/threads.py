@@ -1,8 +1,9 @@
 """How many threads the matrix products use."""
 
+import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
 from functools import cache
 from typing import TypeVar
@@ -25,10 +26,32 @@ def blas_threads() -> int:
     return max((library["num_threads"] for library in _libraries().info()), default=1)
 
 
+class _SharedLimit:
+    """The limit is the whole process's. The first thread to want it sets it, and the last one lifts it."""
+
+    def __init__(self) -> None:
+        self._lock, self._holders, self._lift = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._holders:
+                self._lift.enter_context(_libraries().limit(limits=1))
+            self._holders += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._holders -= 1
+            if not self._holders:
+                self._lift.close()
+
+
+_LIMIT = _SharedLimit()
+
+
 @contextmanager
 def one_blas_thread() -> Iterator[None]:
     """For threads of our own, and for small products: numpy's and scipy's idle threads fight for cores."""
-    with _libraries().limit(limits=1):
+    with _LIMIT:
         yield
 
 

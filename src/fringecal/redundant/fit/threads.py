@@ -4,18 +4,12 @@ from collections import deque
 from collections.abc import Callable, Iterable, Iterator
 from concurrent.futures import Future, ThreadPoolExecutor
 from contextvars import copy_context
-from functools import cache
 from typing import Any, TypeVar
 
-from threadpoolctl import ThreadpoolController
+from fringecal.kernels.threads import blas_threads, one_blas_thread
 
 T = TypeVar("T")
 _MOST_THREADS = 8  # each holds a block's temporaries
-
-
-@cache
-def _blas() -> ThreadpoolController:
-    return ThreadpoolController().select(user_api="blas")
 
 
 def on_threads(work: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Iterator[T]:
@@ -23,12 +17,12 @@ def on_threads(work: Callable[..., T], jobs: Iterable[tuple[Any, ...]]) -> Itera
 
     BLAS itself gets one meanwhile: most of the work is elementwise, and its matrices are small.
     """
-    threads = min([_MOST_THREADS] + [library["num_threads"] for library in _blas().info()])
+    threads = min(_MOST_THREADS, blas_threads())
     if threads == 1:
         yield from (work(*job) for job in jobs)
         return
     waiting: deque[Future[T]] = deque()
-    with _blas().limit(limits=1), ThreadPoolExecutor(threads) as pool:
+    with one_blas_thread(), ThreadPoolExecutor(threads) as pool:
         for job in jobs:
             waiting.append(pool.submit(copy_context().run, work, *job))  # the context holds numpy's errstate
             if len(waiting) > threads:
