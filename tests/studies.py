@@ -26,6 +26,20 @@ MAKE += ["ARGS=--verbose"]
 BATCHED = ("solve", "solve_rung", "solve_schemes", "draw_target")
 # These need every other number of a study, and no figure.
 NUMBERS = ("table2.csv", "leakage.nc", "schemes.nc")
+SMALL_LAB = """
+base: {n_h: 6, n_q: 4}
+plan: {solved_detectors: 3}
+leakage: {l_max: 100}
+lab:
+  designs: [{data: halves, source_angles: 3, n_p: 8}, {data: fringes, n_p: 12}]
+  readings: 336
+  hours: [0.1, 1]
+  realisations: 3
+  longest_hours: 2
+  budget_hours: 1
+  tolerance_factors: [0.5]
+  full_instrument: false
+"""
 
 
 def bare(*arguments, home=ROOT, config=TINY, cores=2):

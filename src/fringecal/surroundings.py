@@ -5,6 +5,7 @@ All this changes the whole process, so it is for commands and jobs. The library 
 """
 
 import errno
+import logging
 import os
 import signal
 import sys
@@ -89,6 +90,8 @@ def settled() -> Iterator[None]:
         if not _can_write("XDG_CACHE_HOME", "~/.cache", "snakemake"):
             changes["XDG_CACHE_HOME"] = stack.enter_context(tempfile.TemporaryDirectory())
         stack.enter_context(environment(changes))
+        stack.callback(setattr, logging, "raiseExceptions", logging.raiseExceptions)
+        logging.raiseExceptions = False  # a log's disk may be full, or a folder's name in Latin-1
         for stream, redirect in ((sys.stdout, redirect_stdout), (sys.stderr, redirect_stderr)):
             if stream is not None:
                 forgiving: Any = _Forgiving(stream)

@@ -15,13 +15,13 @@ class LogHandlerSettings(LogHandlerSettingsBase):
 class LogHandler(LogHandlerBase):
     writes_to_file = has_formatter = needs_rulegraph = False
     has_filter = True  # which lets everything through
-    _is_closed = False
 
     def __post_init__(self) -> None:
         from fringecal.study.running.watch import Estimator, Watcher
 
         is_quiet = any(what.name in ("ALL", "PROGRESS") for what in self.common_settings.quiet or ())
-        self._reader = Watcher(self.format, is_quiet) if self.writes_to_stream else Estimator()
+        is_dry = self.common_settings.dryrun
+        self._reader = Watcher(self.format, is_quiet) if self.writes_to_stream else Estimator(is_dry)
 
     @property
     def writes_to_stream(self) -> bool:
@@ -35,7 +35,5 @@ class LogHandler(LogHandlerBase):
             self.handleError(record)
 
     def close(self) -> None:
-        if not self._is_closed:  # Python closes every handler again as it ends
-            self._is_closed = True
-            self._reader.close(self.common_settings.dryrun)
+        self._reader.close()
         super().close()

@@ -106,11 +106,7 @@ def test_a_job_that_only_solves_imports_nothing_that_it_does_not_need():
 
 def test_a_part_that_is_saved_without_xarray_is_the_one_that_xarray_saves(tmp_path):
     records = {
-        number: {
-            "before": np.r_[np.nan, np.inf, np.full(5, number)],
-            "seed": 2**62 + number,
-            "status": status,
-        }
+        number: {"before": [np.nan, np.inf, *[number] * 5], "seed": 2**62 + number, "status": status}
         for number, status in enumerate(["converged", "poor_fit"])
     }
     table, settings = tabulate(records, "nh9"), load_config().model_dump_json()

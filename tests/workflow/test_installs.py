@@ -49,6 +49,8 @@ def test_the_wheel_runs_a_study(tiny_study, programs, tmp_path):
     with zipfile.ZipFile(wheel) as archive:
         assert wanted | {"fringecal/bundle/workflow/profiles/slurm/config.yaml"} <= set(archive.namelist())
     results = installed_study(wheel, programs, tmp_path)
+    (stand_in,) = programs.parent.glob("lib/*/site-packages/fringecal/bundle/workflow/profiles/*/bin/sacct")
+    assert os.access(stand_in, os.X_OK)
     assert_same_numbers(tiny_study / "results/tiny", results)
     assert open_result(results / "study.nc").attrs["commit"] == commit()
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from cases import ROOT
-from studies import FRINGECAL, MAKE, jobs, run_warm
+from studies import FRINGECAL, MAKE, SMALL_LAB, jobs, run_warm
 
 from fringecal import InputError, load_config, open_result
 from fringecal.analysis.spectra import tolerable_rho
@@ -23,26 +23,12 @@ from fringecal.study.summaries.aggregate import aggregate
 from fringecal.study.summaries.scaling import fit_scaling
 
 LAB = ROOT / "workflow" / "configs" / "lab.yaml"
-SMALL = """
-base: {n_h: 6, n_q: 4}
-plan: {solved_detectors: 3}
-leakage: {l_max: 100}
-lab:
-  designs: [{data: halves, source_angles: 3, n_p: 8}, {data: fringes, n_p: 12}]
-  readings: 336
-  hours: [0.1, 1]
-  realisations: 3
-  longest_hours: 2
-  budget_hours: 1
-  tolerance_factors: [0.5]
-  full_instrument: false
-"""
 
 
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("lab")
-    (folder / "c.yaml").write_text(SMALL)
+    (folder / "c.yaml").write_text(SMALL_LAB)
     output = run_warm([*MAKE, "lab", f"CONFIG={folder / 'c.yaml'}", f"OUT={folder}", "CORES=1"], folder)
     assert "solve" not in jobs(output)
     return folder

@@ -162,6 +162,7 @@ def test_make_figures_needs_only_study_nc_and_its_companions(tiny_study, tmp_pat
     archive.mkdir()
     for name in ("study", "ladder", "schemes", "uncalibrated"):
         shutil.copy(results / f"{name}.nc", archive)
+        (archive / f"{name}.nc").chmod(0o444)
     output = run_warm([*MAKE, "figures", f"OUT={archive}"], tmp_path)
     assert jobs(output) == {"scaling": 1, "spectra": 1, "leakage": 1, **REPORT}
     assert_same_numbers(results, archive)

@@ -11,8 +11,24 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import pytest
+import xarray as xr
 from cases import ROOT
-from studies import BATCHED, FRINGECAL, NUMBERS, assert_same_numbers, jobs, run, started, wait_for
+from studies import (
+    BATCHED,
+    FRINGECAL,
+    MAKE,
+    NUMBERS,
+    SMALL_LAB,
+    STUDY,
+    TINY,
+    assert_same_numbers,
+    jobs,
+    run,
+    started,
+    wait_for,
+)
+
+from fringecal import open_result
 
 pytestmark = pytest.mark.slurm
 
@@ -60,6 +76,10 @@ def queue(slurm, *options):
     return run(["squeue", "--noheader", "--sort=i", *options], ROOT, env=slurm).splitlines()
 
 
+def rule_of(comment):
+    return comment.removeprefix("rule_").partition("_wildcards")[0]
+
+
 @contextmanager
 def jobs_held(slurm):
     """Jobs wait in the queue meanwhile, so that none can end before the test has seen it."""
@@ -93,10 +113,49 @@ def test_the_quick_study_gives_the_same_numbers_through_slurm(slurm, tmp_path):
     assert_same_numbers(here / "results/quick", there / "results/quick")
 
     first, *others = (line.split() for line in queue(slurm, "--states=all", "--format=%k %T %m"))
-    rules = Counter(comment.removeprefix("rule_").partition("_wildcards")[0] for comment, _, _ in others)
+    rules = Counter(rule_of(comment) for comment, _, _ in others)
     assert rules == {rule: count for rule, count in counts.items() if rule in BATCHED}
     assert (first[1], {state for _, state, _ in others}) == ("CANCELLED", {"COMPLETED"})
     assert len({memory for comment, _, memory in others if comment != first[0]}) > 1
+
+
+@pytest.mark.parametrize("slurm", [2], indirect=True)
+def test_make_lab_gives_the_same_numbers_through_slurm(slurm, tmp_path):
+    (tmp_path / "small.yaml").write_text(SMALL_LAB)
+    here, there = tmp_path / "local", tmp_path / "on a cluster"
+    make = [*MAKE, "lab", f"CONFIG={tmp_path / 'small.yaml'}"]
+    through_slurm = [*make, f"OUT={there}", "PROFILE=slurm", f"ARGS=-- {' '.join(SOON)}"]
+    with started(through_slurm, tmp_path, env=slurm) as running:
+        counts = jobs(run([*make, f"OUT={here}", "CORES=1"], tmp_path))
+        assert running.wait(timeout=1800) == 0, (tmp_path / "run.log").read_text()
+    for name in ("lab.nc", "forecasts.nc", "budget.nc"):
+        xr.testing.assert_equal(open_result(here / name), open_result(there / name))
+    assert (here / "designs.csv").read_bytes() == (there / "designs.csv").read_bytes()
+    submitted = Counter(map(rule_of, queue(slurm, "--states=all", "--format=%k")))
+    assert submitted == {rule: counts[rule] for rule in ("solve_lab", "forecast_lab", "budget")}
+
+
+def without_sacct(slurm, folder, hides_config):
+    """The same environment, with every other program on its PATH. scontrol may refuse to say anything."""
+    folder.mkdir()
+    if hides_config:
+        (folder / "scontrol").symlink_to(shutil.which("false"))
+    for place in filter(os.path.isdir, slurm["PATH"].split(os.pathsep)):
+        for program in Path(place).iterdir():
+            if program.name != "sacct" and not os.path.lexists(folder / program.name):
+                (folder / program.name).symlink_to(program)
+    return slurm | {"PATH": str(folder)}
+
+
+@pytest.mark.parametrize("slurm", [2], indirect=True)
+@pytest.mark.parametrize("hides_config", [False, True])
+def test_a_study_runs_without_sacct_and_without_an_account(slurm, tmp_path, hides_config):
+    """Without Slurm's MinJobAge, the plugin asks sacct for the jobs' states as well as for the account."""
+    environment = without_sacct(slurm, tmp_path / "bin", hides_config)
+    command = [*STUDY, "--config", TINY, "--profile", "slurm", "--", "schemes", *SOON]
+    output = run(command, tmp_path, env=environment, timeout=600)
+    assert "Traceback" not in output
+    assert open_result(tmp_path / "results/tiny/schemes.nc").sizes["realisation"] == 2
 
 
 @pytest.mark.parametrize("slurm", [8], indirect=True)

@@ -82,7 +82,7 @@ def test_a_read_only_folder_is_refused_before_any_job(folder, command, name):
     (results / "scaling.nc").unlink()
     (results / name).chmod(0o555)
     output = run(as_ordinary_user(command), folder, status=2)
-    assert output.splitlines()[-1] == f"{results / name} is not a folder that you may write to"
+    assert output.endswith(f"{results / name} is not a folder that you may write to\n")
     assert "Traceback" not in output
     assert (results / "table2.csv").exists()
 

@@ -121,6 +121,15 @@ def test_a_mistake_is_refused_in_one_line_and_nothing_is_written(
     assert [path.name for path in tmp_path.iterdir()] == ["mine.yaml"]
 
 
+def test_a_layout_under_the_name_of_a_result_is_kept(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    layout = "x_mm,y_mm\n" + "".join(f"{14 * (n // 3)},{14 * (n % 3)}\n" for n in range(9))
+    (tmp_path / "table2.csv").write_text(layout)
+    (tmp_path / "mine.yaml").write_text("instrument.horn_file: table2.csv\nsweeps.n_h: []\ntarget.n_h: 9")
+    assert "table2.csv is an input" in refusal(capsys, "--config", "mine.yaml", "--out", ".")
+    assert (tmp_path / "table2.csv").read_text() == layout
+
+
 def test_a_name_that_the_locale_cannot_spell_is_refused(tmp_path):
     (tmp_path / "mine.yaml").write_text("name: étude", encoding="utf-8")
     ascii_only = os.environ | {"LC_ALL": "C", "PYTHONUTF8": "0", "PYTHONCOERCECLOCALE": "0"}

@@ -54,10 +54,12 @@ def _config_and_folder(arguments: argparse.Namespace) -> tuple["Config", Path]:
     from fringecal.files.config_file import load_typed
     from fringecal.files.text import shown
     from fringecal.study.design.limits import check_size
+    from fringecal.study.running.folder import check_inputs_are_safe
     from fringecal.study.running.run import default_folder
 
-    config = load_typed(arguments.config, arguments.set, "--set")
+    config, inputs = load_typed(arguments.config, arguments.set, "--set")
     folder = arguments.out.expanduser() if arguments.out else default_folder(config)
+    check_inputs_are_safe(folder, inputs)
     if not arguments.figures:
         check_size(config)
         return config, folder
@@ -83,14 +85,12 @@ def _check_slurm(given: argparse.Namespace) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    from fringecal.files.atomic import check_outputs
     from fringecal.study.running import invocation, options
-    from fringecal.study.running.folder import LOCK, date_of, drop_claim, locked
+    from fringecal.study.running.folder import LOCK, check_writable, date_of, drop_claim, locked
     from fringecal.study.running.run import HOME, Run
-    from fringecal.study.running.stages import results_of
+    from fringecal.study.running.stages import makeable_results, results_of
 
     config, folder = _config_and_folder(arguments)
-    check_outputs([folder / "study.nc"])
 
     words = [*options.defaults(), *["--dry-run"] * arguments.dry_run]
     words += [] if arguments.verbose else ["--logger-fringecal-bar"]
@@ -101,6 +101,8 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("give settings to `fringecal study` itself, with --config or --set before the `--`")
     if given.executor == "slurm" and not given.dryrun:
         _check_slurm(given)
+    if not given.dryrun:
+        check_writable(folder)
     if arguments.figures:
         print(f"Using the config that is stored in {folder / results_of(config)[0]}", flush=True)
 
@@ -115,7 +117,8 @@ def run(arguments: argparse.Namespace) -> int:
             place = Path(stack.enter_context(tempfile.TemporaryDirectory()))
         elif not given.dryrun and (arguments.out or folder.exists()):
             stack.enter_context(locked(folder))
-        before = {path: date_of(path) for path in (summary, folder / LOCK)}
+        watched = [summary, folder / LOCK, *(folder / name for name in makeable_results(study))]
+        before = {path: date_of(path) for path in watched}
         with chdir(place):
             words += ["--configfile", str(study.freeze(Path())), *options.cores(arguments.cores, given)]
             words = options.joined(words, arguments.snakemake, options.reruns(study, given))

@@ -2,7 +2,7 @@
 
 import difflib
 import os
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from contextlib import suppress
 from os import PathLike
 from pathlib import Path
@@ -42,15 +42,17 @@ def load_mapping(paths: Iterable[str | PathLike[str]], settings: Mapping[str, An
     return _merge([*((str(path), read_yaml(Path(path))) for path in paths), (source, settings)])
 
 
-def load_typed(paths: Iterable[str | PathLike[str]], assignments: Iterable[str], flag: str) -> Config:
-    """The same, with the words of a command's `flag` on top: `base.n_h=16` or `base={n_h: 16}`."""
+def load_typed(
+    paths: Sequence[str | PathLike[str]], assignments: Iterable[str], flag: str
+) -> tuple[Config, list[Path]]:
+    """`load_with_inputs`, with the words of a command's `flag` on top: `base.n_h=16` or `base={n_h: 16}`."""
     layers = [(str(path), read_yaml(Path(path))) for path in paths]
     for assignment in assignments:
         key, equals, text = assignment.partition("=")
         if not equals:
             raise InputError(f"{flag}: {shown(assignment)} should be written as key=value")
         layers.append((flag, {key: parse_yaml(text, f"{flag} {shown(key)}")}))
-    return _merge(layers)
+    return _merge(layers), [*map(Path, paths), *_named_files(layers)]
 
 
 def _merge(layers: list[tuple[str, Any]]) -> Config:

@@ -14,6 +14,9 @@ from fringecal.files.atomic import FilePath, remove_temporaries
 STATE = ".run"  # holds the lock
 LOCK = Path(STATE, "lock")  # dated anew by every run that has jobs
 _CLAIM = "claim"  # stands for the lock on a disk that grants none
+_TEXT_RESULTS = re.compile(
+    r"table[23]\.(csv|md|tex)|(budget|designs|floors|forecasts|redundant)\.csv|provenance\.json|summary\.txt"
+)
 
 _held: set[Path] = set()
 
@@ -98,9 +101,18 @@ def check_writable(folder: Path) -> None:
 
     A folder of parts is left out, since a finished one may well be write-protected.
     """
-    for own in (folder, folder / "figures", *(folder / "logs").glob("**/")):
-        if own.exists() and not (own.is_dir() and os.access(own, os.W_OK | os.X_OK)):
+    nearest = next(own for own in (folder, *folder.absolute().parents) if os.path.lexists(own))
+    for own in (nearest, folder / "figures", *(folder / "logs").glob("**/")):
+        if os.path.lexists(own) and not (own.is_dir() and os.access(own, os.W_OK | os.X_OK)):
             raise InputError(f"{own.absolute()} is not a folder that you may write to")
+
+
+def check_inputs_are_safe(folder: Path, inputs: Iterable[Path]) -> None:
+    """Refuse a config or a layout that lies among the results under the name of one of them."""
+    for path in inputs:
+        for own in (path.absolute(), path.resolve()):
+            if _TEXT_RESULTS.fullmatch(own.name) and own.parent.resolve() == folder.resolve():
+                raise InputError(f"{path} is an input, and a study writes a file of that name there; move it")
 
 
 def date_of(path: FilePath) -> int | None:

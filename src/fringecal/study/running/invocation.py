@@ -15,8 +15,10 @@ from fringecal import surroundings
 from fringecal.errors import InputError
 from fringecal.files.config_file import load_typed
 from fringecal.study.design.limits import check_size
+from fringecal.study.running.folder import check_inputs_are_safe
 from fringecal.study.running.run import Run, default_folder
 from fringecal.study.running.snakefile import refusing
+from fringecal.study.running.watch import close_readers
 
 _PATCHED_OPTIONS = {"config", "configfile", "directory", "executor", "snakefile"}
 
@@ -48,6 +50,7 @@ def run_snakemake(words: list[str]) -> int:
         return int(end.code or 0)
     finally:
         sys.executable = python
+        close_readers()
     return 0
 
 
@@ -83,7 +86,9 @@ def _freeze_config(given: Namespace) -> None:
     home = Path(given.snakefile or "Snakefile").parent
     if not (home / "profiles" / "default").is_dir():  # someone else's workflow, run from our checkout
         return
-    config = load_typed([home / "config.yaml", *(given.configfile or ())], given.config or (), "--config")
+    files, working_folder = [home / "config.yaml", *(given.configfile or ())], Path(given.directory or ".")
+    config, inputs = load_typed(files, given.config or (), "--config")
     check_size(config)
     run = Run(config, default_folder(config), on_cluster=is_for_cluster(given))
-    given.configfile, given.config = [run.freeze(Path(given.directory or "."))], None
+    check_inputs_are_safe(working_folder / run.folder, inputs)
+    given.configfile, given.config = [run.freeze(working_folder)], None

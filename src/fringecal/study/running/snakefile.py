@@ -1,6 +1,5 @@
 """What the Snakefile calls outside its rules: the check of its config, and its hooks."""
 
-import logging
 import os
 import sys
 from collections.abc import Iterator, Mapping
@@ -65,7 +64,6 @@ class Results:
 
     def start(self) -> None:
         """`onstart`, which Snakemake leaves out of a dry run, a cluster's job and a module."""
-        logging.raiseExceptions = False  # Snakemake's log file may be full, or refuse a name in Latin-1
         folder = self._run.folder
         with refusing():
             check_writable(folder)

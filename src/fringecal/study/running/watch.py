@@ -27,11 +27,21 @@ from fringecal.study.running.workload import Work, Workload
 _CARRY_ON = "Interrupted. The same command carries on from the jobs that are finished."
 _NO_CAUSE = "it gave no cause, which most often means that it was killed as memory ran out; try fewer --cores"
 
+_unclosed: list["Estimator"] = []
+
+
+def close_readers() -> None:
+    """Older releases of Snakemake leave their plugins open until Python ends."""
+    for reader in [*_unclosed]:
+        reader.close()
+
 
 class Estimator:
     """Prints the estimate beside Snakemake's own log. The Snakefile logs what its rules cost."""
 
-    def __init__(self) -> None:
+    def __init__(self, is_dry: bool = False) -> None:
+        _unclosed.append(self)
+        self._is_dry = is_dry
         self._rules: Mapping[str, Work] = {}
         self._read_cores: Callable[[], int] = lambda: 1
         self._workload: Workload | None = None
@@ -60,8 +70,13 @@ class Estimator:
             print(self._estimate, flush=True)
         self._estimate = ""
 
-    def close(self, is_dry: bool) -> None:
-        if is_dry:
+    def close(self) -> None:
+        if self in _unclosed:
+            _unclosed.remove(self)
+            self._end()
+
+    def _end(self) -> None:
+        if self._is_dry:
             self._print_estimate()
 
 
@@ -151,14 +166,15 @@ class Watcher(Estimator):
             self._reported.add(lines[0])
             print(*map(one_line, lines), sep="\n", file=sys.stderr, flush=True)
 
-    def close(self, is_dry: bool) -> None:
+    def _end(self) -> None:
         with self._undo:
             if self._bar is not None:
                 self._bar.close()
             self._conclude()
 
     def _conclude(self) -> None:
-        is_unfinished = self._has_run_jobs and self._workload is not None and not self._workload.is_done
+        has_jobs_left = self._workload is not None and not self._workload.is_done
+        is_unfinished = self._has_run_jobs and has_jobs_left
         if self._is_interrupted or (is_unfinished and not self._errors and not self._reported):
             self._report(_CARRY_ON)
             # After a second Ctrl-C, jobs end when Snakemake has no handlers left.
@@ -173,7 +189,7 @@ class Watcher(Estimator):
                 print(self._describe(record), file=sys.stderr)
         if is_unfinished and _CARRY_ON not in self._reported:
             print(f"Complete logs are in {Path('.snakemake', 'log').absolute()}", file=sys.stderr)
-        if self._has_begun and self._workload is None and not self._errors:
+        if self._has_begun and not (self._has_run_jobs or has_jobs_left or self._errors):
             print("Nothing to be done: the results are up to date.", flush=True)
 
 
