@@ -3,6 +3,7 @@
 The parts are copies of one solved part for each grid point, renumbered. The workflow itself aggregates them.
 """
 
+import argparse
 import json
 import shutil
 import sys
@@ -17,18 +18,18 @@ import psutil
 
 from fringecal import load_config
 from fringecal.files.results import write_result
-from fringecal.study.design.costs import solve_cost
 from fringecal.study.monte_carlo.realisations import run_realisations
-from fringecal.study.running.parts import Parts, sweep_series
-from fringecal.study.running.recipes import PHYSICS, SKY
 from fringecal.study.running.run import Run
+from fringecal.study.running.stages import parts_of
 
-POINTS, BATCH = 100, 10
+MOST_POINTS = 100
+BATCH = 10  # realisations in a job
 
 
 def settings(jobs: int) -> dict:
-    sweeps = {"n_h": [], "n_q": [], "n_p": [], "baseline_fraction": [], "t_b": [*range(1, POINTS + 1)]}
-    count = jobs // POINTS * BATCH
+    points = min(jobs, MOST_POINTS)
+    sweeps = {"n_h": [], "n_q": [], "n_p": [], "baseline_fraction": [], "t_b": [*range(1, points + 1)]}
+    count = jobs // points * BATCH
     base = {"n_h": 4, "n_q": 2, "n_p": 8}
     return {
         "realisations": count,
@@ -40,7 +41,7 @@ def settings(jobs: int) -> dict:
 
 
 def make_parts(run: Run) -> None:
-    parts = Parts(run, "solve", "parts", sweep_series(run.config), PHYSICS + SKY, solve_cost)
+    parts = parts_of(run)["solve"]
     solved, models = run_realisations(run.config, run.config.base, range(BATCH), ["image"]), {}
     for path in map(Path, parts.files()):
         point, (numbers, digest, _) = path.parent.name, path.name.split(".")
@@ -78,7 +79,7 @@ def measured(folder: Path, *words: str) -> Usage:
                 usage.dag_s, usage.dag_cpu_s = usage.whole_s, usage.whole_cpu_s
             usage.snakemake_mb = max(usage.snakemake_mb, process.memory_info().rss * 1e-6)
             for job in process.children(recursive=True):
-                if "running.workers" in str(job.cmdline()):
+                if ".aggregate.py" in str(job.cmdline()):
                     usage.aggregate_mb = max(usage.aggregate_mb, job.memory_info().rss * 1e-6)
         time.sleep(0.05)
     if process.returncode:
@@ -91,8 +92,11 @@ def show(step: str, usage: Usage) -> None:
 
 
 if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--toy", action="store_true", help="only four jobs")
+    sizes = (4,) if parser.parse_args().toy else (100, 2500, 10_000)
     print(" " * 20 + "".join(f"{field.name:>14}" for field in fields(Usage)), flush=True)
-    for jobs in (100, 2500, 10_000):
+    for jobs in sizes:
         with tempfile.TemporaryDirectory() as scratch:
             folder, study = Path(scratch), "results/paper/study.nc"
             (folder / "large.yaml").write_text(json.dumps(settings(jobs)))

@@ -13,7 +13,8 @@ from pathlib import Path
 
 import pandas as pd
 
-ROOT = Path(__file__).parents[1]
+ROOT = Path(__file__).resolve().parents[1]
+TOY = [f"CONFIG={ROOT / 'tests/samples/config-1.yaml'}", "ARGS=--set ladder.enabled=false -- table2.csv"]
 
 
 def unpack(commit: str, folder: Path) -> Path:
@@ -24,7 +25,7 @@ def unpack(commit: str, folder: Path) -> Path:
     return folder
 
 
-def timed(checkout: Path, target: str, out: Path) -> tuple[float, int]:
+def timed(checkout: Path, target: str, out: Path, options: list[str]) -> tuple[float, int]:
     """The seconds of `make`, without its install, and the lines that it prints."""
     command = [
         "make",
@@ -34,6 +35,7 @@ def timed(checkout: Path, target: str, out: Path) -> tuple[float, int]:
         f"OUT={out}",
         "READY=",
         f"FRINGECAL={sys.executable} -m fringecal",
+        *options,
     ]
     environment, began = os.environ | {"PYTHONPATH": str(checkout / "src")}, time.perf_counter()
     done = subprocess.run(
@@ -54,16 +56,24 @@ def compare(old: Path, new: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--against", default="09fc14f", metavar="COMMIT")
+    parser.add_argument("--against", default="76b27fc", metavar="COMMIT")
     parser.add_argument("--only", nargs="+", default=["quick", "study", "qubic"], metavar="TARGET")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="a new folder to keep the results in")
+    parser.add_argument("--toy", action="store_true", help="a tiny study's tables, with HEAD on both sides")
     arguments = parser.parse_args()
+    if arguments.toy:
+        arguments.against, arguments.only = "HEAD", ["study"]
     with tempfile.TemporaryDirectory() as scratch:
-        checkouts = {name: unpack(name, Path(scratch, name)) for name in (arguments.against, "HEAD")}
+        commits = {"old": arguments.against, "new": "HEAD"}
+        checkouts = {side: unpack(commit, Path(scratch, side)) for side, commit in commits.items()}
         for target in arguments.only:
-            outs = [(arguments.keep or Path(scratch)).absolute() / f"{target}-{name}" for name in checkouts]
-            (old, old_lines), (new, lines) = map(timed, checkouts.values(), [target] * 2, outs)
+            outs = {
+                side: (arguments.keep or Path(scratch)).absolute() / f"{target}-{side}" for side in commits
+            }
+            options = TOY if arguments.toy else []
+            old, old_lines = timed(checkouts["old"], target, outs["old"], options)
+            new, lines = timed(checkouts["new"], target, outs["new"], options)
             print(f"make {target}: {new:.0f} s and {lines} lines, against {old:.0f} s and {old_lines} lines")
-            print(f"  {old / new:.2f} times as fast")
-            compare(*outs)
+            print(f"  {new / old:.2f} times as long")
+            compare(**outs)
             sys.stdout.flush()
