@@ -48,14 +48,16 @@ def test_a_partial_file_from_windows_sweeps_one_variable(tmp_path, way, encoding
 
 
 def test_without_the_default_profile_the_settings_are_snakemakes_config(tmp_path):
-    """The preset still changes the defaults that config.yaml repeats."""
-    (tmp_path / "mine.yaml").write_text("name: mine\ninstrument: {preset: laboratory}\nbase.n_q: 4\n")
-    words = ["--workflow-profile", "none", "--dry-run", "--config", "realisations=2"]
-    output = run_warm(bare(*words, config="mine.yaml"), tmp_path)
-    base = load_config(tmp_path / "mine.yaml").base
+    """The preset still changes the defaults that config.yaml repeats, and a layout lies beside its file."""
+    (mine := tmp_path / "configs/mine.yaml").parent.mkdir()
+    mine.write_text("name: mine\ninstrument: {preset: laboratory, detector_file: four.csv}\nbase.n_q: 4\n")
+    mine.with_name("four.csv").write_text("x_mm,y_mm\n0,0\n0,3\n3,0\n3,3\n")
+    words = ["--workflow-profile", "none", "--dry-run", "--config", "sweeps={n_q: []}", "target={n_q: 4}"]
+    output = run_warm(bare(*words, "instrument={frequency_ghz: 140}", config=mine), tmp_path)
+    base = load_config(mine, overrides={"sweeps.n_q": [], "target.n_q": 4}).base
     assert base.n_h != load_config().base.n_h
     assert f"results/mine/parts/{label(base)}/0-" in output
-    refused = run_warm(bare(*words, "sead=2", config="mine.yaml"), tmp_path, status=2)
+    refused = run_warm(bare(*words, "sead=2", config=mine), tmp_path, status=2)
     assert refused.splitlines()[-1] == "config: sead is not a setting; did you mean seed?"
 
 

@@ -6,7 +6,7 @@ from fringecal.study.running.invocation import quote_python
 from fringecal.study.running.snakefile import Results, validated_run
 from fringecal.study.running.stages import ARRAYS, parts_in, parts_of, result_recipe, results_of, single_jobs
 
-RUN = validated_run(config, HOME, is_module=not HOME.samefile(workflow.basedir))
+RUN = validated_run(config, HOME, workflow)
 config = RUN.frozen()  # what the scripts get: every setting, as validated
 STUDY = RUN.config
 RESULTS = Results(RUN)

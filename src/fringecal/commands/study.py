@@ -120,7 +120,12 @@ def run(arguments: argparse.Namespace) -> int:
         watched = [summary, folder / LOCK, *(folder / name for name in makeable_results(study))]
         before = {path: date_of(path) for path in watched}
         with chdir(place):
-            words += ["--configfile", str(study.freeze(Path())), *options.cores(arguments.cores, given)]
+            words = [
+                "--configfile",
+                str(study.freeze(Path())),
+                *words,
+                *options.cores(arguments.cores, given),
+            ]
             words = options.joined(words, arguments.snakemake, options.reruns(study, given))
             status = invocation.run_snakemake(words)
     if status == 0 and not given.dryrun and not given.touch:

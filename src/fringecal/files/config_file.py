@@ -74,7 +74,8 @@ def _merge(layers: list[tuple[str, Any]]) -> Config:
         if is_fits(detector_file):
             merged["instrument"][_DETECTORS[1]] = read_layout(detector_file, "detector", "qubicsoft").tolist()
             config = _validated(merged, origin)
-        elif source := origin.get(("instrument", "detector_order"), ""):
+        elif "detector_order" in merged["instrument"]:
+            source = origin["instrument", "detector_order"]
             raise InputError(
                 f"{source}: instrument.detector_order is for a preset or a FITS file, and {detector_file} "
                 "is a table; remove the key, and list the rows in the order that you want"

@@ -7,8 +7,11 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from snakemake.utils import update_config
+
 from fringecal.errors import InputError, refusal
 from fringecal.files.config_file import load_mapping
+from fringecal.files.yaml_text import read_yaml
 from fringecal.study.design.limits import check_size
 from fringecal.study.running import slurm
 from fringecal.study.running.folder import bring_dates_back, check_writable, date_of, locked, set_aside, tidy
@@ -30,17 +33,33 @@ def refusing() -> Iterator[None]:
         raise SystemExit(2) from None
 
 
-def validated_run(config: Mapping[str, Any], home: Path, is_module: bool) -> Run:
-    """config: Snakemake's. It is laid over the config.yaml in `home`, or in a module over the defaults.
+def validated_run(config: Mapping[str, Any], home: Path, workflow: Any) -> Run:
+    """Snakemake's `config`, laid over the config.yaml in `home`, or in a module over the defaults.
 
-    `configfile:` would merge the two beforehand, and then a preset could not tell a choice from a default.
+    Any files of `--configfile` stay layers of their own. Once they are merged, as `configfile:` would merge
+    config.yaml too, a preset cannot tell a choice from a default, and a path has lost its folder.
     """
     with refusing():
         if FROZEN in config:
             return Run.thaw(config, home)
-        settings = load_mapping([] if is_module else [home / "config.yaml"], config, "config")
+        files: list[Path] = []
+        merged: dict[str, Any] = {}
+        if home.samefile(workflow.basedir):
+            files = [home / "config.yaml", *map(Path, workflow.configfiles)]
+            for path in files[1:]:
+                update_config(merged, read_yaml(path) or {})
+        settings = load_mapping(files, _beyond(config, merged), "config")
         check_size(settings)
         return Run(settings, default_folder(settings), home=home)
+
+
+def _beyond(config: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, Any]:
+    """What `config` says that `known` does not."""
+    rest = {key: value for key, value in config.items() if key not in known or value != known[key]}
+    for key, value in rest.items():
+        if isinstance(value, Mapping) and isinstance(known.get(key), Mapping):
+            rest[key] = _beyond(value, known[key])
+    return rest
 
 
 class Results:
