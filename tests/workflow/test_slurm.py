@@ -128,8 +128,12 @@ def test_make_lab_gives_the_same_numbers_through_slurm(slurm, tmp_path):
     with started(through_slurm, tmp_path, env=slurm) as running:
         counts = jobs(run([*make, f"OUT={here}", "CORES=1"], tmp_path))
         assert running.wait(timeout=1800) == 0, (tmp_path / "run.log").read_text()
-    for name in ("lab.nc", "forecasts.nc", "budget.nc"):
+    for name in ("lab.nc", "budget.nc"):
         xr.testing.assert_equal(open_result(here / name), open_result(there / name))
+    # On a cluster a forecast gets two threads, which change the last digits.
+    xr.testing.assert_allclose(
+        *(open_result(one / "forecasts.nc") for one in (here, there)), rtol=1e-9, atol=0
+    )
     assert (here / "designs.csv").read_bytes() == (there / "designs.csv").read_bytes()
     submitted = Counter(map(rule_of, queue(slurm, "--states=all", "--format=%k")))
     assert submitted == {rule: counts[rule] for rule in ("solve_lab", "forecast_lab", "budget")}
