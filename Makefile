@@ -11,7 +11,9 @@ READY := $(VENV)/.study
 TOOLS := $(VENV)/.installed
 FRINGECAL := $(VENV)/bin/fringecal
 STUDY := $(FRINGECAL) study --config config.yaml
-PYTEST := $(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
+# glibc then keeps freed memory, and the tests' many small solves need not fault it in again at each step.
+KEEP_MEMORY := MALLOC_MMAP_THRESHOLD_=33554432 MALLOC_TRIM_THRESHOLD_=268435456
+PYTEST := $(KEEP_MEMORY) $(VENV)/bin/python -m pytest --numprocesses logical --maxprocesses 4 --dist worksteal
 
 # Only from make's command line: a shell may well export CONFIG, OUT or PROFILE for something else.
 given = $(if $(filter command,$(origin $(1))),$($(1)))

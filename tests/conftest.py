@@ -14,6 +14,12 @@ from fringecal import progress
 LONGEST_ID = 60  # characters of one parameter; a longer text is a file's content, and no name
 
 
+def pytest_addoption(parser):
+    parser.addoption(
+        "--many-draws", action="store_true", help="only the Monte Carlo tests, at their large size"
+    )
+
+
 def pytest_make_parametrize_id(val, argname):
     """Bytes and long texts go by their argument's name, so that a test's ID is the same in every process.
 
@@ -24,8 +30,10 @@ def pytest_make_parametrize_id(val, argname):
     return None
 
 
-def pytest_collection_modifyitems(items):
+def pytest_collection_modifyitems(config, items):
     """The tiny study's tests are the longest. One worker begins with them, and none has to wait for it."""
+    if config.getoption("many_draws"):
+        items[:] = [item for item in items if "draws" in item.fixturenames]
     items.sort(key=lambda item: "tiny_study" not in item.fixturenames)
 
 
@@ -57,6 +65,18 @@ def stopped_progress_clock():
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(progress, "time", SimpleNamespace(monotonic=lambda: 0.0))
         yield
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """For a test of the words on a solution's page. The figures take seconds, and other tests draw them."""
+    monkeypatch.setattr("fringecal.report.solution_page.embedded", lambda _: "")
+
+
+@pytest.fixture
+def draws(request):
+    """A Monte Carlo test's size: `draws(few, many)`. benchmarks/monte_carlo.py asks for the second."""
+    return lambda few, many: many if request.config.getoption("many_draws") else few
 
 
 @pytest.fixture(scope="session")

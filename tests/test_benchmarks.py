@@ -30,6 +30,7 @@ EXPECTED = {
     ],
     "large_study": [r"study\.nc has [\d.]+ MB"],
     "leakage": [r"two planes: [\d.]+ s", "seven steps, Eq. 35: T", "2 of 2 converged", "after / expected"],
+    "monte_carlo": [r"scatters_as_its_bound_says.*PASSED", r"= 2 passed"],
     "optics": [
         rf"{name}: \{{'converged': 1\}}, rms pulls \[" for name in ("noise 1", "a free α", "the optics")
     ],

@@ -2,26 +2,41 @@
 
 import re
 import shlex
-import sys
+import subprocess
 
 import numpy as np
 import pytest
 from astropy.io import fits
 from cases import ROOT
-from studies import run_warm
 
 from fringecal import open_result
+from fringecal.cli import main
 
 
-def followed(heading, folder):
-    parts = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").split("\n## ")
-    (part,) = (part for part in parts if part.startswith(heading))
-    command = f'fringecal() {{ {shlex.quote(sys.executable)} -m fringecal "$@"; }}\n'
-    return run_warm(["bash", "-ec", command + "".join(re.findall(r"```sh\n(.*?)```", part, re.S))], folder)
+@pytest.fixture
+def followed(tmp_path, monkeypatch, capfd):
+    """Runs the part under a heading, and returns what that printed.
+
+    bash gets all but the `fringecal` commands, which run here to share their imports and CAMB's spectra.
+    """
+
+    def follow(heading):
+        parts = (ROOT / "docs" / "guide.md").read_text(encoding="utf-8").split("\n## ")
+        (part,) = (part for part in parts if part.startswith(heading))
+        script = "".join(re.findall(r"```sh\n(.*?)```", part, re.S))
+        for piece in re.split(r"^(fringecal .*)\n", script, flags=re.M):
+            if piece.startswith("fringecal "):
+                command, bars, otherwise = piece.partition("||")
+                piece = f"(exit {main(shlex.split(command)[1:])}) {bars}{otherwise}"
+            subprocess.run(["bash", "-ec", piece], check=True)
+        return capfd.readouterr().out
+
+    monkeypatch.chdir(tmp_path)
+    return follow
 
 
-def test_the_guide_leads_from_raw_readings_to_a_beam_its_r_and_its_peaks(tmp_path):
-    assert "converged" in followed("From raw readings", tmp_path)
+def test_the_guide_leads_from_raw_readings_to_a_beam_its_r_and_its_peaks(followed, tmp_path):
+    assert "converged" in followed("From raw readings")
     beam, leakage = (open_result(tmp_path / f"{name}.nc") for name in ("beam", "leakage"))
     assert 0.01 < float(abs(beam.beam - beam.beam_nominal).max() / beam.beam.max()) < 1
     before, after = (
@@ -32,8 +47,8 @@ def test_the_guide_leads_from_raw_readings_to_a_beam_its_r_and_its_peaks(tmp_pat
         assert len(table[2].data) == 248 and np.count_nonzero(table[2].data[:, 0]) == 12
 
 
-def test_the_guide_leads_from_a_layout_to_a_report(tmp_path):
-    output = followed("From your layout", tmp_path)
+def test_the_guide_leads_from_a_layout_to_a_report(followed, tmp_path):
+    output = followed("From your layout")
     assert "Plan for 10 horns and 2 × 6 detectors: 8 hours" in output
     assert "1 of 1 simulated solves converged" in output
     assert "A poor fit, as it should be." in output

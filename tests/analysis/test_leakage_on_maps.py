@@ -14,7 +14,7 @@ import fringecal
 
 HARMONICS = {"eq35": [4], "with_2theta": [4, 2]}
 BANDS = [(30, 60), (60, 100), (100, 130)]
-SOLVES = 48
+MANY_SOLVES = 48
 
 
 class Experiment:
@@ -58,7 +58,7 @@ class Experiment:
             for band in BANDS
         ]
 
-    def solved_again(self):
+    def solved_again(self, count):
         """With other noise. A few combinations of it set the plate's errors, so its scatter over the solves
         is made exact in those, which takes most of the sample variance out of the mean leakage.
         """
@@ -71,7 +71,7 @@ class Experiment:
             for step in 1e-6 * np.r_[np.eye(4), 1j * np.eye(4)].reshape(8, 2, 2)
         ]
         basis = np.linalg.qr(np.array(slopes)[:, is_read].T)[0]
-        for amounts in ortho_group.rvs(SOLVES, random_state=self.rng)[:, : len(slopes)] * SOLVES**0.5:
+        for amounts in ortho_group.rvs(count, random_state=self.rng)[:, : len(slopes)] * count**0.5:
             noise, white = np.full(exact.shape, np.nan), self.rng.standard_normal(is_read.sum())
             noise[is_read] = white + basis @ (amounts - white @ basis)
             yield fringecal.solve(replace(self.observation, fringe=exact + sigma * noise))
@@ -87,20 +87,20 @@ STEPPED = {
 @pytest.mark.parametrize(
     ("settings", "ways"), [({}, ["eq35"]), (STEPPED, list(HARMONICS))], ids=["spinning", "stepped"]
 )
-def test_false_b_modes_are_as_predicted_with_the_nominal_beams_and_with_solved_ones(settings, ways):
-    experiment = Experiment(**settings)
+def test_false_b_modes_are_as_predicted_with_the_nominal_beams_and_with_solved_ones(settings, ways, draws):
+    experiment, count = Experiment(**settings), draws(32, MANY_SOLVES)
     spectra, rng, sources = experiment.predicted, experiment.rng, ["T", "E", "TE"]
     nominal = experiment.mapped(sky_maps.draw_sky(spectra, rng, 8), experiment.nominal(), ways)
     solved = [
         experiment.mapped(sky_maps.draw_sky(spectra, rng, 2), experiment.world(one.model.all_values), ways)
-        for one in experiment.solved_again()
+        for one in experiment.solved_again(count)
     ]
     for number, way in enumerate(ways):
         before = experiment.ratios(*nominal[number][1:], "delta_cl_bb_uncalibrated", way, sources)
         after = [experiment.ratios(*one[number][1:], "delta_cl_bb_expected", way, sources) for one in solved]
         assert_allclose([*before, np.mean(after)], 1, atol=0.25, err_msg=way)
-        # One band's mean over the solves rests on few errors, and gets two standard errors more.
-        assert (abs(np.mean(after, axis=0) - 1) < 0.25 + 2 * np.std(after, axis=0) / SOLVES**0.5).all()
+        # One band's mean over the solves rests on few errors, and gets two standard errors of many more.
+        assert (abs(np.mean(after, axis=0) - 1) < 0.25 + 2 * np.std(after, axis=0) / MANY_SOLVES**0.5).all()
 
 
 def test_errors_of_the_beams_shape_change_the_spectra_as_predicted_at_each_l():

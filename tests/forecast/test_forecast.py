@@ -67,7 +67,7 @@ def test_a_few_detectors_give_the_whole_error_of_readings_with_them_all(monkeypa
 
 
 def test_simulated_solves_reach_the_prediction():
-    config = configured()
+    config = configured(base={"n_q": 3})
     expected, schedule = predicted(config)
     solutions, errors = simulated(config, schedule, 60)
     assert all(solution.converged for solution in solutions)
@@ -75,14 +75,16 @@ def test_simulated_solves_reach_the_prediction():
     assert expected.floor[-1] > 100 * expected.noise[-1] ** 0.5  # no fringe shows the array's rotation
 
 
-def test_simulated_solves_under_the_laboratorys_tolerances_reach_the_whole_error():
+def test_simulated_solves_under_the_laboratorys_tolerances_reach_the_whole_error(draws):
     config = laboratory()
     expected, schedule = predicted(config, READINGS, 3.0)
-    solutions, errors = simulated(config, schedule, 20)
+    solutions, errors = simulated(config, schedule, draws(10, 20))
     assert all(solution.converged for solution in solutions)
     known = np.isfinite(expected.whole)
     assert [name for name, one in zip(expected.names, known, strict=True) if not one] == ["e", "h", "xi"]
-    assert_allclose(errors[known], expected.whole[known], rtol=0.45)  # a single number scatters by 16%
+    assert_allclose(
+        errors[known], expected.whole[known], rtol=0.45
+    )  # a single number scatters by 22%, or 16%
     assert errors[-1] == pytest.approx(expected.whole[-1], rel=0.3)
 
 
@@ -163,10 +165,13 @@ def test_with_further_unknowns_the_prediction_is_the_sigma_of_a_solve_with_the_s
         ("unknown_beam", 1e-2, ["epsilon"], {"fit_beam_widths": True}),
     ],
 )
-def test_the_floors_are_those_of_simulated_solves(name, level, seen_in, solver):
-    config, random = configured(errors={name: level}, solver=solver), name in ("source_drift", "unknown_beam")
+def test_the_floors_are_those_of_simulated_solves(name, level, seen_in, solver, draws):
+    config, random = (
+        configured(errors={name: level}, solver=solver, base={"n_q": 3}),
+        name in ("source_drift", "unknown_beam"),
+    )
     expected, schedule = predicted(config, t_b=1e4)
-    solutions, errors = simulated(config, schedule, 20 if random else 2)
+    solutions, errors = simulated(config, schedule, draws(10, 20) if random else 2)
     kept = np.isin(expected.names, seen_in)
     assert_allclose(errors[kept], expected.floor[kept], rtol=0.5 if random else 0.05)
     chi2 = np.mean([solution.chi2 / solution.dof for solution in solutions])

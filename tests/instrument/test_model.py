@@ -68,7 +68,7 @@ INTEGRALS = {"integrate_detector_area": True, "integrate_bandwidth": True}
 
 
 def test_a_face_and_a_band_add_the_power_of_many_small_detectors_at_many_frequencies():
-    observation, _ = case(n_h=9, n_q=4, instrument=INTEGRALS)
+    observation, _ = case(n_h=9, n_q=4, n_p=6, instrument=INTEGRALS)
     setup, pairs = observation.setup, (observation.horn_i, observation.horn_j)
     cells = (np.arange(24) + 0.5) / 24 - 0.5
     plain = replace(setup.instrument, detector_width=0.0, bandwidth=0.0)

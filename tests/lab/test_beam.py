@@ -64,10 +64,10 @@ def test_the_beam_is_in_the_datas_unit(solved):
 
 
 @pytest.mark.parametrize("method", ["direct", "iterative"])
-def test_the_sigma_of_the_papers_fit_is_the_scatter_of_its_beam(method):
+def test_the_sigma_of_the_papers_fit_is_the_scatter_of_its_beam(method, draws):
     config, beams, sigmas = fringecal.load_config(overrides={"base": SMALL}), [], []
     observation, _ = observed(config, 0)
-    for seed in range(12):
+    for seed in range(draws(6, 12)):
         noise = (
             30
             * observation.sigma[:, None]

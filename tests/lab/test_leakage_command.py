@@ -62,9 +62,8 @@ def test_seven_steps_leak_temperature_unless_2_theta_is_fitted(solved):
     assert from_t.sel(demodulation="eq35") > 0.1 > 10 * from_t.sel(demodulation="with_2theta")
 
 
-def test_the_page_has_the_same_figures_or_says_why_it_has_none(solved, monkeypatch):
+def test_the_page_has_the_same_figures_or_says_why_it_has_none(solved, monkeypatch, no_figures):
     observation, solution, leakage = solved
-    monkeypatch.setattr("fringecal.report.solution_page.embedded", lambda _: "")  # the other figures are slow
     page = solution_page(observation, solution, "o.nc")
     assert all(f"<td>{r:.1e}</td>" in page for r in leakage.r_expected.values) and "Δ_UI" in page
     monkeypatch.setattr(multipoles, "MOST_DIRECTIONS", 100)

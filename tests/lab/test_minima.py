@@ -21,8 +21,8 @@ def linear(angles, planes="both", n_q=4):
 
 @pytest.mark.parametrize("planes", ["x", "both"])
 @pytest.mark.parametrize("angles", [[0], [0, 45], [0, 60, 120]], ids=len)
-def test_no_descent_from_the_truth_ends_deeper(angles, planes):
-    for seed in range(2):
+def test_no_descent_from_the_truth_ends_deeper(angles, planes, draws):
+    for seed in range(draws(1, 2)):
         observation, truth = observed(linear(angles, planes), seed)
         solution = fringecal.solve(observation)
         assert solution.converged

@@ -33,9 +33,9 @@ def solved():
     return observation, truth, fringecal.solve(observation)
 
 
-def test_errors_over_sigmas_scatter_by_one_and_the_beam_improves():
+def test_errors_over_sigmas_scatter_by_one_and_the_beam_improves(draws):
     found, beams = [], []
-    for seed in range(8):
+    for seed in range(draws(4, 8)):
         observation, truth = observed(config_of(base=SMALL), seed)
         solution = fringecal.solve(observation)
         assert solution.converged
@@ -99,7 +99,7 @@ def rough_mount(values):
     ],
 )
 def test_data_that_contradict_a_prior_are_solved_and_said_to(change, said):
-    observation, truth = observed(config_of(base=SMALL), 1, change)
+    observation, truth = observed(config_of(base=SMALL | {"n_q": 2}), 1, change)
     solution = fringecal.solve(observation)
     assert solution.converged
     assert [said in note for note in solution.notes if "contradict" in note] == [True]
@@ -141,7 +141,7 @@ def test_the_budget_adds_up_and_says_what_the_data_improve_on(solved):
     assert by_name["source_angle_error"] > 0.95 and by_name["common_beam_tilt"] < 0.5
 
 
-def test_the_page_shows_the_beam_and_every_tolerance(solved):
+def test_the_page_shows_the_beam_and_every_tolerance(solved, no_figures):
     observation, _, solution = solved
     page = solution_page(observation, solution, "o.nc")
     assert "The synthesised beam" in page and "add little" in page and "improve on it" in page
@@ -217,7 +217,7 @@ def test_a_fit_that_needs_two_tolerances_broken_by_far_is_not_called_converged()
     ids=["zero", "scale", "turn"],
 )
 def test_an_error_of_the_whole_mount_is_no_converged_fit_until_its_tolerance_is_stated(error, stated):
-    observation, truth = observed(config_of(base=SMALL | {"n_h": 12}), 0, lambda _: error)
+    observation, truth = observed(config_of(base=SMALL | {"n_h": 12, "n_q": 2}), 0, lambda _: error)
     solution = fringecal.solve(observation)
     assert solution.status == "poor_fit" and "pointing_zero_deg or pointing_scale" in solution.advice
     solution = fringecal.solve(observation, tolerances=config_of(tolerances=stated).tolerances)

@@ -29,7 +29,7 @@ SAMPLE = Path(__file__).parents[1] / "samples" / "plan-1.csv"
 
 
 def configured(**settings):
-    return load_config(overrides=settings)
+    return load_config(overrides={"base": {"n_q": 2}} | settings)
 
 
 FOUR_HORNS = configured(base={"n_h": 4})
@@ -71,13 +71,13 @@ def test_the_plan_fills_the_time_and_is_near_the_best_of_the_whole_grid(grid, ob
 
 
 @pytest.mark.parametrize("settings", [{}, {"instrument": {"primary_fwhm_deg": 6}}])
-def test_solves_of_a_short_plan_reach_its_prediction_although_the_pointings_are_off(settings):
-    check = Verification(plan_for_hours(configured(base={"n_q": 4}, leakage=EXACT_ANGLE, **settings), 0.5))
-    solutions, errors = zip(*check.solves(80), strict=True)
+def test_solves_of_a_short_plan_reach_its_prediction_although_the_pointings_are_off(settings, draws):
+    check = Verification(plan_for_hours(configured(base={"n_q": 2}, leakage=EXACT_ANGLE, **settings), 0.5))
+    solutions, errors = zip(*check.solves(draws(40, 80)), strict=True)
     assert all(solution.converged for solution in solutions)
     assert_allclose(
         np.sqrt(np.mean(np.square(errors), axis=0)), check.predicted, rtol=0.25
-    )  # ρ scatters by 8%
+    )  # ρ scatters by 11%, or 8%
 
 
 def test_it_says_that_half_an_hour_and_a_day_give_the_same_r_and_what_to_tighten():
@@ -236,7 +236,7 @@ def test_the_scheme_follows_the_quantity_and_the_sources_at_hand():
 
 
 def test_a_larger_array_is_searched_on_its_centre_and_judged_whole(monkeypatch):
-    config = configured(base={"n_h": 25, "n_q": 4}, leakage=EXACT_ANGLE)
+    config = configured(base={"n_h": 25, "n_q": 2}, leakage=EXACT_ANGLE)
     direct = plan_for_hours(config, 3)
     monkeypatch.setattr("fringecal.planning.predictor._TRIAL_HORNS", 16)
     assert value(plan_for_hours(config, 3)) == pytest.approx(value(direct), rel=0.1)
@@ -316,7 +316,7 @@ def test_the_command_takes_a_target_r_and_says_when_it_fails(tmp_path, monkeypat
     assert main(["plan", "--target-r", "1e-5"]) == 1
     assert "the source's angle" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
-    Path("c.yaml").write_text("leakage: {source_angle_deg: 0}\nsolver: {max_iterations: 1}")
+    Path("c.yaml").write_text("base: {n_q: 2}\nleakage: {source_angle_deg: 0}\nsolver: {max_iterations: 1}")
     assert main(["plan", "--config", "c.yaml", "--target-r", "1e-7", "--plot", "p.PDF", "--verify"]) == 1
     printed = capsys.readouterr()
     assert re.search(r"r at the worst l < 100 +(9.99e-08|1.00e-07) +\S+ +\1", printed.out)

@@ -13,6 +13,8 @@ from fringecal.cli import main
 from fringecal.config import SolverConfig
 from fringecal.files.peak_tables import peak_table
 
+NEAR = {"pointing_search_deg": 2.5}  # quicker, for tests that are not about the search
+
 
 @pytest.fixture
 def rng():
@@ -80,9 +82,9 @@ def test_a_note_bounds_what_a_near_source_does_to_its_direction(rng, solved):
     assert 0.05 < error < float(note.partition("up to ")[2].partition("°")[0])
 
 
-def test_sigma_is_honest(rng, solved):
+def test_sigma_is_honest(rng, solved, draws):
     found = []
-    for _ in range(20):
+    for _ in range(draws(8, 20)):
         focal_length, source = rng.uniform(0.26, 0.35), rng.uniform(-1.8, 1.8, 2)
         solution = solved(images(rng, focal_length=focal_length, source=source))
         assert solution.converged
@@ -94,7 +96,7 @@ def test_sigma_is_honest(rng, solved):
 def test_the_full_instruments_files_work_with_or_without_a_face(rng, solved, face):
     pairs = [[3, 120], [77, 81], [200, 399], [150, 171], [10, 12], [300, 345]]
     file = images(rng, pairs, "full", face=face)
-    solution = solved(file | {"MASK_BAD_TES": None})
+    solution = solved(file | {"MASK_BAD_TES": None}, **NEAR)
     assert is_right(solution) and solution.setup.instrument.detector_width == face
 
 
@@ -105,9 +107,9 @@ def test_several_files_share_only_the_optics(rng, solved):
     ]
     for name in ("FRINGES_1D", "ERRORS"):
         files[1][name] *= 1e-12
-    both = solved(*files)
+    both = solved(*files, **NEAR)
     assert is_right(both, sources=sources)
-    each = [solved(file).focal_length_sigma for file in files]
+    each = [solved(file, **NEAR).focal_length_sigma for file in files]
     assert both.focal_length_sigma == pytest.approx(np.sum(np.power(each, -2)) ** -0.5, rel=0.02)
     with pytest.raises(fringecal.InputError, match="several gains for one detector"):
         peak_table(Calibration.of(both), 64)

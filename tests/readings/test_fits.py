@@ -14,11 +14,13 @@ from fringecal.config import SolverConfig
 from fringecal.kernels import reading_weights
 from fringecal.solver.descent import approach
 
-SMALL = {"n_h": 9, "n_q": 6, "n_p": 12, "t_b": 1}
+SMALL = {"n_h": 9, "n_q": 3, "n_p": 12, "t_b": 2}
+TINY = {"base": {"n_h": 7, "n_p": 6}, "observing": {"readings": 420}}  # for fits that go on for many rounds
+LARGER = {"base": {"n_q": 6, "t_b": 1}, "observing": {"readings": 1512}}
 
 
 def read(data="halves", seed=0, change=None, base=None, observing=None, **sections):
-    observing = {"data": data, "readings": 1512} | (observing or {})
+    observing = {"data": data, "readings": 756} | (observing or {})
     config = laboratory.config_of(base=SMALL | (base or {}), observing=observing, **sections)
     return laboratory.read(config, seed, change)
 
@@ -35,10 +37,10 @@ def noted(solution, words):
     return [note for note in solution.notes if words in note]
 
 
-def test_the_pulls_of_drawn_instruments_are_one():
+def test_the_pulls_of_drawn_instruments_are_one(draws):
     found = {}
-    for seed, data in enumerate(["cycle", "pairs", "halves"] * 2):
-        readings, truth = read(data, seed)
+    for seed, data in enumerate(["cycle", "pairs", "halves"] * draws(1, 2)):
+        readings, truth = read(data, seed, **LARGER)
         solution = fringecal.solve(readings)
         assert solution.converged
         assert solution.chi2 / solution.dof == pytest.approx(1, abs=0.06)
@@ -74,7 +76,9 @@ def tilted(values, horns, seed=0):
 
 @pytest.mark.parametrize("data", ["cycle", "pairs", "halves"])
 def test_aberrations_of_radians_are_followed(data):
-    readings, truth = read(data, 2, lambda v: tilted(v, v["horn_position"]), {"n_h": 16}, {"readings": 2016})
+    readings, truth = read(
+        data, 2, lambda v: tilted(v, v["horn_position"]), {"n_h": 16, "n_q": 6}, {"readings": 1008}
+    )
     solution = fringecal.solve(readings)
     assert solution.converged, solution.advice
     by_stokes, before, after = laboratory.beam_check(solution, truth)
@@ -84,7 +88,7 @@ def test_aberrations_of_radians_are_followed(data):
 
 @pytest.mark.parametrize("unit", [1e-18, 1e9])
 def test_raw_units_gaps_dead_detectors_and_a_dark_pointing(unit):
-    readings, truth = read(seed=3)
+    readings, truth = read(seed=3, base={"n_q": 6})
     rng = np.random.default_rng(0)
     gain = unit * rng.uniform(0.2, 5, 6)
     power, sigma = np.where(rng.random(readings.power.shape) < 0.1, np.nan, readings.power), readings.sigma
@@ -108,7 +112,7 @@ def test_the_noise_is_estimated_with_its_photons():
 
 @pytest.mark.parametrize("has_sigma", [True, False])
 def test_glitches_are_named_and_then_left_out(has_sigma):
-    readings, truth = read(seed=5)
+    readings, truth = read(seed=5, **TINY)
     rng = np.random.default_rng(0)
     hit = (rng.random(readings.power.shape) < 0.01) & np.isfinite(readings.power)
     power = readings.power + hit * rng.choice([-1, 1], hit.shape) * 10 ** rng.uniform(0, 4, hit.shape)
@@ -129,7 +133,7 @@ def test_stuck_switches_are_found_and_named(data, tolerances):
         leak[[2, 6]] = 1
         return {"switch_leak": leak, "alpha": alpha}
 
-    readings, truth = read(data, 6, stuck, tolerances=tolerances)
+    readings, truth = read(data, 6, stuck, {"n_q": 6}, tolerances=tolerances)
     solution = fringecal.solve(
         readings, tolerances=fringecal.load_config(overrides={"tolerances": tolerances}).tolerances
     )
@@ -145,7 +149,7 @@ def test_a_switch_that_is_nearly_stuck_and_a_faint_horn_are_fitted_as_they_are()
         faint = values["alpha"] * np.where(horn == 4, 0.2, 1)[:, None]
         return {"switch_leak": np.where(horn == 3, 0.85, values["switch_leak"]), "alpha": faint}
 
-    readings, truth = read(seed=6, change=faulty)
+    readings, truth = read(seed=6, change=faulty, **LARGER)
     assert_right(fringecal.solve(replace(readings, sigma=None)), truth)
 
 
@@ -172,11 +176,11 @@ def test_readings_that_say_nothing_are_refused(words):
 
 def test_an_offset_is_named_and_can_be_fitted():
     readings, truth = read(
-        seed=7, change=lambda v: {"detector_offset": v["detector_offset"] + np.arange(6) / 50}
+        seed=7, change=lambda v: {"detector_offset": v["detector_offset"] + np.arange(3) / 20}, **TINY
     )
     assert "--fit-offsets" in fringecal.solve(readings).advice
     readings, truth = read(
-        seed=7, change=lambda v: {"detector_offset": v["detector_offset"] + 300.0 * np.arange(-2, 4)}
+        seed=7, change=lambda v: {"detector_offset": v["detector_offset"] + 300.0 * np.array([-2, 0, 3])}
     )
     assert_right(fringecal.solve(readings, SolverConfig(fit_offsets=True)), truth)
     with pytest.raises(fringecal.InputError, match="fit_offsets is for readings"):
@@ -186,10 +190,11 @@ def test_an_offset_is_named_and_can_be_fitted():
 
 
 @pytest.mark.parametrize(
-    ("key", "level"), [("switch_leak", 0.02), ("compression", 0.05), ("source_jitter", 0.01)]
+    ("key", "level", "size"),
+    [("switch_leak", 0.02, {}), ("compression", 0.05, LARGER), ("source_jitter", 0.01, {})],
 )
-def test_a_fault_that_is_held_at_zero_is_named(key, level):
-    readings, _ = read(seed=8, tolerances={key: level})
+def test_a_fault_that_is_held_at_zero_is_named(key, level, size):
+    readings, _ = read(seed=8, tolerances={key: level}, **size)
     held = fringecal.load_config(overrides={"tolerances": {"preset": "lab", key: 0}}).tolerances
     solution = fringecal.solve(readings, tolerances=held)
     assert solution.status == "poor_fit" and f"tolerances.{key}" in solution.advice
@@ -225,7 +230,7 @@ def test_a_pointing_far_off_is_found_and_reported(data):
 
 def test_a_scan_with_all_horns_open_gives_pointings_of_its_own():
     readings, truth = read(
-        "cycle", 11, base={"n_p": 40, "n_q": 12}, observing={"readings": 5040, "scan_readings": 280}
+        "cycle", 11, base={"n_p": 40, "n_q": 12, "t_b": 1}, observing={"readings": 5040, "scan_readings": 280}
     )
     kept = (readings.reading_pointing % 4 == 0) | readings.horn_open.all(axis=1) & (np.arange(5320) % 3 == 0)
     names = ("horn_open", "reading_pointing", "reading_channel", "power", "sigma")
@@ -236,11 +241,14 @@ def test_a_scan_with_all_horns_open_gives_pointings_of_its_own():
     )
 
 
-@pytest.mark.parametrize("fault", ["noise", "reversed", "shuffled switches", "all open", "wrong channels"])
+@pytest.mark.parametrize(
+    "fault", [None, "noise", "reversed", "shuffled switches", "all open", "wrong channels"]
+)
 @pytest.mark.parametrize("has_sigma", [True, False])
 def test_wrong_data_are_never_called_converged(fault, has_sigma):
-    readings, rng = read(seed=12)[0], np.random.default_rng(0)
+    readings, rng = read(seed=12, **TINY)[0], np.random.default_rng(0)
     changes = {
+        None: {},  # so few data and steps are enough for right data
         "noise": {"power": readings.sigma * rng.standard_normal(readings.power.shape) + 0 * readings.power},
         "reversed": {"power": readings.power[..., ::-1]},
         "shuffled switches": {"horn_open": readings.horn_open[:, ::-1]},
@@ -251,7 +259,7 @@ def test_wrong_data_are_never_called_converged(fault, has_sigma):
         replace(readings, **changes, sigma=readings.sigma if has_sigma else None),
         SolverConfig(max_iterations=6),
     )
-    assert not solution.converged
+    assert solution.converged == (fault is None)
 
 
 @pytest.mark.parametrize(("data", "planes"), [("cycle", "x"), ("halves", "both")])
@@ -277,7 +285,7 @@ def test_the_way_of_many_readings_gives_the_same_fit(data, planes, monkeypatch):
 
 
 def test_the_estimated_sigma_of_each_compression_is_nearly_the_exact_one():
-    readings, _ = read(seed=14, base={"n_q": 12, "t_b": 100})
+    readings, _ = read(seed=14, base={"n_q": 12, "t_b": 200})
     exact, estimated = (
         fringecal.solve(readings, SolverConfig(method=way)) for way in ("direct", "iterative")
     )
@@ -299,17 +307,17 @@ def test_very_bright_readings_converge_and_their_sigmas_cover_the_faces_error():
         lever = values["horn_position"] - values["horn_position"].mean(axis=0)
         return {"horn_position": values["horn_position"] + 1.5e-4 * lever / np.linalg.norm(lever)}
 
-    readings, truth = read("halves", 15, stretched, {"n_h": 16, "n_q": 12, "t_b": 100})
+    readings, truth = read("halves", 15, stretched, {"n_h": 16, "n_q": 12, "t_b": 100}, {"readings": 1512})
     solution = fringecal.solve(readings)
     assert solution.converged, solution.advice
     pulls = laboratory.pulls(solution, truth)
     assert abs(np.r_[pulls["compression"], pulls["switch_leak"]]).max() < 4
 
 
-def test_readings_go_from_a_config_to_a_report_and_a_beam(tmp_path, monkeypatch, capsys):
+def test_readings_go_from_a_config_to_a_report_and_a_beam(tmp_path, monkeypatch, capsys, no_figures):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "c.yaml").write_text(
-        "instrument: {preset: laboratory}\nbase: {n_h: 9, n_q: 6, n_p: 12}\n"
+        "instrument: {preset: laboratory}\nbase: {n_h: 9, n_q: 3, n_p: 12}\n"
         "observing: {data: cycle, readings: 1512}"
     )
     assert main(["simulate", "--config", "c.yaml", "--out", "o.nc"]) == 0

@@ -39,12 +39,12 @@ def test_stored_and_unstored_data_reach_the_same_solution(point, method):
     [{"baseline_fraction": 1}, {"baseline_fraction": 0.4}, {"n_q": 1, "errors": {"e": 0, "g": 0}}],
     ids=str,
 )
-def test_gradient_of_the_drawn_noise_has_the_fisher_matrix_as_its_covariance(changes):
+def test_gradient_of_the_drawn_noise_has_the_fisher_matrix_as_its_covariance(changes, draws):
     observation, truth = small_case(**{"n_h": 4} | changes)
     model, weights = twin.model(observation.setup, truth), StoredData(observation).weights
-    rng, count = np.random.default_rng(0), 2000
-    draws = [draw_projected_noise(model.factors, weights, rng) for _ in range(count)]
-    gradients = np.array([twin.flatten(model.pull_back(draw.slopes)) for draw in draws])[
+    rng, count = np.random.default_rng(0), draws(800, 2000)
+    noises = [draw_projected_noise(model.factors, weights, rng) for _ in range(count)]
+    gradients = np.array([twin.flatten(model.pull_back(draw.slopes)) for draw in noises])[
         :, twin.fitted(model)
     ]
 
@@ -60,7 +60,7 @@ def test_gradient_of_the_drawn_noise_has_the_fisher_matrix_as_its_covariance(cha
     assert np.mean(white**2) == pytest.approx(1, abs=0.01)
 
     # What no parameter can absorb is a χ² variable of its own.
-    left, dof = np.array([draw.chi2 for draw in draws]) - (white**2).sum(axis=1), len(jacobian) - seen.sum()
+    left, dof = np.array([draw.chi2 for draw in noises]) - (white**2).sum(axis=1), len(jacobian) - seen.sum()
     assert left.mean() == pytest.approx(dof, abs=4 * np.sqrt(2 * dof / count))
     assert left.var() == pytest.approx(2 * dof, rel=0.12)
 

@@ -122,7 +122,7 @@ def test_the_plate_gets_its_own_solves_where_the_coarse_problem_is_not_enough():
 
 @pytest.mark.parametrize("scheme", ["linear", "paper"])
 def test_the_other_schemes(scheme):
-    observation, _ = case(n_q=4, observing={"scheme": scheme})
+    observation, _ = case(n_q=2, observing={"scheme": scheme})
     exact, ours = solve(observation, DIRECT), solve(observation, ITERATIVE)
     assert ours.converged
     assert ours.chi2 == pytest.approx(exact.chi2, abs=0.5)

@@ -368,10 +368,10 @@ def test_sigmas_for_any_weights_are_those_of_the_dense_fisher_matrix():
     assert_allclose(ours[np.isfinite(ours)], dense[np.isfinite(ours)], rtol=2e-3)
 
 
-def test_errors_over_sigmas_scatter_by_one_in_every_class():
+def test_errors_over_sigmas_scatter_by_one_in_every_class(draws):
     """Raw units, gaps, a dead horn and uneven noise; every other realisation has to estimate that noise."""
     pulls = []
-    for seed in range(200):
+    for seed in range(draws(60, 200)):
         observation, truth = case(seed, n_h=6, n_q=3)
         rng = np.random.default_rng([seed, 1])
         gain, excess = 1e6 * rng.uniform(0.3, 3, (2, 1, 1, 3)), rng.uniform(1, 3, (2, 1, 1, 3))

@@ -102,9 +102,9 @@ def test_sigmas_and_rank_are_those_of_a_jacobian_by_finite_differences(widths, p
 
 
 @pytest.mark.parametrize("widths", [False, True])
-def test_with_the_power_or_the_widths_fitted_epsilon_scatters_as_its_bound_says(widths):
+def test_with_the_power_or_the_widths_fitted_epsilon_scatters_as_its_bound_says(widths, draws):
     pulls = []
-    for seed in range(40):
+    for seed in range(draws(20, 40)):
         campaign, observation = observed(seed, {"n_h": 5, "n_q": 2, "n_p": 12}, primary_beam=0.05)
         solution = solve(observation, options(widths, not widths))
         instrument = solution.setup.instrument

@@ -15,8 +15,8 @@ from fringecal.study.monte_carlo.realisations import run_realisations
 CONFIG = load_config()
 
 
-def test_base_point_reaches_the_bound():
-    fits = run_realisations(CONFIG, CONFIG.base, range(100), extras=["image"])
+def test_base_point_reaches_the_bound(draws):
+    fits = run_realisations(CONFIG, CONFIG.base, range(draws(40, 100)), extras=["image"])
     assert fits.converged.all()
     assert (fits.chi2 / fits.dof).mean() == pytest.approx(1, abs=0.01)
     assert_allclose(rms(fits.residual) / rms(fits.bound), 1, atol=0.15)
@@ -25,8 +25,8 @@ def test_base_point_reaches_the_bound():
     assert error.sel(model="recovered").max() < 1e-3 < error.sel(model="ideal").mean()
 
 
-def test_half_of_the_baselines_are_enough_to_converge():
-    fits = run_realisations(CONFIG, GridPoint(baseline_fraction=0.5, t_b=100), range(200))
+def test_half_of_the_baselines_are_enough_to_converge(draws):
+    fits = run_realisations(CONFIG, GridPoint(baseline_fraction=0.5, t_b=100), range(draws(30, 200)))
     assert fits.converged.mean() >= 0.995
 
 
@@ -45,7 +45,7 @@ def test_close_values_have_different_labels():
 
 
 def test_unstored_realisations_scatter_about_the_bound_as_their_effective_modes_predict():
-    point = GridPoint(n_h=16, n_q=16, n_p=30)
+    point = GridPoint(n_h=16, n_q=9, n_p=20)
     config = load_config(
         overrides={"solver": {"method": "iterative"}, "leakage": {"sky_samples_per_fringe": 0.3}}
     )

@@ -61,9 +61,9 @@ def test_exponents_and_extrapolation_recover_the_law_and_ignore_failed_fits(conf
     assert (abs(fit.exponent - bound.exponent) < 4 * fit.exponent_error).all()
 
 
-def test_bootstrap_errors_are_the_true_scatter(config):
+def test_bootstrap_errors_are_the_true_scatter(config, draws):
     slopes, levels = [], []
-    for seed in range(6):
+    for seed in range(draws(2, 6)):
         scaling = fit_scaling(config, aggregate(config, made_up_parts(config, seed)))
         fit, exact = scaling.sel(source="monte_carlo"), scaling.sel(source="bound")
         slopes.append((fit.exponent - exact.exponent) / fit.exponent_error)

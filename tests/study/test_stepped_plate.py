@@ -58,11 +58,11 @@ def test_the_floors_count_the_leaked_temperature():
     assert level**2 * 25 / 2 == pytest.approx(0.1 * 0.01)
 
 
-def test_a_plan_predicts_the_leaked_temperature():
+def test_a_plan_predicts_the_leaked_temperature(draws):
     config = stepped(plan={"optimise": "r", "schemes": ["elliptical"]})
     plan = plan_for_hours(config, 2)
     check = Verification(plan)
-    found = [errors for _, errors in check.solves(24)]
+    found = [errors for _, errors in check.solves(draws(12, 24))]
     assert_allclose(np.sqrt(np.mean(np.square(found), axis=0))[9:11], check.predicted[9:11], rtol=0.4)
     only = check.predicted * np.isin(np.arange(12), [9, 10])
     assert plan.value(only, "r") > 1e4 * (only**2).sum()
