@@ -67,7 +67,7 @@ def test_a_few_detectors_give_the_whole_error_of_readings_with_them_all(monkeypa
 
 
 def test_simulated_solves_reach_the_prediction():
-    config = configured(base={"n_q": 3})
+    config = configured()
     expected, schedule = predicted(config)
     solutions, errors = simulated(config, schedule, 60)
     assert all(solution.converged for solution in solutions)
@@ -166,10 +166,7 @@ def test_with_further_unknowns_the_prediction_is_the_sigma_of_a_solve_with_the_s
     ],
 )
 def test_the_floors_are_those_of_simulated_solves(name, level, seen_in, solver, draws):
-    config, random = (
-        configured(errors={name: level}, solver=solver, base={"n_q": 3}),
-        name in ("source_drift", "unknown_beam"),
-    )
+    config, random = configured(errors={name: level}, solver=solver), name in ("source_drift", "unknown_beam")
     expected, schedule = predicted(config, t_b=1e4)
     solutions, errors = simulated(config, schedule, draws(10, 20) if random else 2)
     kept = np.isin(expected.names, seen_in)

@@ -29,7 +29,9 @@ SAMPLE = Path(__file__).parents[1] / "samples" / "plan-1.csv"
 
 
 def configured(**settings):
-    return load_config(overrides={"base": {"n_q": 2}} | settings)
+    """With few detectors and pointings, which make the search quick."""
+    plan = {"most_pointings": 24} | settings.get("plan", {})
+    return load_config(overrides={"base": {"n_q": 2}} | settings | {"plan": plan})
 
 
 FOUR_HORNS = configured(base={"n_h": 4})
@@ -59,7 +61,9 @@ def grid():
 @pytest.mark.parametrize("hours", [0.2, 24])
 @pytest.mark.parametrize("objective", ["all", "rho", "horn_position", "alpha"])
 def test_the_plan_fills_the_time_and_is_near_the_best_of_the_whole_grid(grid, objective, hours):
-    config = configured(plan={"optimise": objective, "schemes": "elliptical"}, leakage=EXACT_ANGLE)
+    config = configured(
+        plan={"optimise": objective, "schemes": "elliptical", "most_pointings": 48}, leakage=EXACT_ANGLE
+    )
     plan = plan_for_hours(config, hours)
     visits, n_p = plan.schedule.measured.sum(), len(plan.schedule.pointing_direction)
     assert visits * (plan.schedule.t_b + 0.5) + 30 * n_p == pytest.approx(3600 * hours)
@@ -316,7 +320,10 @@ def test_the_command_takes_a_target_r_and_says_when_it_fails(tmp_path, monkeypat
     assert main(["plan", "--target-r", "1e-5"]) == 1
     assert "the source's angle" in capsys.readouterr().err
     assert not list(tmp_path.iterdir())
-    Path("c.yaml").write_text("base: {n_q: 2}\nleakage: {source_angle_deg: 0}\nsolver: {max_iterations: 1}")
+    Path("c.yaml").write_text(
+        "base: {n_q: 2}\nplan: {most_pointings: 12}\n"
+        "leakage: {source_angle_deg: 0}\nsolver: {max_iterations: 1}"
+    )
     assert main(["plan", "--config", "c.yaml", "--target-r", "1e-7", "--plot", "p.PDF", "--verify"]) == 1
     printed = capsys.readouterr()
     assert re.search(r"r at the worst l < 100 +(9.99e-08|1.00e-07) +\S+ +\1", printed.out)

@@ -15,7 +15,7 @@ from fringecal.kernels import reading_weights
 from fringecal.solver.descent import approach
 
 SMALL = {"n_h": 9, "n_q": 3, "n_p": 12, "t_b": 2}
-TINY = {"base": {"n_h": 7, "n_p": 6}, "observing": {"readings": 420}}  # for fits that go on for many rounds
+TINY = {"base": {"n_h": 6, "n_p": 6}, "observing": {"readings": 420}}  # for fits that go on for many rounds
 LARGER = {"base": {"n_q": 6, "t_b": 1}, "observing": {"readings": 1512}}
 
 
@@ -246,7 +246,9 @@ def test_a_scan_with_all_horns_open_gives_pointings_of_its_own():
 )
 @pytest.mark.parametrize("has_sigma", [True, False])
 def test_wrong_data_are_never_called_converged(fault, has_sigma):
-    readings, rng = read(seed=12, **TINY)[0], np.random.default_rng(0)
+    n_h = 7 if fault == "shuffled switches" else 6  # six in reverse order fit as well as the right ones
+    readings = read(seed=12, base=TINY["base"] | {"n_h": n_h}, observing=TINY["observing"])[0]
+    rng = np.random.default_rng(0)
     changes = {
         None: {},  # so few data and steps are enough for right data
         "noise": {"power": readings.sigma * rng.standard_normal(readings.power.shape) + 0 * readings.power},

@@ -45,7 +45,7 @@ def test_close_values_have_different_labels():
 
 
 def test_unstored_realisations_scatter_about_the_bound_as_their_effective_modes_predict():
-    point = GridPoint(n_h=16, n_q=9, n_p=20)
+    point = GridPoint(n_h=16, n_q=16, n_p=30)
     config = load_config(
         overrides={"solver": {"method": "iterative"}, "leakage": {"sky_samples_per_fringe": 0.3}}
     )
