@@ -9,9 +9,6 @@ min_version("9.14")
 HOME = Path(str(workflow.current_basedir))
 
 
-report: "workflow/report/workflow.rst"
-
-
 include: "workflow/rules/common.smk"
 include: "workflow/rules/spectra.smk"
 
@@ -34,11 +31,15 @@ if not RUN.redraw:
 
 if STUDY.lab.enabled:
 
+    report: "workflow/report/laboratory.rst"
+
     include: "workflow/rules/lab_report.smk"
 
     REPORT = rules.lab_report.output
 
 else:
+
+    report: "workflow/report/paper.rst"
 
     include: "workflow/rules/analyse.smk"
     include: "workflow/rules/report.smk"
@@ -53,7 +54,6 @@ rule all:
         REPORT,
         # Snakemake makes a missing file only if it is asked for.
         [out(name) for name in results_of(STUDY)],
-        parts_in(RESULTS.outdated, PARTS),
 
 
 onstart:

@@ -110,7 +110,7 @@ def test_snakemake_finds_no_lint_and_makes_its_own_report(tiny_study, tmp_path):
     run_warm(bare("--report", tmp_path / "run.html"), tiny_study)
     page = (tmp_path / "run.html").read_text(encoding="utf-8")
     assert all(name in page for name in ("fig4.png", "table3.csv", "solve_rung"))
-    assert "This is the paper" in page
+    assert "The workflow simulates and solves" in page
     assert "beside the primordial B-modes" in page  # Fig. 4's caption
     assert "The exponent with which" in page
 

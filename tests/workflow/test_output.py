@@ -17,7 +17,7 @@ import snakemake.cli
 from snakemake.settings.enums import Quietness
 from snakemake.settings.types import OutputSettings
 from snakemake_interface_logger_plugins.common import LogEvent
-from studies import STUDY, TINY, run_warm
+from studies import STUDY, TINY, run_warm, started, wait_for
 
 from fringecal import load_config
 from fringecal.study.design.costs import START_SECONDS, Cost
@@ -70,8 +70,7 @@ def test_snakemakes_quiet_takes_the_bar_away(monkeypatch, quiet):
 def test_choosing_the_jobs_writes_nothing_among_the_results_and_notices_another_run(folder, capsys):
     results = folder / "results/tiny"
     before = sorted(results.rglob("*"))
-    chosen = Results(Run(load_config(TINY, overrides={"cosmology": {"tau": 0.06}}), results))
-    assert {"study.nc", "spectra.nc"} <= set(chosen.outdated)
+    chosen = Results(Run(load_config(TINY, overrides={"cosmology": {"tau": 0.06}}), results), is_frozen=False)
     assert sorted(results.rglob("*")) == before
     os.utime(results / "study.nc", (0, 0))
     with pytest.raises(SystemExit, match="2"):
@@ -126,6 +125,16 @@ def test_a_terminal_gets_a_bar_and_ctrl_c_ends_the_run_without_a_traceback(tmp_p
     assert seen.rindex(b"\x1b[?25h") > seen.rindex(b"\x1b[?25l")  # the cursor is back
 
 
+def test_sigterm_lets_the_running_job_finish_and_is_no_failure(tmp_path):
+    with started([*STUDY, "--config", TINY, "--cores", "1", "--", "aggregate"], tmp_path) as study:
+        wait_for(lambda: "To run" in (tmp_path / "run.log").read_text(), study)
+        study.terminate()
+        assert study.wait(timeout=120) == 1
+    printed = (tmp_path / "run.log").read_text()
+    assert ("Interrupted." in printed, "Error" in printed) == (True, False)
+    assert len([*tmp_path.glob("results/tiny/parts/*/*.nc")]) >= 1
+
+
 def watched(*records, interrupted=False):
     """Gives the bar's handler some of Snakemake's events, with messages that say nothing."""
     handler = LogHandler(OutputSettings(quiet=[Quietness.PROGRESS]), LogHandlerSettings(bar=True))
@@ -154,7 +163,6 @@ DENIED = "Traceback (most recent call last):\n  File ...\nPermissionError: [Errn
     [
         pytest.param([{}], False, ["Nothing to be done"], id="up to date"),
         pytest.param([*ONE_JOB, {"event": LogEvent.JOB_FINISHED, "job_id": 1}], False, [], id="done"),
-        pytest.param([*ONE_JOB, {}], False, ["Interrupted."], id="SIGTERM"),
         pytest.param([*ONE_JOB, ERROR, FAILURE, ERROR], True, ["Interrupted."], id="Ctrl-C"),
         pytest.param(
             [*ONE_JOB, ERROR, FAILURE | {"rule_msg": "cancelled"}, ERROR],

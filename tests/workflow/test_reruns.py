@@ -60,7 +60,7 @@ def test_the_same_config_in_other_words_runs_nothing_even_without_the_parts(fold
     assert "Nothing to be done" in run_warm([*FRINGECAL, "--config", TINY, *words], folder)
 
 
-def test_a_changed_config_is_noticed_in_a_folder_that_was_copied_without_snakemakes_notes(folder):
+def test_a_changed_config_is_noticed_in_a_folder_that_was_copied_without_snakemakes_metadata(folder):
     shutil.rmtree(folder / ".snakemake")
     assert batched(run_warm(bare("--dry-run", "--config", "seed=2"), folder)) == EVERY_BATCH
 
@@ -74,11 +74,28 @@ def test_a_changed_config_is_noticed_in_a_folder_that_was_copied_without_snakema
         (["--rerun-triggers", "mtime"], set()),
     ],
 )
-def test_the_command_needs_no_notes_to_make_outdated_targets_again(folder, targets, expected):
+def test_the_command_needs_no_metadata_to_make_outdated_targets_again(folder, targets, expected):
     """No part is missing, so nothing but each result's own recipe shows the change."""
     shutil.rmtree(folder / ".snakemake")
     words = ["--config", TINY, "--set", "cosmology.tau=0.06", "--dry-run", "--", *targets]
     assert set(jobs(run_warm([*FRINGECAL, *words], folder))) == expected
+
+
+def test_so_does_snakemake_itself_and_the_command_in_another_directory(folder, tmp_path):
+    shutil.rmtree(folder / ".snakemake")
+    change = "cosmology.tau=0.06"
+    assert "spectra" in jobs(run_warm(bare("--dry-run", "--config", change), folder))
+    elsewhere = [*FRINGECAL, "--config", TINY, "--set", change, "--dry-run", "--", "--directory", folder]
+    assert "spectra" in jobs(run_warm(elsewhere, tmp_path))
+
+
+def test_without_the_profile_or_metadata_a_job_refuses_an_input_from_other_settings(folder):
+    shutil.rmtree(folder / ".snakemake")
+    (folder / "results/tiny/scaling.nc").unlink()
+    words = ["results/tiny/scaling.nc", "--workflow-profile", "none", "--show-failed-logs"]
+    output = run_warm(bare(*words, "--scheduler", "greedy", "--config", "seed=2"), folder, status=1)
+    assert "From other settings or code: results/tiny/study.nc" in output
+    assert "study.nc was made with another seed; run again with `--forcerun results/tiny/study.nc`" in output
 
 
 @pytest.mark.parametrize(

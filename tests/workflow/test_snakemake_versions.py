@@ -45,6 +45,8 @@ def test_the_study_runs_as_a_module_and_by_itself(tiny_study, tmp_path, requirem
     importing_workflow(folder)
     run([*snakemake, "--scheduler", "greedy"], folder)
     assert (folder / "a.txt").read_text().startswith("parameter,variable,t_b,exponent")
+    run([*snakemake, "--report", "report.html"], folder)
+    assert "The workflow simulates and solves" in (folder / "report.html").read_text(encoding="utf-8")
     assert_same_numbers(tiny_study / "results/tiny", folder / "results/tiny")
 
     (tmp_path / "results").symlink_to(folder / "results")
@@ -53,7 +55,7 @@ def test_the_study_runs_as_a_module_and_by_itself(tiny_study, tmp_path, requirem
     assert jobs(run([*own, "--dry-run", "--config", "sweeps.n_q=[2, 4, 9]"], tmp_path))["solve"] == 1
 
     study += ["--config", TINY]
-    assert run(study, tmp_path).startswith("Nothing to be done: the results are up to date.")
+    assert run(study, tmp_path).startswith("Nothing to be done: what was asked for is up to date.")
     printed = run([*study, "--set", "scheme_realisations=3", "--", "schemes"], tmp_path)
     assert re.fullmatch(r"To run: 3 solves, in 2 jobs.*\n(. of 2 jobs.*\n)*The results are in .*\n", printed)
     assert "draw_target" in run([*study, "--", "--list-rules"], tmp_path)

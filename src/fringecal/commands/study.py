@@ -84,13 +84,10 @@ def _check_slurm(given: argparse.Namespace) -> None:
         )
 
 
-def run(arguments: argparse.Namespace) -> int:
+def _snakemake_words(arguments: argparse.Namespace) -> tuple[list[str], argparse.Namespace]:
+    """Our own, and what Snakemake reads from them together with the user's."""
     from fringecal.study.running import invocation, options
-    from fringecal.study.running.folder import LOCK, check_writable, date_of, drop_claim, locked
-    from fringecal.study.running.run import HOME, Run
-    from fringecal.study.running.stages import makeable_results, results_of
-
-    config, folder = _config_and_folder(arguments)
+    from fringecal.study.running.run import HOME
 
     words = [*options.defaults(), *["--dry-run"] * arguments.dry_run]
     words += [] if arguments.verbose else ["--logger-fringecal-bar"]
@@ -101,38 +98,45 @@ def run(arguments: argparse.Namespace) -> int:
         raise InputError("give settings to `fringecal study` itself, with --config or --set before the `--`")
     if given.executor == "slurm" and not given.dryrun:
         _check_slurm(given)
-    if not given.dryrun:
-        check_writable(folder)
+    return words + options.cores(arguments.cores, given), given
+
+
+def run(arguments: argparse.Namespace) -> int:
+    from fringecal.study.running import invocation, options
+    from fringecal.study.running.folder import check_writable, date_of, drop_claim, locked
+    from fringecal.study.running.products import makeable_results, results_of
+    from fringecal.study.running.run import Run
+
+    config, folder = _config_and_folder(arguments)
+    words, given = _snakemake_words(arguments)
     if arguments.figures:
         print(f"Using the config that is stored in {folder / results_of(config)[0]}", flush=True)
 
     # A folder of the user's choice is entered, so that its name never meets a shell or a wildcard.
-    place, inner = (folder, Path()) if arguments.out else (Path(), folder)
-    study = Run(config, inner, arguments.figures, invocation.is_for_cluster(given))
-    summary = folder / "summary.txt"
+    place = folder if arguments.out else Path()
+    study = Run(config, Path() if arguments.out else folder, arguments.figures, options.is_for_cluster(given))
+    directory = Path(given.directory or "")
+    folder = place / directory / study.folder
     with ExitStack() as stack:
+        if not given.dryrun:
+            check_writable(folder)
+        elif not place.exists():
+            place = Path(stack.enter_context(tempfile.TemporaryDirectory()))
+        place.mkdir(parents=True, exist_ok=True)
         if given.unlock:
             drop_claim(folder)
-        elif given.dryrun and not place.exists():
-            place = Path(stack.enter_context(tempfile.TemporaryDirectory()))
-        elif not given.dryrun and (arguments.out or folder.exists()):
+        elif folder.exists() and not given.dryrun:
             stack.enter_context(locked(folder))
-        watched = [summary, folder / LOCK, *(folder / name for name in makeable_results(study))]
-        before = {path: date_of(path) for path in watched}
+        before = {name: date_of(folder / name) for name in ("summary.txt", *makeable_results(study))}
         with chdir(place):
-            words = [
-                "--configfile",
-                str(study.freeze(Path())),
-                *words,
-                *options.cores(arguments.cores, given),
-            ]
+            words = ["--configfile", str(study.freeze(directory)), *words]
             words = options.joined(words, arguments.snakemake, options.reruns(study, given))
             status = invocation.run_snakemake(words)
     if status == 0 and not given.dryrun and not given.touch:
         # Words for Snakemake may ask for other targets, for an answer such as --dag, or for a deletion.
-        written = [path for path, date in before.items() if date_of(path) not in (date, None)]
-        if summary in written or not arguments.snakemake:
-            print(summary.read_text(encoding="utf-8"))
+        written = [name for name, date in before.items() if date_of(folder / name) not in (date, None)]
+        if "summary.txt" in written or not arguments.snakemake:
+            print((folder / "summary.txt").read_text(encoding="utf-8"))
             print(f"The results are in {folder}; open {folder / 'report.html'}")
         elif written:
             print(f"The results are in {folder}")

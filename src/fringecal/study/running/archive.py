@@ -1,7 +1,6 @@
 """An archived study: study.nc and its companions, from which the tables and figures can be made again."""
 
 import json
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +8,7 @@ from fringecal.config import Config
 from fringecal.errors import InputError
 from fringecal.files.config_file import load_config
 from fringecal.files.results import open_result
-from fringecal.study.running.stages import archived_results
+from fringecal.study.running.products import archived_results, differences
 
 
 def archived_config(folder: Path) -> Config:
@@ -25,7 +24,7 @@ def archived_config(folder: Path) -> Config:
     for name in archived_results(config)[1:]:
         if not (folder / name).exists():
             raise InputError(f"{folder / name} is missing; copy it from the study that made {main}")
-        for key in _differences(_settings(folder / name), settings):
+        for key in differences(_settings(folder / name), settings):
             raise InputError(
                 f"{folder / name} does not belong with {main}, for its {key} differs; "
                 "take both from one study"
@@ -38,12 +37,3 @@ def _settings(path: Path) -> dict[str, Any]:
         return dict(json.loads(open_result(path).attrs["config"]))
     except (json.JSONDecodeError, TypeError):
         raise InputError(f"{path}: its attribute `config` is not a config in JSON") from None
-
-
-def _differences(own: dict[str, Any], other: dict[str, Any]) -> Iterator[str]:
-    """The keys of `own` that `other` has otherwise. An older companion lists only the keys that it used."""
-    for key, value in own.items():
-        if isinstance(value, dict) and isinstance(other.get(key), dict):
-            yield from (f"{key}.{inner}" for inner in _differences(value, other[key]))
-        elif value != other.get(key):
-            yield key

@@ -16,11 +16,14 @@ from fringecal.errors import InputError
 from fringecal.files.config_file import load_typed
 from fringecal.study.design.limits import check_size
 from fringecal.study.running.folder import check_inputs_are_safe
+from fringecal.study.running.options import is_for_cluster, reruns
 from fringecal.study.running.run import Run, default_folder
 from fringecal.study.running.snakefile import refusing
 from fringecal.study.running.watch import close_readers
 
-_PATCHED_OPTIONS = {"config", "configfile", "directory", "executor", "snakefile"}
+# What the patch reads and sets among Snakemake's parsed arguments.
+_READ = {"directory", "executor", "rerun_triggers", "snakefile", "targets"}
+_SET = {"config", "configfile", "forcerun", "until"}
 
 
 def read_arguments(words: list[str]) -> Namespace:
@@ -35,10 +38,6 @@ def read_arguments(words: list[str]) -> Namespace:
         except Exception as error:  # a profile can fail in YAML, in its template or in Snakemake
             cause = str(error)
     raise InputError(f"Snakemake refuses its arguments or profile: {' '.join(cause.split())}")
-
-
-def is_for_cluster(given: Namespace) -> bool:
-    return given.executor not in (None, "local")
 
 
 def run_snakemake(words: list[str]) -> int:
@@ -66,15 +65,16 @@ def read_configs_as_typed() -> None:
     """The default profile's patch of the `snakemake` command, whose own reader of `--configfile` and
     `--config` ends in a traceback on UTF-16 or on `base.n_h=16`.
 
-    Those options are read as `fringecal study` reads them, and Snakemake gets the frozen config in their
-    place. A Snakemake that the patch does not fit is left as it is, and reads them itself.
+    Those options are read as `fringecal study` reads them, and Snakemake gets in their place what that
+    command would give it: the frozen config, and `--forcerun` for results of any other. A Snakemake that
+    the patch does not fit is left as it is, and reads them itself.
     """
     if (proceed := getattr(snakemake.cli, "args_to_api", None)) is None:
         return
 
     def with_frozen_config(given: Any, *others: Any, **named: Any) -> Any:
         with surroundings.settled():
-            if isinstance(given, Namespace) and vars(given).keys() >= _PATCHED_OPTIONS:
+            if isinstance(given, Namespace) and vars(given).keys() >= _READ | _SET:
                 with refusing():
                     _freeze_config(given)
             return proceed(given, *others, **named)
@@ -92,3 +92,4 @@ def _freeze_config(given: Namespace) -> None:
     run = Run(config, default_folder(config), on_cluster=is_for_cluster(given))
     check_inputs_are_safe(working_folder / run.folder, inputs)
     given.configfile, given.config = [run.freeze(working_folder)], None
+    vars(given).update(reruns(run, given))

@@ -13,6 +13,7 @@ from fringecal.files.labelled import LabelledArrays
 from fringecal.files.results import open_result, stamp, write_result
 from fringecal.study.design.grid import with_layout
 from fringecal.study.running.job_log import logging_to
+from fringecal.study.running.products import check_settings
 from fringecal.study.running.recipes import script_digest
 from fringecal.study.running.run import Run
 from fringecal.surroundings import ending_cleanly
@@ -26,7 +27,8 @@ class Job:
 
     def __init__(self, snakemake: Any) -> None:
         self._snakemake = snakemake
-        self.config = Run.thaw(snakemake.config).config
+        self._run = Run.thaw(snakemake.config)
+        self.config = self._run.config
         self._settings = self.config.model_dump_json()
         self._recipe = snakemake.params.recipe
         if snakemake.output[0].endswith(".nc"):
@@ -42,8 +44,12 @@ class Job:
 
     def results(self) -> dict[str, "xr.Dataset"]:
         """The named inputs that are netCDF files."""
-        named = self._snakemake.input.items()
-        return {name: open_result(path) for name, path in named if str(path).endswith(".nc")}
+        paths = {name: path for name, path in self._snakemake.input.items() if str(path).endswith(".nc")}
+        results = {name: open_result(path) for name, path in paths.items()}
+        if not self._run.redraw:  # an archive may be from a release that had other settings
+            for name, result in results.items():
+                check_settings(paths[name], result.attrs["config"], self.config)
+        return results
 
     def parts(self) -> Iterator["xr.Dataset"]:
         """The inputs, one at a time. Refuses one that was not made by the recipe in its name."""

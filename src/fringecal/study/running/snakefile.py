@@ -7,6 +7,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
+from snakemake.logging import logger
 from snakemake.utils import update_config
 
 from fringecal.errors import InputError, refusal
@@ -15,8 +16,9 @@ from fringecal.files.yaml_text import read_yaml
 from fringecal.study.design.limits import check_size
 from fringecal.study.running import slurm
 from fringecal.study.running.folder import bring_dates_back, check_writable, date_of, locked, set_aside, tidy
+from fringecal.study.running.products import makeable_results, outdated_results, turned_off
 from fringecal.study.running.run import FROZEN, Run, default_folder
-from fringecal.study.running.stages import makeable_results, outdated_results, turned_off
+from fringecal.study.running.watch import notice_sigterm
 from fringecal.surroundings import environment
 
 # Otherwise glibc hands each large array back to the system, and a tenth of a job's time goes in asking again.
@@ -65,21 +67,20 @@ def _beyond(config: Mapping[str, Any], known: Mapping[str, Any]) -> dict[str, An
 class Results:
     """A run's folder, from when the Snakefile is read until its last job has ended."""
 
-    def __init__(self, run: Run) -> None:
+    def __init__(self, run: Run, is_frozen: bool) -> None:
         self._run, self._held = run, ExitStack()
         self._dates = {path: date_of(path) for path in map(run.path, makeable_results(run))}
-        with refusing():
-            self.outdated = outdated_results(run)
+        if not is_frozen:  # whoever freezes a config also forces the outdated results
+            self._warn_of_outdated()
 
-    def note(self) -> str:
-        """For Snakemake's log."""
-        text = f"The results go to {self._run.folder}."
-        if self.outdated:
-            text += (
-                f" These are from other settings or other code: {', '.join(self.outdated)}."
-                " Without the notes in .snakemake/, only `fringecal study` is sure to make them again."
+    def _warn_of_outdated(self) -> None:
+        with refusing():
+            paths = " ".join(map(self._run.path, outdated_results(self._run)))
+        if paths:
+            logger.warning(
+                f"From other settings or code: {paths}. If Snakemake does not make them again, as in a "
+                "folder that was copied without .snakemake/, name them after --forcerun."
             )
-        return text
 
     def start(self) -> None:
         """`onstart`, which Snakemake leaves out of a dry run, a cluster's job and a module."""
@@ -92,6 +93,7 @@ class Results:
                     raise InputError(f"{path} was changed while this run was starting; start the run again")
             set_aside(folder, turned_off(self._run.config))
             bring_dates_back(folder)
+        notice_sigterm()
         self._held.enter_context(environment(_KEEP_MEMORY | os.environ | slurm.path_with_sacct()))
 
     def end(self, succeeded: bool) -> None:

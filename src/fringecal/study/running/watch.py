@@ -13,6 +13,7 @@ import threading
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from pathlib import Path
+from types import FrameType
 from typing import Any
 
 from snakemake.exceptions import WorkflowError
@@ -34,6 +35,13 @@ def close_readers() -> None:
     """Older releases of Snakemake leave their plugins open until Python ends."""
     for reader in [*_unclosed]:
         reader.close()
+
+
+def notice_sigterm() -> None:
+    """Call it when Snakemake's scheduler has put in its own handler."""
+    for reader in _unclosed:
+        if isinstance(reader, Watcher):
+            reader.notice(signal.SIGTERM)
 
 
 class Estimator:
@@ -93,7 +101,8 @@ class Watcher(Estimator):
         self._errors: list[logging.LogRecord] = []  # most only repeat that a job has failed
         self._undo = ExitStack()
         self._stray = self._catch_stray_output()
-        self._notice_ctrl_c()
+        for number in (signal.SIGINT, signal.SIGTERM, signal.SIGHUP):
+            self.notice(number)
 
     def _catch_stray_output(self) -> Path:
         """A file for what jobs print before they have opened their logs, such as a traceback for Ctrl-C."""
@@ -102,16 +111,18 @@ class Watcher(Estimator):
         shell.prefix(f"exec 2>>{shlex.quote(str(path))}; ".replace("{", "{{").replace("}", "}}"))
         return path
 
-    def _notice_ctrl_c(self) -> None:
-        """It ends the jobs as well, and Snakemake reports those as failures."""
+    def notice(self, number: int) -> None:
+        """Remember a signal on its way to its handler, for Snakemake reports an interruption as a failure."""
+        handler = signal.getsignal(number)
+        if not callable(handler) or threading.current_thread() is not threading.main_thread():
+            return
 
-        def interrupt(number: int, frame: Any) -> None:
+        def interrupt(number: int, frame: FrameType | None) -> None:
             self._is_interrupted = True
-            raise KeyboardInterrupt
+            handler(number, frame)
 
-        is_main = threading.current_thread() is threading.main_thread()
-        if is_main and signal.getsignal(signal.SIGINT) is signal.default_int_handler:
-            self._undo.callback(signal.signal, signal.SIGINT, signal.signal(signal.SIGINT, interrupt))
+        signal.signal(number, interrupt)
+        self._undo.callback(signal.signal, number, handler)
 
     def read(self, record: Any) -> None:
         super().read(record)
@@ -175,7 +186,7 @@ class Watcher(Estimator):
     def _conclude(self) -> None:
         has_jobs_left = self._workload is not None and not self._workload.is_done
         is_unfinished = self._has_run_jobs and has_jobs_left
-        if self._is_interrupted or (is_unfinished and not self._errors and not self._reported):
+        if self._is_interrupted:
             self._report(_CARRY_ON)
             # After a second Ctrl-C, jobs end when Snakemake has no handlers left.
             logging.getLogger("snakemake").addHandler(logging.NullHandler())
@@ -190,7 +201,7 @@ class Watcher(Estimator):
         if is_unfinished and _CARRY_ON not in self._reported:
             print(f"Complete logs are in {Path('.snakemake', 'log').absolute()}", file=sys.stderr)
         if self._has_begun and not (self._has_run_jobs or has_jobs_left or self._errors):
-            print("Nothing to be done: the results are up to date.", flush=True)
+            print("Nothing to be done: what was asked for is up to date.", flush=True)
 
 
 def _is_from_system(record: logging.LogRecord) -> bool:
