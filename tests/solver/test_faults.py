@@ -108,7 +108,7 @@ def test_numbers_out_of_range_are_refused():
     observation, _, clean, _ = parts()
     with pytest.raises(InputError, match="limit of 1e-100"):
         solve(replace(observation, sigma=1e-200 * observation.sigma))
-    clean[0, 0, 0, 0, 0] = 1e300
+    clean *= 1e300
     with pytest.raises(InputError, match="1e50 times sigma"):
         solved(observation, clean, loss="robust")
 

@@ -1,6 +1,7 @@
 """Fringes as the QUBIC collaboration keeps them: an image of the focal plane for each of a few baselines."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Self
 
 from fringecal.arrays import Index
 from fringecal.instrument.observation import Observation
@@ -17,3 +18,12 @@ class FringeImages(Observation):
 
     images: Index
     has_known_face: bool = False
+
+    @property
+    def may_be_of_points(self) -> bool:
+        """Whether the detectors have faces only by assumption."""
+        return not self.has_known_face and self.setup.instrument.detector_width > 0
+
+    def with_point_detectors(self) -> Self:
+        instrument = replace(self.setup.instrument, detector_width=0.0)
+        return replace(self, setup=replace(self.setup, instrument=instrument))

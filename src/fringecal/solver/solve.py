@@ -8,6 +8,7 @@ from fringecal.config import SolverConfig
 from fringecal.config_tolerances import TolerancesConfig
 from fringecal.data.interface import Data
 from fringecal.data.readings.stored import ReadingData, stored
+from fringecal.data.screening import screen
 from fringecal.data.stored import StoredData
 from fringecal.data.weighing import first_weighed
 from fringecal.errors import InputError
@@ -23,6 +24,8 @@ from fringecal.solver.solution import Solution
 from fringecal.solver.start.nominal import find_start
 from fringecal.solver.uncertainty.sigmas import find_uncertainties
 from fringecal.solver.verdict import wording
+from fringecal.solver.verdict.findings import Status
+from fringecal.solver.verdict.invariants import with_invariants
 from fringecal.solver.verdict.judge import judge
 from fringecal.solver.verdict.judge_optics import judge_optics
 from fringecal.unknowns.catalogue import configured_unknowns, optics_tolerances, source_jitter, tied_to_optics
@@ -51,9 +54,16 @@ def solve_data(
     options: SolverConfig,
     approach: Approach = SIMULATED,
     unknowns: Unknowns | None = None,
+    nonzero: int | None = None,
 ) -> Solution:
-    """Every fit takes this path. unknowns: in place of those that the options ask for."""
+    """Every fit takes this path. unknowns: in place of those that the options ask for.
+
+    nonzero: how many of the data are not zero. Only those count as measured.
+    """
     unknowns, progress = unknowns or configured_unknowns(data.setup, options), Progress()
+    n_q = len(data.setup.instrument.detector_position)
+    measured = data.weights.data_count(n_q)
+    measured = min(measured, nonzero or measured)
 
     fit: Fit
     if unknowns.is_tied:
@@ -68,6 +78,8 @@ def solve_data(
         progress("working out the uncertainties")
         estimate = find_uncertainties(fit, options, approach.exact_up_to, approach.widens)
         verdict = judge(fit, estimate, options)
+    used = fit.data.weights.data_count(n_q)
+    verdict = with_invariants(verdict, fit.minima[0].chi2, estimate.dof, used, measured)
     progress(verdict.status)
 
     if verdict.is_noise:
@@ -112,6 +124,22 @@ def solve(
     """
     options = options or SolverConfig()
     observation.check()
+    solution = _solve_as_given(observation, options, tolerances)
+    # The scan chooses between faces and points from a sample of the detectors, which may not tell them apart.
+    if (
+        isinstance(observation, FringeImages)
+        and observation.may_be_of_points
+        and solution.status is Status.POOR_FIT
+        and solution.setup.instrument.detector_width
+    ):
+        of_points = _solve_as_given(observation.with_point_detectors(), options, tolerances)
+        return of_points if of_points.converged else solution
+    return solution
+
+
+def _solve_as_given(
+    observation: Observation | Readings, options: SolverConfig, tolerances: TolerancesConfig | str | None
+) -> Solution:
     is_robust, of_readings = options.loss == "robust", isinstance(observation, Readings)
     if of_images := isinstance(observation, FringeImages):
         options = options.model_copy(update={"fit_optics": True})
@@ -123,10 +151,13 @@ def solve(
         raise InputError("fit_offsets is for readings; a fringe is a difference, and has no offset")
     unknowns = configured_unknowns(observation.setup, options, tolerances, of_readings)
     unknowns = tied_to_optics(unknowns, observation, options) if is_tied else unknowns
-    data = (
-        stored(observation, source_jitter(tolerances), is_robust)
-        if isinstance(observation, Readings)
-        else first_weighed(observation, is_robust)
-    )
-    solution = solve_data(data, options, MEASURED, unknowns)
-    return replace(solution, names=observation.names, tolerances=tolerances)
+    data: StoredData | ReadingData
+    if isinstance(observation, Readings):
+        screening = screen(observation.power)
+        data = stored(replace(observation, power=screening.rows), source_jitter(tolerances), is_robust)
+    else:
+        screening = screen(observation.fringe)
+        data = first_weighed(replace(observation, fringe=screening.rows), is_robust)
+    solution = solve_data(data, options, MEASURED, unknowns, screening.nonzero)
+    notes = (*wording.screening_notes(screening), *solution.notes)
+    return replace(solution, notes=notes, names=observation.names, tolerances=tolerances)

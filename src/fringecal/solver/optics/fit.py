@@ -9,7 +9,7 @@ import numpy as np
 from fringecal.arrays import Mask, Real
 from fringecal.config import SolverConfig
 from fringecal.data import weighing
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_tolerable
 from fringecal.data.readings import weighing as reading_weighing
 from fringecal.data.readings.residual_sums import tally_readings
 from fringecal.data.readings.stored import ReadingData
@@ -35,7 +35,6 @@ from fringecal.unknowns.model import Model
 _MOST_ROUNDS = 24
 _PATIENCE = 4  # rounds, after which the choice of detectors stays, and a hopeless fit is given up
 _HOPELESS = 3.0  # χ²/dof
-_TOLERATED = 1.1  # χ²/dof. Beyond it the optics are at fault, and wider priors would only make up for them
 _UNMOVED = 1.0  # χ² that a descent gains, below which the weights are as good as those of its end
 
 
@@ -70,7 +69,8 @@ def fit_optics(
         # The first weights may be far too tight, and then the priors count for nothing.
         is_trusted = best.at_minimum and not changed.any() and (number > 0 or not data.is_provisional)
         seen = Anchors.seen(data.weights, changed.shape[1])
-        wider = widened_priors(model, seen) if is_trusted and fits(misfit / _TOLERATED, dof) else None
+        # Beyond a tolerable misfit the optics are at fault, and wider priors would only make up for them.
+        wider = widened_priors(model, seen) if is_trusted and chi2_is_tolerable(misfit, dof) else None
         if is_trusted and settled and wider is None and (best.gained < _UNMOVED or not data.holds_optics):
             break
         model = _times(Model(wider or model.unknowns, model.values), np.where(changed, detectors.field, 1))
@@ -97,9 +97,8 @@ def _start(
     data: StoredData | ReadingData, unknowns: Unknowns, options: SolverConfig
 ) -> tuple[StoredData | ReadingData, Model, Found]:
     versions, images = [data], data.observation if isinstance(data, StoredData) else None
-    if isinstance(images, FringeImages) and not images.has_known_face:
-        setup = replace(images.setup, instrument=replace(images.setup.instrument, detector_width=0.0))
-        versions.append(weighing.first_weighed(replace(images, setup=setup), options.loss == "robust"))
+    if isinstance(images, FringeImages) and images.may_be_of_points:
+        versions.append(weighing.first_weighed(images.with_point_detectors(), options.loss == "robust"))
     radius = math.radians(options.pointing_search_deg) * unknowns.is_fitted("pointing_direction")
     found = scan(versions, radius, isinstance(images, FringeImages))
     data = versions[found.leader.version]

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fringecal.arrays import Real, ratio
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_tolerable, fits
 from fringecal.data.residual_sums import CHI2, COUNT, FOURTH, GLITCHES, SIGNAL, Tally
 from fringecal.solver.verdict.findings import Cause, Fault, Suspects
 
-_TOLERATED = 1.1  # χ²/dof; nobody knows a real σ to better than 5%
 _APART = 2.0  # a member's χ² over the upper quartile of its group
 _GLITCHY = 12.0  # kurtosis, which is 3 for noise
 _MOST = 0.65  # of the misfit, which a pattern must explain to be named as its cause
@@ -121,7 +120,7 @@ def _cause_of_excess(tally: Tally, dof: int, noise_is_known: bool, has_pattern: 
     """The allowance for σ holds only for residuals that do not follow the fringes."""
     groups, (count, chi2) = tally.groups(), tally.total[[COUNT, CHI2]]
     mean, level = chi2 / count, chi2 / dof if noise_is_known else math.nan
-    too_high = not fits(chi2 / _TOLERATED, dof)
+    too_high = not chi2_is_tolerable(chi2, dof)
     patterned = not fits(tally.patterned / mean * tally.patterns / _UNEVEN, tally.patterns)
     if noise_is_known and not (too_high or has_pattern or (patterned and not fits(chi2, dof))):
         return None

@@ -35,6 +35,8 @@ class Fault(Enum):
     LOCAL = auto()  # most of the excess comes from the suspects
     UNKNOWN = auto()  # the residuals follow the fringes
     SIGMA = auto()
+    TOTAL_CHI2 = auto()  # is too high with the priors, although the residuals show no fault
+    MOSTLY_UNUSED = auto()  # half or more of the data were left out
     EQUAL_BEAMS = auto()  # which leave a fitted power and the pointings free together
     OPTICS = auto()  # ideal ones do not give the data
     FEW_DETECTORS = auto()  # follow them

@@ -8,6 +8,7 @@ import numpy as np
 from fringecal.arrays import Mask, Real
 from fringecal.data.readings.stored import ReadingData
 from fringecal.data.residual_sums import GLITCHES
+from fringecal.data.screening import Screening
 from fringecal.data.stored import StoredData
 from fringecal.instrument.images import FringeImages
 from fringecal.instrument.observation import PLANES
@@ -82,6 +83,11 @@ _CAUSES = {
     "linearity, the switches, the sign of the fringes and the frames of the positions, or try "
     "`--tolerances lab` or a wider solver.pointing_search_deg.",
     Fault.SIGMA: "{level}, evenly over all data. Sigma is probably {factor:.3g} times too small.",
+    Fault.TOTAL_CHI2: "{level} with the priors: the fit follows the data only by taking the instrument far "
+    "beyond its tolerances, so it may be a false one. The cause is not known. If the instrument is really "
+    "that far off, state wider tolerances.",
+    Fault.MOSTLY_UNUSED: "Half or more of the data were left out, so the fit to the rest may be a false one; "
+    "see the notes. If those data are really dead or faulty, write NaN for them.",
     Fault.EQUAL_BEAMS: "With the source's power fitted, only the differences between the horns' beams can "
     "measure the pointings' common offset and scale. Give each horn's own primary_fwhm, or add "
     "`--fit-beam-widths`; if the beams are truly equal, monitor the source's power and divide it out.",
@@ -198,6 +204,14 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
         )
 
 
+def screening_notes(screening: Screening) -> Iterator[str]:
+    if count := int(screening.codes.sum()):
+        yield (
+            f"Left out, as no detector can measure a value such as {screening.example:.7g}: {count:,} of the "
+            f"data, in detector {_in_planes(screening.codes > 0)}."
+        )
+
+
 def _of_optics(fit: OpticsFit, model: Model, status: Status) -> Iterator[str]:
     found = fit.found
     if (inverted := found.signs < 0).any():
@@ -222,7 +236,7 @@ def _of_optics(fit: OpticsFit, model: Model, status: Status) -> Iterator[str]:
             "Without sigma, readings cannot show whether the optics are ideal: a misfit passes for noise, "
             "and can move the focal length by many sigma."
         )
-    if found.leader.version:
+    if isinstance(images, FringeImages) and not (images.has_known_face or given.instrument.detector_width):
         yield "The detectors were taken as points, which fits the data better than QUBIC's faces do."
     if found.aliased:
         first = found.aliased[0]
