@@ -79,7 +79,7 @@ def solve_data(
         estimate = find_uncertainties(fit, options, approach.exact_up_to, approach.widens)
         verdict = judge(fit, estimate, options)
     used = fit.data.weights.data_count(n_q)
-    verdict = with_invariants(verdict, fit.minima[0].chi2, estimate.dof, used, measured)
+    verdict = with_invariants(verdict, fit.minima[0], estimate.dof, used, measured)
     progress(verdict.status)
 
     if verdict.is_noise:

@@ -2,23 +2,26 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
+from fringecal.data.chance import chi2_is_tolerable, fits
 from fringecal.data.interface import Data
 from fringecal.data.readings.stored import ReadingData
 from fringecal.instrument.measurement import Factors
 from fringecal.kernels.derivatives import Effects
 from fringecal.solver.descent.plate_valley import PlateValley
+from fringecal.solver.descent.stagnation import Stagnation
 from fringecal.solver.linear.choice import LinearSolver
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
 # The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
 _TOLERANCE = 1e-3
+_STAGNANT_TOLERANCE = 0.1  # in χ², in place of that once a descent has stagnated; a third of a σ
 _IF_DEAR = 500  # times that for many readings, whose last step must then gain what it promised
 # Times that again, for a step that does. Its equations must have been solved to the end, so a test keeps this
 # below `_LINEAR` of `fringecal.solver.linear.readings.iterative`.
@@ -34,7 +37,10 @@ _UNCHANGED = 1e-4  # relative change of the model, up to which the equations of 
 
 @dataclass(frozen=True)
 class Descent:
-    """gained: how much lower χ² is than at the start. slopes: of the data at the end; see `Data.compare`."""
+    """gained: how much lower χ² is than at the start. slopes: of the data at the end; see `Data.compare`.
+
+    has_stagnated: χ² is too high and hardly falls. If it is tolerable, that still ends at a minimum.
+    """
 
     model: Model
     chi2: float
@@ -42,6 +48,12 @@ class Descent:
     at_minimum: bool
     gained: float = 0.0
     slopes: Factors | Effects | None = field(default=None, repr=False)
+    has_stagnated: bool = False
+
+    @property
+    def has_ended(self) -> bool:
+        """Whether more steps would be of no use."""
+        return self.at_minimum or self.has_stagnated
 
 
 class _Point(NamedTuple):
@@ -57,7 +69,8 @@ class _Point(NamedTuple):
             chi2, slopes = (
                 data.compare(model) if isinstance(data, ReadingData) else data.compare(model.factors)
             )
-        return cls(model, chi2 + model.prior[0], slopes)
+            chi2 += model.prior[0]
+        return cls(model, chi2, slopes)
 
     def gradient(self, model: Model) -> Step:
         """With the derivatives of this model, or of one near it."""
@@ -79,13 +92,17 @@ def descend(
     progress: Callable[[str], None],
     enough: float = 0.0,
     modest: float = 0.0,
+    patience: float = math.inf,
 ) -> Descent:
     """Go down χ², priors included, from `start` to the nearest minimum, in at most `limit` accepted steps.
 
     enough: stop short, before the first step that promises less χ² than this.
     modest: or after the first whole step that gains less than this.
+    patience: or after so many trial steps without progress; see `Stagnation`.
     """
     here = _Point.at(data, start)
+    stagnation = Stagnation(patience, fits)
+    stagnation.record(here.chi2, dof)
     damping, first = _FIRST_DAMPING, here.chi2
     least = _LEAST_DAMPING / (100 if start.unknowns.precision.any() else 1)  # a prior may be weaker still
     moved = PlateValley(start, data.weights).moved if isinstance(data, ReadingData) else Model.moved
@@ -113,8 +130,9 @@ def descend(
         tolerance = finest * max(1.0, here.chi2 / max(dof, 1))
         refused, too_much = False, math.inf
         while True:
-            if damping > _MOST_DAMPING:
-                return ended(iteration, at_minimum=False)
+            if damping > _MOST_DAMPING:  # no step lowers χ²
+                has_stagnated = not chi2_is_tolerable(here.chi2, dof)
+                return replace(ended(iteration, at_minimum=False), has_stagnated=has_stagnated)
             try:
                 step = equations.solve(gradient, damping)
             except np.linalg.LinAlgError:
@@ -144,6 +162,12 @@ def descend(
                 here = trial
             if last:
                 return ended(iteration, at_minimum=True)
+            stagnation.record(here.chi2, dof)
+            if stagnation.is_reached:
+                # A tolerable χ² may be that of good data whose σ is a little too small.
+                is_tolerable = chi2_is_tolerable(here.chi2, dof)
+                if not is_tolerable or promised < _STAGNANT_TOLERANCE:
+                    return replace(ended(iteration, at_minimum=is_tolerable), has_stagnated=True)
             if gained > 0:
                 break
             damping, refused, too_much = damping * 10, True, promised

@@ -11,6 +11,7 @@ import numpy as np
 
 from fringecal.arrays import Mask, ratio
 from fringecal.config import SolverConfig
+from fringecal.data.chance import chi2_is_tolerable
 from fringecal.data.interface import Data
 from fringecal.data.readings import weighing
 from fringecal.data.readings.residual_sums import tally_readings
@@ -22,7 +23,8 @@ from fringecal.progress import Progress
 from fringecal.solver.descent.approach import approached
 from fringecal.solver.descent.contradictions import widened_priors
 from fringecal.solver.descent.levenberg_marquardt import Descent
-from fringecal.solver.descent.search import Search, degrees_of_freedom
+from fringecal.solver.descent.search import History, Search, degrees_of_freedom
+from fringecal.solver.descent.stagnation import Stagnation
 from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.solver.start.gains import Gains
 from fringecal.solver.start.nominal import Start, rescanned
@@ -35,7 +37,8 @@ _MOST_ROUNDS = 24
 _UNMOVED = 1.0  # χ² that a descent gains, below which the smearing is as good as that of its end
 # For readings, in χ² for every 100,000 values of α or fewer. Their faint modes bring back 1e-4 of it or less.
 _UNMOVED_FOR_READINGS, _NEARLY_THERE = 1000.0, 20_000.0
-_PATIENCE, _HOPELESS = 4, 3.0  # rounds, after which readings with this χ²/dof are given up
+_PATIENCE = 2  # rounds without progress: one with new weights, and one with a wider prior
+_ROBUST_PATIENCE = 5  # rounds; the cut for glitches takes four to narrow, and χ² may not fall before that
 _DETECTED = 50.0  # (signal/noise)² that the scan does not find in noise
 
 
@@ -82,36 +85,36 @@ def _with_settled_weights(
     start: Start, options: SolverConfig, progress: Progress, kept: ReadingSolver | None = None
 ) -> tuple[Data | ReadingData, list[Descent]]:
     """Fit, adapt the priors and the weights to that, and fit again, until that changes nothing."""
-    data, model, iterations, settled = start.data, start.model, 0, False
+    data, model, history, settled = start.data, start.model, History(), False
     if has_several_minima(model) and not isinstance(data, ReadingData):
-        search = Search(data, model.unknowns, options, progress)
-        model, iterations = search.roughly(model), search.iterations
+        model = Search(data, model.unknowns, options, progress, history).roughly(model)
+        history.has_stagnated = False  # at the first plate, and with the nominal smearing
         if isinstance(data, StoredData) and data.smearing is not None:
             data = smeared_as(data, model.setup, model.parameters)
+    stagnation = Stagnation(_ROBUST_PATIENCE if options.loss == "robust" else _PATIENCE, chi2_is_tolerable)
     for number in range(_MOST_ROUNDS + 1):
-        search = Search(data, model.unknowns, options, progress, iterations, kept)
+        search = Search(data, model.unknowns, options, progress, history, kept)
         # Readings are weighed anew in any case, and their passes are too dear to polish twice.
         size = max(1.0, model.parameters.alpha.size / 1e5) * isinstance(data, ReadingData)
         best = search.over_pointings(model, modest=_NEARLY_THERE * size * (number == 0))
-        model, iterations = best.model, search.iterations
-        if number == _MOST_ROUNDS or not (best.at_minimum or number == 0):
-            break
-        if (
-            size
-            and number >= _PATIENCE
-            and best.chi2 - model.prior[0] > _HOPELESS * degrees_of_freedom(data, model.unknowns)
-        ):
+        model = best.model
+        stagnation.record(best.chi2, search.dof)
+        if chi2_is_tolerable(best.chi2, search.dof) and not best.has_stagnated:
+            history.has_stagnated = history.has_tried_plates = False  # a remedy has worked
+        if number == _MOST_ROUNDS or stagnation.is_reached or not (best.has_ended or number == 0):
             break
         stored = data if isinstance(data, StoredData | ReadingData) and data.is_provisional else None
         unmoved = max(_UNMOVED, _UNMOVED_FOR_READINGS * size)
         is_done = stored is None or (settled and (not stored.holds_optics or best.gained < unmoved))
         # The first weights may be far too tight, and then the priors count for nothing.
-        is_trusted = best.at_minimum and not (stored and number == 0)
+        is_trusted = best.has_ended and not (stored and number == 0)
         seen = Anchors.seen(data.weights, model.parameters.alpha.shape[-1])
         wider = widened_priors(model, seen) if is_trusted else None
-        if wider is not None and (deepest := search.over_plates(best)[0]).chi2 < best.chi2 - _UNMOVED:
-            model, iterations = deepest.model, search.iterations  # a wrong minimum contradicts priors too
-            continue
+        if wider is not None and not history.has_tried_plates:  # a wrong minimum contradicts priors too
+            deepest = search.over_plates(best)[0]
+            if deepest.chi2 < best.chi2 - _UNMOVED:
+                model = deepest.model
+                continue
         if is_done and wider is None:
             break
         if wider is not None:

@@ -1,6 +1,6 @@
 """Finding the deepest minimum of χ²: a descent, and more from wherever a better minimum may be."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from fringecal.progress import Progress
 from fringecal.solver.descent.levenberg_marquardt import Descent, descend
 from fringecal.solver.descent.plate_search import likeliest_plate, other_plates
 from fringecal.solver.descent.reading_plates import reading_plates
+from fringecal.solver.descent.stagnation import PROGRESS, trial_patience
 from fringecal.solver.linear.choice import linear_solvers, reading_solvers
 from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.solver.start.directions import rescan_readings
@@ -34,8 +35,20 @@ def degrees_of_freedom(data: Data | ReadingData, unknowns: Unknowns) -> int:
     return data.weights.data_count(n_q) - unknowns.rank(Anchors.seen(data.weights, n_q))
 
 
+@dataclass
+class History:
+    """What the searches of one fit have done so far. has_stagnated: in any descent.
+
+    has_tried_plates: the plate's other minima were tried since then, and none was deeper.
+    """
+
+    iterations: int = 0
+    has_stagnated: bool = False
+    has_tried_plates: bool = False
+
+
 class Search:
-    """kept: a solver for many readings, which outlasts the search."""
+    """kept: a solver for many readings, which outlasts the search, as its history does."""
 
     def __init__(
         self,
@@ -43,36 +56,43 @@ class Search:
         unknowns: Unknowns,
         options: SolverConfig,
         progress: Progress,
-        iterations: int = 0,
+        history: History | None = None,
         kept: ReadingSolver | None = None,
     ) -> None:
         self._data, self._options, self._progress = data, options, progress
         self._instrument = data.setup.instrument
-        self._dof = degrees_of_freedom(data, unknowns)
+        self.dof = degrees_of_freedom(data, unknowns)
         self._n_q = len(self._instrument.detector_position)
         self._solvers = (
             reading_solvers(options.method, unknowns, data.weights, kept or ReadingSolver(progress))
             if isinstance(data, ReadingData)
             else linear_solvers(options.method, data.weights, self._n_q)
         )
-        self.iterations = iterations
+        self._history = history or History()
+
+    @property
+    def _patience(self) -> int:
+        return trial_patience(self._options.max_iterations, self._history.has_stagnated)
 
     def descend(self, start: Model, enough: float = 0.0, modest: float = 0.0) -> Descent:
         limit = self._options.max_iterations
         for solver in self._solvers:
             steps = limit if solver is self._solvers[-1] else min(limit, _STEPS_ON_TRIAL)
-            descent = descend(self._data, start, solver, self._dof, steps, self._progress, enough, modest)
-            self.iterations += descent.iterations
+            descent = descend(
+                self._data, start, solver, self.dof, steps, self._progress, enough, modest, self._patience
+            )
+            self._history.iterations += descent.iterations
             start, limit = descent.model, limit - descent.iterations
             if descent.at_minimum or not limit:
                 break
+        self._history.has_stagnated |= descent.has_stagnated
         return descent
 
     def over_pointings(self, start: Model, enough: float = 0.0, modest: float = 0.0) -> Descent:
         """Descend, and do so again while another scan moves a pointing to another fringe."""
         best = self.descend(start, enough, modest)
         for _ in range(_RESCANS):
-            if self._data.noise is None and fits(best.chi2, self._dof):
+            if self._data.noise is None and fits(best.chi2, self.dof):
                 break
             # The fitted model knows the horns' offsets from the lattice, which tell aliases apart.
             rescanned = (
@@ -103,10 +123,13 @@ class Search:
 
         Only that one is a minimum of the whole problem. The others are those of the reduced one.
         """
+        first = best
         others: list[Descent] = []
         is_dear = isinstance(self._data, ReadingData) and self._data.weights.is_large and best.at_minimum
         worthwhile = _DEEPER_IF_DEAR if is_dear else _DEEPER
         for _ in range(_PLATE_SEARCHES if has_several_minima(best.model) else 0):
+            if best.has_stagnated:
+                worthwhile = max(worthwhile, PROGRESS * (best.chi2 - self.dof))
             self._progress("looking for the plate's other minima")
             others = self._other_plates(best)
             if not others or others[0].chi2 > best.chi2 - worthwhile:
@@ -117,29 +140,40 @@ class Search:
             best, promised, others = deeper, others[0].chi2, [best, *others[1:]]
             if abs(deeper.chi2 - promised) < _AS_PROMISED:
                 break
+        self._history.has_tried_plates = self._history.has_stagnated and best is first
         others = [replace(other, chi2=max(other.chi2, best.chi2), slopes=None) for other in others]
-        return [replace(best, iterations=self.iterations, slopes=None), *sorted(others, key=lambda m: m.chi2)]
+        return [
+            replace(best, iterations=self._history.iterations, slopes=None),
+            *sorted(others, key=lambda m: m.chi2),
+        ]
 
     def _other_plates(self, best: Descent) -> list[Descent]:
         """The deepest first. Readings have no reduced problem with each horn's own e. Where that could tell
         the minima apart, each gets a descent if those are cheap, and the likeliest do if the fit is poor.
         """
         if not isinstance(self._data, ReadingData):
-            return other_plates(best, self._data.weights, self._dof, self._options.max_iterations)
+            return other_plates(best, self._data.weights, self.dof, self._options.max_iterations)
         own, *others = reading_plates(best, self._data.weights)
-        count = (
-            _FEW_DESCENTS
-            if not fits(best.chi2, self._dof)
-            else 0
-            if self._data.weights.is_large
-            else len(others)
-        )
+        if fits(best.chi2, self.dof):
+            count = 0 if self._data.weights.is_large else len(others)
+        else:
+            count = 0 if self._history.has_tried_plates else _FEW_DESCENTS
         found = [] if best.at_minimum else [Descent(own.model, best.chi2 - 1, 0, at_minimum=False)]
         for number, (chi2, model, doubt) in enumerate(others):
             if doubt > _AS_PROMISED and number < count:
                 limit = min(self._options.max_iterations, _STEPS_ON_TRIAL)
                 found.append(
-                    descend(self._data, model, self._solvers[-1], self._dof, limit, self._progress, _NEARLY)
+                    descend(
+                        self._data,
+                        model,
+                        self._solvers[-1],
+                        self.dof,
+                        limit,
+                        self._progress,
+                        _NEARLY,
+                        0.0,
+                        self._patience,
+                    )
                 )
             else:
                 found.append(Descent(model, best.chi2 + chi2 - own.chi2, 0, at_minimum=True))

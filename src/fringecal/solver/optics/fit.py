@@ -22,6 +22,7 @@ from fringecal.solver.descent.contradictions import widened_priors
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.descent.search import degrees_of_freedom
+from fringecal.solver.descent.stagnation import Stagnation, trial_patience
 from fringecal.solver.optics.detectors import found_offsets, judged_detectors
 from fringecal.solver.optics.equations import TiedCovariance, TiedEquations
 from fringecal.solver.optics.scan import Found, scan
@@ -33,8 +34,7 @@ from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
 _MOST_ROUNDS = 24
-_PATIENCE = 4  # rounds, after which the choice of detectors stays, and a hopeless fit is given up
-_HOPELESS = 3.0  # χ²/dof
+_PATIENCE = 4  # rounds, after which the choice of detectors stays, and a fit without progress is given up
 _UNMOVED = 1.0  # χ² that a descent gains, below which the weights are as good as those of its end
 
 
@@ -56,18 +56,24 @@ def fit_optics(
     iterations, settled = 0, not data.is_provisional
     if isinstance(data, ReadingData):
         data = reading_weighing.tempered(data, model)
+    stagnation, has_stagnated = Stagnation(_PATIENCE, chi2_is_tolerable), False
     for number in range(_MOST_ROUNDS):
         dof, is_rough = degrees_of_freedom(data, stated), number == 0 and isinstance(data, ReadingData)
-        best = descend(data, model, TiedEquations, dof, options.max_iterations, progress, _UNMOVED * is_rough)
+        limit, patience = options.max_iterations, trial_patience(options.max_iterations, has_stagnated)
+        best = descend(
+            data, model, TiedEquations, dof, limit, progress, _UNMOVED * is_rough, patience=patience
+        )
+        has_stagnated |= best.has_stagnated
         model, iterations = best.model, iterations + best.iterations
         misfit = best.chi2 - model.prior[0]
-        is_hopeless = number >= _PATIENCE and misfit > _HOPELESS * dof
-        if number == _MOST_ROUNDS - 1 or is_hopeless or (number and not best.at_minimum):
+        if not is_rough:  # whose weights are others
+            stagnation.record(best.chi2, dof)
+        if number == _MOST_ROUNDS - 1 or stagnation.is_reached or (number and not best.has_ended):
             break
         before, detectors = detectors, judged_detectors(data, model) if number < _PATIENCE else detectors
         changed = before.left_out != detectors.left_out
         # The first weights may be far too tight, and then the priors count for nothing.
-        is_trusted = best.at_minimum and not changed.any() and (number > 0 or not data.is_provisional)
+        is_trusted = best.has_ended and not changed.any() and (number > 0 or not data.is_provisional)
         seen = Anchors.seen(data.weights, changed.shape[1])
         # Beyond a tolerable misfit the optics are at fault, and wider priors would only make up for them.
         wider = widened_priors(model, seen) if is_trusted and chi2_is_tolerable(misfit, dof) else None

@@ -9,15 +9,16 @@ The other tests of a fit look for a cause, and each sees only a part of it. Thes
 from dataclasses import replace
 
 from fringecal.data.chance import chi2_is_tolerable
+from fringecal.solver.descent.levenberg_marquardt import Descent
 from fringecal.solver.verdict.findings import Cause, Fault, Status, Verdict
 
 
-def with_invariants(verdict: Verdict, chi2: float, dof: int, used: int, measured: int) -> Verdict:
+def with_invariants(verdict: Verdict, best: Descent, dof: int, used: int, measured: int) -> Verdict:
     """The verdict, or a poor fit if it says converged and breaks one. used, measured: numbers of data."""
     if verdict.status is not Status.CONVERGED:
         return verdict
-    if not chi2_is_tolerable(chi2, dof):
-        cause = Cause(Fault.TOTAL_CHI2, level=chi2 / max(dof, 1))
+    if not best.at_minimum or not chi2_is_tolerable(best.chi2, dof):
+        cause = Cause(Fault.TOTAL_CHI2, level=best.chi2 / max(dof, 1))
     elif 2 * used <= measured:
         cause = Cause(Fault.MOSTLY_UNUSED)
     else:

@@ -26,9 +26,9 @@ _GEOMETRY = ("horn_position", "pointing_direction")
 def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
     """Raw data are judged by their residuals. Any others must fit their σ and leave nothing free."""
     best, dof = fit.minima[0], estimate.dof
-    status = Status.CONVERGED if best.at_minimum else Status.UNFINISHED
+    status = Status.CONVERGED if best.has_ended else Status.UNFINISHED
     if fit.residuals is None:
-        if best.at_minimum and not fits(best.chi2, dof):
+        if best.has_ended and not fits(best.chi2, dof):
             return Verdict(Status.POOR_FIT)
         determined = all(np.isfinite(estimate.sigmas[name]).all() for name in _GEOMETRY)
         return Verdict(status if determined and estimate.anchors.alpha.all() else Status.UNDERDETERMINED)
@@ -46,7 +46,7 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
         estimate,
         contradicted,
     ):
-        status = Status.POOR_FIT if best.at_minimum else status
+        status = Status.POOR_FIT if best.has_ended else status
     elif _is_underdetermined(estimate, free):
         status, widths = Status.UNDERDETERMINED, estimate.model.setup.instrument.primary_fwhm
         if estimate.model.unknowns.is_free("source_power") and widths.std() < 1e-3 * widths.mean():

@@ -25,13 +25,13 @@ def judge_optics(fit: OpticsFit, estimate: Estimate) -> Verdict:
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.FEW_BASELINES))
     if not fit.has_fringe:
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.NO_FRINGE))
-    status = Status.CONVERGED if best.at_minimum else Status.UNFINISHED
+    status = Status.CONVERGED if best.has_ended else Status.UNFINISHED
     contradicted = contradicted_priors(fit.stated, model.unknowns)
     cause = _cause(fit, estimate)
     if not cause and (fault := doubt(model, estimate.seen, contradicted)):
         cause = Cause(fault)
     if cause:
-        return Verdict(Status.POOR_FIT if best.at_minimum else status, cause, contradicted=contradicted)
+        return Verdict(Status.POOR_FIT if best.has_ended else status, cause, contradicted=contradicted)
 
     is_free = np.isinf(estimate.sigmas["pointing_direction"][estimate.seen.pointing])
     if not estimate.sigmas["focal_length"] < _LOOSE * model.value("focal_length") or is_free.mean() >= 0.5:

@@ -165,6 +165,11 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
             )
     if isinstance(fit, OpticsFit):
         yield from _of_optics(fit, estimate.model, verdict.status)
+    if fit.minima[0].has_stagnated and not fit.minima[0].at_minimum:
+        yield (
+            "The fit stopped short of a minimum, as χ² was too high and had all but stopped falling. The "
+            "values are the best that it found, and their sigma does not cover the misfit."
+        )
     if verdict.far:
         names = (
             f"{what} {_indices(mask)}" if mask.ndim else f"the {what}" for what, mask in verdict.far.items()
