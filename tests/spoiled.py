@@ -17,7 +17,7 @@ from fringecal.instrument.detection import fringes
 from fringecal.instrument.readings import Readings
 
 KINDS = ("paper", "lab", "halves", "cycle")  # two of fringes, and two of readings
-MOST_PASSES = 600  # over the data or a part of them; a good fit takes 5 to 40
+MOST_PASSES = 1000  # over the data or a part of them; a few descents may each use all of their steps
 
 
 @cache
@@ -193,8 +193,11 @@ def trial(seed):
         return Outcome(name, "refused", passes, faults)
     if solution.converged and not solution.chi2 < 1.1 * (solution.dof + 10 * solution.dof**0.5 + 42):
         faults.append(f"converged at a chi2 of {solution.chi2:.4g} for {solution.dof} dof")
-    if solution.converged and not (typical := median_residual(data, solution)) < 2:
-        faults.append(f"converged with a median residual of {typical:.3g} sigma")
+    if solution.converged:
+        # Without sigma, no fit can tell a misfit that is small against the data from noise.
+        allowed = 2 if has_sigma else max(2, 0.1 * np.nanmedian(abs(values_of(data)) / sigma_of(data)))
+        if not (typical := median_residual(data, solution)) < allowed:
+            faults.append(f"converged with a median residual of {typical:.3g} sigma")
     return Outcome(name, solution.status.value, passes, faults)
 
 

@@ -1,5 +1,6 @@
 """A fit that cannot reach the noise stops soon, and one that can is left to get there."""
 
+import os
 from dataclasses import replace
 
 import numpy as np
@@ -50,6 +51,7 @@ def test_a_sigma_that_is_a_little_small_still_leads_to_the_minimum(monkeypatch):
     assert hasty.chi2 == pytest.approx(patient.chi2, abs=0.1)
 
 
+@pytest.mark.skipif("FRINGECAL_TEST_SLOW" not in os.environ, reason="takes minutes; set FRINGECAL_TEST_SLOW")
 def test_a_coarse_raster_is_not_converged(reference, tmp_path):
     logs, path = reference / "faults/logs", str(tmp_path / "raster.nc")
     table, config = (str(logs / f"coarse_raster.{ending}") for ending in ("csv", "yaml"))

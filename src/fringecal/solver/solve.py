@@ -78,8 +78,7 @@ def solve_data(
         progress("working out the uncertainties")
         estimate = find_uncertainties(fit, options, approach.exact_up_to, approach.widens)
         verdict = judge(fit, estimate, options)
-    used = fit.data.weights.data_count(n_q)
-    verdict = with_invariants(verdict, fit.minima[0], estimate.dof, used, measured)
+    verdict = with_invariants(verdict, fit, estimate.dof, measured)
     progress(verdict.status)
 
     if verdict.is_noise:

@@ -1,5 +1,6 @@
 """What a kind of unknown must say of itself. docs/code.md shows how to add one."""
 
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping
 from dataclasses import replace
@@ -59,6 +60,7 @@ class Kind(ABC):
     acts_on: the factor that it changes; see `slope`.
     is_relative: whether a step, and so a prior's width, is a change of the logarithm of a positive value.
     is_on_sky: whether it belongs to the instrument, and so stays when the calibration is over.
+    reach: the largest `offset` that any instrument can have. A step beyond it is refused.
     """
 
     name: str
@@ -68,6 +70,7 @@ class Kind(ABC):
     is_relative = False
     is_on_sky = True
     symmetries: tuple[Symmetry, ...] = ()
+    reach: float = math.inf
 
     @property
     def owner(self) -> tuple[str, ...]:

@@ -97,6 +97,12 @@ class Model:
             **{k.name: k.moved(self.value(k.name), unknowns.view(step, k.name)) for k in kinds}
         )
 
+    @property
+    def is_possible(self) -> bool:
+        """Whether every value is within its kind's `reach`."""
+        bounded = (kind for kind in self.unknowns.fitted if kind.reach < np.inf)
+        return all((abs(self.offsets[self.unknowns.spans[k.name]]) <= k.reach).all() for k in bounded)
+
     def changes(self, step: Step) -> dict[str, Array]:
         """What a small step adds to each value."""
         views = ((kind, self.unknowns.view(step, kind.name)) for kind in self.unknowns.reported)

@@ -181,8 +181,11 @@ def plate_starts(model: Model, quadratic: Quadratic) -> list[PlateStart]:
 
     model: as a descent leaves it, with 1 − g in α.
     """
-    problem = _Problem(model, quadratic)
-    points = problem.descend(np.vstack([problem.origin, _starts(model, problem)]))
+    try:
+        problem = _Problem(model, quadratic)
+        points = problem.descend(np.vstack([problem.origin, _starts(model, problem)]))
+    except np.linalg.LinAlgError:  # a fit that is far from any instrument has no plates to choose from
+        return [PlateStart(0.0, model, 0.0)]
     chi2 = problem.chi2(points)
     doubt = quadratic.differences * problem.spread * np.sum((points - problem.origin)[:, :14] ** 2, axis=1)
     hopeful = chi2 - chi2.min() < _HOPELESS + 30 * doubt

@@ -70,7 +70,7 @@ class _Point(NamedTuple):
                 data.compare(model) if isinstance(data, ReadingData) else data.compare(model.factors)
             )
             chi2 += model.prior[0]
-        return cls(model, chi2, slopes)
+        return cls(model, chi2 if model.is_possible else math.inf, slopes)
 
     def gradient(self, model: Model) -> Step:
         """With the derivatives of this model, or of one near it."""

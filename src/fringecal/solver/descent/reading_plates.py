@@ -15,7 +15,4 @@ def reading_plates(minimum: Descent, weights: ReadingWeights) -> list[PlateStart
     pull = np.zeros((2, len(slopes.coherence)))
     pull[weights.planes] = np.einsum("cee->ec", slopes.coherence).real[weights.planes]
     ports = weights.seen_alpha(0).max(axis=2)
-    try:
-        return plate_starts(model, Quadratic(ports, *plate_metric(model, weights), pull))
-    except np.linalg.LinAlgError:  # a fit that is far from any instrument has no plates to choose from
-        return [PlateStart(0.0, model, 0.0)]
+    return plate_starts(model, Quadratic(ports, *plate_metric(model, weights), pull))

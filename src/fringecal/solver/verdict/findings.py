@@ -37,6 +37,9 @@ class Fault(Enum):
     SIGMA = auto()
     TOTAL_CHI2 = auto()  # is too high with the priors, although the residuals show no fault
     MOSTLY_UNUSED = auto()  # half or more of the data were left out
+    UNTESTED = (
+        auto()
+    )  # a loose fit of an unlikely instrument, whose misfit could pass for the estimated noise
     EQUAL_BEAMS = auto()  # which leave a fitted power and the pointings free together
     OPTICS = auto()  # ideal ones do not give the data
     FEW_DETECTORS = auto()  # follow them

@@ -88,6 +88,9 @@ _CAUSES = {
     "that far off, state wider tolerances.",
     Fault.MOSTLY_UNUSED: "Half or more of the data were left out, so the fit to the rest may be a false one; "
     "see the notes. If those data are really dead or faulty, write NaN for them.",
+    Fault.UNTESTED: "The fit leaves much of the data unexplained, and needs an instrument far from "
+    "nominal; see the notes. Without sigma, a false fit cannot be told from noise. Give sigma, and check the "
+    "order and the labels of the data.",
     Fault.EQUAL_BEAMS: "With the source's power fitted, only the differences between the horns' beams can "
     "measure the pointings' common offset and scale. Give each horn's own primary_fwhm, or add "
     "`--fit-beam-widths`; if the beams are truly equal, monitor the source's power and divide it out.",

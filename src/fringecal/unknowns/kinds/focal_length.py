@@ -1,5 +1,6 @@
 """f: the combiner's focal length. With it among the unknowns, α is tied to ideal optics."""
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -16,6 +17,7 @@ class FocalLength(Kind):
 
     name, dims, unit = "focal_length", (), "m"
     acts_on, is_relative = "optics", True
+    reach = math.log(10)  # the samples across a face grow without bound as f shrinks
 
     def nominal(self, given: Setup) -> Array:
         return np.array(given.instrument.focal_length)
