@@ -12,7 +12,7 @@ from fringecal.analysis.residuals import PARAMETERS, class_rms, difference
 from fringecal.arrays import Array, Real
 from fringecal.config import Config, ErrorsConfig, GridPoint
 from fringecal.config_tolerances import OF_TABLE_1
-from fringecal.data.interface import Data
+from fringecal.data.interface import FringeData
 from fringecal.data.stored import StoredData
 from fringecal.data.weighing import with_nominal_smearing
 from fringecal.errors import InputError
@@ -71,7 +71,7 @@ def read_anchors(config: Config, unknowns: Unknowns) -> Anchors:
     return replace(Anchors.of(seen), conventions=tuple(one.convention for one in unknowns.symmetries))
 
 
-def for_solver(campaign: Campaign, stored: bool, rng: np.random.Generator) -> Data:
+def for_solver(campaign: Campaign, stored: bool, rng: np.random.Generator) -> FringeData:
     return (
         with_nominal_smearing(StoredData(campaign.observe(rng))) if stored else campaign.observe_unstored(rng)
     )

@@ -45,6 +45,11 @@ class Tally:
     def total(self) -> Real:
         return self.by_pointing.sum(axis=1)
 
+    @property
+    def has_whole_patterns(self) -> bool:
+        """Whether all of a misfit lies in `patterned`, so that the rest of χ² gives the noise."""
+        return not self.is_of_readings
+
     def groups(self) -> dict[str, Real]:
         """The sums for each horn, detector (plane by plane), pointing and channel: (5, members)."""
         return {

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, add_by_horn, as_complex, blocks
-from fringecal.data.interface import Match, Noise
+from fringecal.data.interface import Fringes, Match, Noise
 from fringecal.data.nearest_product import Survey, survey
 from fringecal.errors import InputError
 from fringecal.instrument.detection import Detection
@@ -36,7 +36,7 @@ class Smearing(NamedTuple):
 
 
 @dataclass(frozen=True)
-class StoredData:
+class StoredData(Fringes):
     """An observation that has passed its `check`, and has a sigma or a `noise`.
 
     left_out: (plane, horn, detector), true for each α whose data are not to be used. dark: (pointing,),
@@ -71,13 +71,15 @@ class StoredData:
         return self.survey.weights
 
     @property
+    def is_robust(self) -> bool:
+        return self.cut is not None
+
+    @property
     def is_provisional(self) -> bool:
-        """Whether its weights depend on a fit."""
         return self.noise is not None or self.cut is not None or self.smearing is not None
 
     @property
     def holds_optics(self) -> bool:
-        """Whether part of its χ² is that of an earlier model."""
         return self.smearing is not None
 
     @property

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Mask, Real
+from fringecal.arrays import Complex, Mask, Real, shares
 from fringecal.instrument.combining import Spread
 from fringecal.instrument.readings import Patterns
 from fringecal.kernels.sheet import Sheet
@@ -52,6 +52,8 @@ class ReadingWeights:
     is_signed: bool
     signal: float
 
+    is_exact = True  # see `Weights`; these are never replaced by a product
+
     @cached_property
     def _coverage(self) -> _Coverage:
         _, _, n_q = self.weight.shape
@@ -96,3 +98,8 @@ class ReadingWeights:
     def quick(self) -> type:
         """The precision of slopes. Single leaves 1e-14 of `signal`, which must not outweigh a prior."""
         return np.complex64 if self.is_large and self.signal < 1e16 else np.complex128
+
+
+def mean_rows(rows: Complex, weights: ReadingWeights) -> Complex:
+    """From each port's row of J_horn, or its change, to each plane's mean over the α that have data."""
+    return (shares(weights.seen_alpha(0).sum(axis=2, keepdims=True), 1) * rows).sum(axis=1)

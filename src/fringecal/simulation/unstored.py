@@ -3,17 +3,18 @@
 import numpy as np
 
 from fringecal.arrays import Complex, Index
-from fringecal.data.interface import Match
+from fringecal.data.interface import Fringes, Match
 from fringecal.instrument.measurement import Factors, Setup
 from fringecal.kernels.misfit import misfit
 from fringecal.kernels.weights import Weights
 from fringecal.simulation.projected_noise import ProjectedNoise
 
 
-class UnstoredData:
+class UnstoredData(Fringes):
     """The signal as its factors and the noise as its projections, behind the interface of stored data."""
 
     noise = None
+    dark = None
 
     def __init__(self, setup: Setup, weights: Weights, signal: Factors, noise: ProjectedNoise) -> None:
         self.setup, self.weights = setup, weights

@@ -11,9 +11,9 @@ from fringecal.config_tolerances import TolerancesConfig
 from fringecal.data.residual_sums import Tally
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.kernels.weights import Weights
+from fringecal.solver.covariance import Covariance
 from fringecal.solver.optics.aberrations import nearest_optics
 from fringecal.solver.optics.equations import TiedCovariance
-from fringecal.solver.uncertainty.covariance import Covariance
 from fringecal.solver.uncertainty.draws import ErrorDraws
 from fringecal.solver.uncertainty.pooled import PooledCovariance
 from fringecal.solver.verdict.assumptions import held_line, lab_line

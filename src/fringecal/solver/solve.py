@@ -1,8 +1,7 @@
 """Self-calibration, from an observation to parameters with uncertainties."""
 
 from dataclasses import dataclass, replace
-
-import numpy as np
+from typing import Any
 
 from fringecal.config import SolverConfig
 from fringecal.config_tolerances import TolerancesConfig
@@ -15,13 +14,14 @@ from fringecal.errors import InputError
 from fringecal.instrument.images import FringeImages
 from fringecal.instrument.observation import Observation
 from fringecal.instrument.readings import Readings
-from fringecal.kernels.weights import Weights
 from fringecal.progress import Progress
 from fringecal.solver.descent.rounds import Fit, find_minima
+from fringecal.solver.descent.strategy import Strategy
 from fringecal.solver.linear.choice import EXACT, QUICKLY_EXACT
 from fringecal.solver.optics.fit import fit_optics, optics_estimate
 from fringecal.solver.solution import Solution
-from fringecal.solver.start.nominal import find_start
+from fringecal.solver.strategies.fringes import FringeStrategy
+from fringecal.solver.strategies.readings import ReadingStrategy
 from fringecal.solver.uncertainty.sigmas import find_uncertainties
 from fringecal.solver.verdict import wording
 from fringecal.solver.verdict.findings import Status
@@ -50,7 +50,7 @@ SIMULATED = Approach(is_raw=False, widens=False, exact_up_to=QUICKLY_EXACT)
 
 
 def solve_data(
-    data: Data | ReadingData,
+    data: Data,
     options: SolverConfig,
     approach: Approach = SIMULATED,
     unknowns: Unknowns | None = None,
@@ -65,26 +65,28 @@ def solve_data(
     measured = data.weights.data_count(n_q)
     measured = min(measured, nonzero or measured)
 
+    kind = ReadingStrategy if isinstance(data, ReadingData) else FringeStrategy
+    strategy: Strategy[Any] = kind(options, progress)
+
     fit: Fit
     if unknowns.is_tied:
         assert isinstance(data, StoredData | ReadingData)
-        fit = fit_optics(data, unknowns, options, progress)
+        fit = fit_optics(strategy, data, unknowns)
         progress("working out the uncertainties")
         estimate = optics_estimate(fit, options)
         verdict = judge_optics(fit, estimate)
     else:
-        start = find_start(data, unknowns, options, approach.is_raw, progress)
-        fit = find_minima(start, options, progress)
+        fit = find_minima(strategy, strategy.start(data, unknowns, approach.is_raw))
         progress("working out the uncertainties")
-        estimate = find_uncertainties(fit, options, approach.exact_up_to, approach.widens)
+        estimate = find_uncertainties(fit, approach.exact_up_to, approach.widens)
         verdict = judge(fit, estimate, options)
     verdict = with_invariants(verdict, fit, estimate.dof, measured)
     progress(verdict.status)
 
     if verdict.is_noise:
         estimate = estimate.unconstrained()
-    weights = fit.data.weights
-    solution = Solution(
+    final = strategy.final_weights(fit.data, unknowns)
+    return Solution(
         status=verdict.status,
         chi2=fit.minima[0].chi2,
         dof=estimate.dof,
@@ -100,16 +102,11 @@ def solve_data(
         options=options,
         seen=estimate.seen,
         stated=fit.stated,
-        weights=replace(weights, blocks=None)
-        if isinstance(weights, Weights) and not unknowns.is_tied
-        else None,
+        weights=final.weights,
         rivals=estimate.rivals,
+        brightest=final.brightest,
+        jitter=final.jitter,
     )
-    if isinstance(weights, Weights):
-        return solution
-    brightest = np.full(estimate.seen.alpha.shape[::2], np.nan)
-    brightest[weights.planes] = np.where(weights.totals > 0, weights.brightest, np.nan)
-    return replace(solution, brightest=brightest, jitter=weights.jitter)
 
 
 def solve(

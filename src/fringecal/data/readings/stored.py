@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, blocks, ratio
-from fringecal.data.interface import Noise
+from fringecal.data.interface import Noise, Retraction
+from fringecal.data.readings.plate_valley import PlateValley
 from fringecal.errors import InputError
 from fringecal.instrument.combining import Light, Spread
 from fringecal.instrument.measurement import Setup
@@ -63,6 +64,15 @@ class ReadingData:
     dark: Mask | None = None
 
     is_provisional = True  # if only for P_max
+    is_separable = True  # each reading's source power is eliminated
+
+    @property
+    def is_large(self) -> bool:
+        return self.weights.is_large
+
+    @property
+    def is_robust(self) -> bool:
+        return self.slack is not None
 
     @property
     def holds_optics(self) -> bool:
@@ -71,7 +81,7 @@ class ReadingData:
     @property
     def has_gross_glitches(self) -> bool:
         """Whether it uses a reading that no detector of its typical power could give."""
-        if self.slack is not None:
+        if self.is_robust:
             return False
         n_h, sums = self.weights.patterns.horn_open.shape[1], np.zeros((2, *self.power.shape[1:]))
         lowest, highest = np.zeros((2, *self.power.shape[1:]))
@@ -123,6 +133,12 @@ class ReadingData:
 
         chi2, slopes = zip(*in_lanes(work, self.weights.is_large), strict=True)
         return sum(chi2), summed(slopes)
+
+    def evaluate(self, model: Model) -> tuple[float, Effects]:
+        return self.compare(model)
+
+    def retraction(self, model: Model) -> Retraction:
+        return PlateValley(model, response_of(model, self.weights)).moved
 
     def some(self, readings: Index, detectors: Index | None = None) -> "ReadingData":
         """Only these readings, in rising order, and these detectors."""

@@ -15,6 +15,7 @@ from fringecal.instrument.optics import ideal_alpha
 from fringecal.progress import Progress
 from fringecal.solver.descent.each_detector import descended, for_each_detector, rescued, typical_excess
 from fringecal.solver.descent.search import Search, degrees_of_freedom
+from fringecal.solver.descent.strategy import Strategy
 from fringecal.solver.start.directions import sample
 from fringecal.solver.start.nominal import Start
 from fringecal.unknowns.layout import Unknowns, Width
@@ -39,13 +40,19 @@ _STUCK, _FAINT, _DEAD = 0.3, 0.25, 0.06  # of an open horn's field
 _FIRST_LEAK, _NO_LEAK = 0.02, 1e-6
 
 
-def approached(start: Start, options: SolverConfig, progress: Progress) -> Start:
+def approached(
+    start: Start[ReadingData],
+    options: SolverConfig,
+    progress: Progress,
+    strategy: type[Strategy[ReadingData]],
+) -> Start[ReadingData]:
     """With the data's own weights, and a model that is good enough for them.
 
     Of many data, a few detectors give all that the detectors share, and each then has its own fit.
+    strategy: each fit here gets a new one, since its data are not those of the last.
     """
     data, gains = start.data, start.gains
-    assert isinstance(data, ReadingData) and gains is not None
+    assert gains is not None
     never_open = ~np.asarray(data.weights.patterns.horn_open.any(axis=0))
     (data, first), (readings, detectors) = _without(data, start.model, never_open), _chosen(data)
     progress("fitting the readings roughly")
@@ -55,7 +62,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
         rough = rough.with_values(alpha=descended(few, rough, _FIRST_STEPS, _FAR).value("alpha"))
         few = tempered(few, rough)
     is_part = len(detectors) < data.power.shape[2]
-    search = Search(few, rough.unknowns, options, progress)
+    search = Search(strategy(options, progress), few, rough.unknowns)
     near = search.over_pointings(rough, _NEAR, _NEAR_IF_REFINED * is_part)
     level = typical_excess(few, near.model)
 
@@ -70,7 +77,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
     if is_part:
         progress("fitting some detectors finely")
         bounded = Model(_bounded(Model(unknowns, first.values)), {}).of_detectors(detectors).unknowns
-        few, rough = _refined(few, Model(bounded, _fitted(rough, unknowns)), options, progress)
+        few, rough = _refined(few, Model(bounded, _fitted(rough, unknowns)), options, progress, strategy)
     model = _for_all(Model(unknowns, first.values), rough, detectors, few.weights.seen_alpha(0))
     whole = tempered(data, model)
     whole.weights.brightest[:, detectors] = few.weights.brightest  # to which their κ refers
@@ -106,7 +113,11 @@ def _chosen(data: ReadingData) -> tuple[Index, Index]:
 
 
 def _refined(
-    few: ReadingData, model: Model, options: SolverConfig, progress: Progress
+    few: ReadingData,
+    model: Model,
+    options: SolverConfig,
+    progress: Progress,
+    strategy: type[Strategy[ReadingData]],
 ) -> tuple[ReadingData, Model]:
     """With the true weights. All that the detectors share then moves so little in the fit to all of them
     that one factor serves throughout.
@@ -114,9 +125,8 @@ def _refined(
     model = rescued(few, model, progress)
     few, model, _ = reweighed(few, model, degrees_of_freedom(few, model.unknowns), is_first=True)
     limited = options.model_copy(update={"max_iterations": min(options.max_iterations, _MOST_REFINEMENTS)})
-    return few, Search(few, model.unknowns, limited, progress).descend(
-        model, modest=_REFINED * model.unknowns.size
-    ).model
+    search = Search(strategy(limited, progress), few, model.unknowns)
+    return few, search.descend(model, modest=_REFINED * model.unknowns.size).model
 
 
 def _fitted(model: Model, unknowns: Unknowns) -> dict[str, Array]:

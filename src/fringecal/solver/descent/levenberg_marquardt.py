@@ -1,43 +1,46 @@
-"""Levenberg–Marquardt, independent of how the data are held and how the linear systems are solved."""
+"""Levenberg–Marquardt, for any `Data` and any solver of their normal equations.
+
+It minimises χ² = Σ (datum − model)²/σ² + Σ (value − nominal)²/width². Each iteration
+
+    1. linearises the model, for the gradient g of −χ²/2 and the Fisher matrix F;
+    2. has `StepController` propose a step δ, and the decrease δ·g that it predicts;
+    3. evaluates χ² there, with a second-order correction if that is well above the prediction;
+    4. accepts the step if χ² fell, and otherwise goes back to 2 with more damping.
+"""
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 
 from fringecal.data.chance import chi2_is_tolerable, fits
 from fringecal.data.interface import Data
-from fringecal.data.readings.stored import ReadingData
 from fringecal.instrument.measurement import Factors
 from fringecal.kernels.derivatives import Effects
-from fringecal.solver.descent.plate_valley import PlateValley
 from fringecal.solver.descent.stagnation import Stagnation
-from fringecal.solver.linear.choice import LinearSolver
+from fringecal.solver.descent.step_control import Proposal, StepController
+from fringecal.solver.linear.choice import LinearSolver, NormalEquations
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
 # The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
 _TOLERANCE = 1e-3
 _STAGNANT_TOLERANCE = 0.1  # in χ², in place of that once a descent has stagnated; a third of a σ
-_IF_DEAR = 500  # times that for many readings, whose last step must then gain what it promised
+_IF_DEAR = 500  # times that for large data, whose last step must then gain what it promised
 # Times that again, for a step that does. Its equations must have been solved to the end, so a test keeps this
 # below `_LINEAR` of `fringecal.solver.linear.readings.iterative`.
 _IF_LINEAR = 50
-# Damping is relative to the Fisher matrix's diagonal. The weakest measured directions are near 1e-6.
-_FIRST_DAMPING = 1e-6
-_LEAST_DAMPING = 1e-12
-_MOST_DAMPING = 1e12
-_WILD = 10.0  # times χ²; new equations for readings are not worth forming that far from the last
-_SAME_STEP = 0.99  # of what a refused step promised; one that promises more is not worth a pass over the data
-_UNCHANGED = 1e-4  # relative change of the model, up to which the equations of fringes are kept
+_LINEAR_GAIN = 0.25  # the gain ratio is within this of 1 where the linear model holds
+_CORRECTED_GAIN = 0.25  # the gain ratio that a second-order correction aims for
+_WILD = 10.0  # times χ²; new equations are not worth forming for a correction that far from the last
+_UNCHANGED = 1e-4  # relative change of the model, up to which equations are kept
 
 
 @dataclass(frozen=True)
 class Descent:
-    """gained: how much lower χ² is than at the start. slopes: of the data at the end; see `Data.compare`.
+    """gained: how much lower χ² is than at the start. slopes: of the data at the end; see `Data.evaluate`.
 
     has_stagnated: χ² is too high and hardly falls. If it is tolerable, that still ends at a minimum.
     """
@@ -63,28 +66,14 @@ class _Point(NamedTuple):
     chi2: float
     slopes: Factors | Effects
 
-    @classmethod
-    def at(cls, data: Data | ReadingData, model: Model) -> "_Point":
-        with np.errstate(over="ignore", invalid="ignore"):
-            chi2, slopes = (
-                data.compare(model) if isinstance(data, ReadingData) else data.compare(model.factors)
-            )
-            chi2 += model.prior[0]
-        return cls(model, chi2 if model.is_possible else math.inf, slopes)
-
     def gradient(self, model: Model) -> Step:
         """With the derivatives of this model, or of one near it."""
         gradient = model.pull_back(self.slopes)
         return Step(gradient.alpha, gradient.rest + self.model.prior[1])
 
 
-def _finest(alpha_size: int, is_dear: bool) -> float:
-    finest = _TOLERANCE * max(1.0, alpha_size / 1e4)
-    return max(finest * _IF_DEAR, 1.0) if is_dear else finest
-
-
 def descend(
-    data: Data | ReadingData,
+    data: Data,
     start: Model,
     linear_solver: LinearSolver,
     dof: int,
@@ -93,93 +82,126 @@ def descend(
     enough: float = 0.0,
     modest: float = 0.0,
     patience: float = math.inf,
+    controller: StepController | None = None,
 ) -> Descent:
     """Go down χ², priors included, from `start` to the nearest minimum, in at most `limit` accepted steps.
 
     enough: stop short, before the first step that promises less χ² than this.
     modest: or after the first whole step that gains less than this.
     patience: or after so many trial steps without progress; see `Stagnation`.
+    controller: that of earlier descents with the same linear solver.
     """
-    here = _Point.at(data, start)
+    control = controller or StepController()
+    control.start_descent(has_priors=bool(start.unknowns.precision.any()))
+    objective = _Objective(data, start, linear_solver, control)
+    here = first = objective.at(start)
+    finest = _finest(start.parameters.alpha.size, data.is_large)
     stagnation = Stagnation(patience, fits)
     stagnation.record(here.chi2, dof)
-    damping, first = _FIRST_DAMPING, here.chi2
-    least = _LEAST_DAMPING / (100 if start.unknowns.precision.any() else 1)  # a prior may be weaker still
-    moved = PlateValley(start, data.weights).moved if isinstance(data, ReadingData) else Model.moved
-    is_dear = isinstance(data, ReadingData) and data.weights.is_large
-    finest = _finest(start.parameters.alpha.size, is_dear)
 
-    def onward(trial: _Point, damping: float) -> _Point:
-        """Readings get new equations, as their source powers were eliminated for one model."""
-        if not isinstance(data, ReadingData):
-            return _Point.at(data, trial.model.moved(equations.solve(trial.gradient(model), damping)))
-        own = linear_solver(trial.model, data.weights, trial.model.bends(trial.slopes))
-        return _Point.at(data, moved(trial.model, own.solve(trial.gradient(trial.model), damping)))
+    def is_negligible(predicted: float) -> bool:
+        is_nothing = data.is_large and predicted == 0 and not control.has_rejected
+        return is_nothing or 0 <= predicted < enough
 
-    def ended(iterations: int, at_minimum: bool) -> Descent:
-        return Descent(here.model, here.chi2, iterations, at_minimum, first - here.chi2, here.slopes)
+    def ended(iterations: int, at_minimum: bool, has_stagnated: bool = False) -> Descent:
+        gained = first.chi2 - here.chi2
+        return Descent(here.model, here.chi2, iterations, at_minimum, gained, here.slopes, has_stagnated)
 
-    formed_at: Model | None = None  # of equations that may be kept
     for iteration in range(1, limit + 1):
-        model = here.model
-        gradient, bends = here.gradient(model), model.bends(here.slopes)
-        if formed_at is None or not _is_unchanged(formed_at, model):
-            equations = linear_solver(model, data.weights, bends)
-            formed_at = None if bends or isinstance(data, ReadingData) else model
+        gradient, equations = objective.linearised(here)
         # Where the model does not fit, the misfit takes the place of the noise.
         tolerance = finest * max(1.0, here.chi2 / max(dof, 1))
-        refused, too_much = False, math.inf
+        control.start_iteration()
         while True:
-            if damping > _MOST_DAMPING:  # no step lowers χ²
-                has_stagnated = not chi2_is_tolerable(here.chi2, dof)
-                return replace(ended(iteration, at_minimum=False), has_stagnated=has_stagnated)
-            try:
-                step = equations.solve(gradient, damping)
-            except np.linalg.LinAlgError:
-                damping, refused = damping * 10, True
-                continue
-            promised = step.dot(gradient)
-            if 0 <= promised < enough or (is_dear and not (promised or refused)):
+            proposal = control.propose(equations, gradient, tolerance, is_negligible)
+            if proposal is None:
+                return ended(iteration, at_minimum=False, has_stagnated=not chi2_is_tolerable(here.chi2, dof))
+            predicted = proposal.predicted
+            if is_negligible(predicted):
                 return ended(iteration - 1, at_minimum=True)
-            last = abs(promised) < tolerance
-            if last and damping > least and not refused:
-                damping = least  # the damping alone may have kept the step short
-                continue
-            if promised > _SAME_STEP * too_much and not last:
-                damping *= 10
-                continue
-            trial = _Point.at(data, moved(model, step))
-            if not last and not (isinstance(data, ReadingData) and trial.chi2 > _WILD * here.chi2):
-                goal = here.chi2 - 0.25 * promised
-                trial = _around_the_bend(trial, partial(onward, damping=damping), goal)
-            gained = here.chi2 - trial.chi2
-            if is_dear:
-                is_small = last or (promised < _IF_LINEAR * finest and not refused)
-                last = is_small and (promised <= 1 or abs(gained - promised) < 0.5 + finest / 20)
-            progress(f"step {iteration}: chi2/dof = {trial.chi2 / max(dof, 1):.8g}, down by {gained:.3g}")
+
+            is_last = abs(predicted) < tolerance
+            trial = objective.trial(here, proposal, equations, may_correct=not is_last)
+            actual = here.chi2 - trial.chi2
+            progress(f"step {iteration}: chi2/dof = {trial.chi2 / max(dof, 1):.8g}, down by {actual:.3g}")
+            if data.is_large:
+                is_small = is_last or (predicted < _IF_LINEAR * finest and not control.has_rejected)
+                is_last = is_small and (predicted <= 1 or abs(actual - predicted) < 0.5 + finest / 20)
             # What the last step gains can be less than the rounding of χ².
-            if gained > (-tolerance if last else 0):
+            if actual > (-tolerance if is_last else 0):
                 here = trial
-            if last:
+            if is_last:
                 return ended(iteration, at_minimum=True)
+
             stagnation.record(here.chi2, dof)
             if stagnation.is_reached:
                 # A tolerable χ² may be that of good data whose σ is a little too small.
                 is_tolerable = chi2_is_tolerable(here.chi2, dof)
-                if not is_tolerable or promised < _STAGNANT_TOLERANCE:
-                    return replace(ended(iteration, at_minimum=is_tolerable), has_stagnated=True)
-            if gained > 0:
+                if not is_tolerable or predicted < _STAGNANT_TOLERANCE:
+                    return ended(iteration, at_minimum=is_tolerable, has_stagnated=True)
+            if actual > 0:
                 break
-            damping, refused, too_much = damping * 10, True, promised
-        if 0.75 * promised < gained < modest and not refused:
+            control.reject(predicted)
+
+        is_whole = not control.has_rejected and actual > (1 - _LINEAR_GAIN) * predicted
+        if is_whole and actual < modest:
             return ended(iteration, at_minimum=True)
-        if refused or not 0.75 * promised < gained < 1.25 * promised:
-            formed_at = None
-        if gained < 0.25 * promised:
-            damping *= 4
-        elif gained > 0.75 * promised:
-            damping = max(damping / (3 if refused else 100), least)
+        if not (is_whole and actual < (1 + _LINEAR_GAIN) * predicted):
+            objective.drop_equations()
+        control.accept(predicted, actual)
     return ended(limit, at_minimum=False)
+
+
+def _finest(alpha_size: int, is_dear: bool) -> float:
+    finest = _TOLERANCE * max(1.0, alpha_size / 1e4)
+    return max(finest * _IF_DEAR, 1.0) if is_dear else finest
+
+
+class _Objective:
+    """χ² and its linearisation. The normal equations are kept for as long as they serve."""
+
+    def __init__(
+        self, data: Data, start: Model, linear_solver: LinearSolver, control: StepController
+    ) -> None:
+        self._data, self._linear_solver, self._control = data, linear_solver, control
+        self._moved = data.retraction(start)
+        self._kept: tuple[Model, NormalEquations] | None = None
+
+    def at(self, model: Model) -> _Point:
+        with np.errstate(over="ignore", invalid="ignore"):
+            chi2, slopes = self._data.evaluate(model)
+            chi2 += model.prior[0]
+        return _Point(model, chi2 if model.is_possible else math.inf, slopes)
+
+    def linearised(self, point: _Point) -> tuple[Step, NormalEquations]:
+        model = point.model
+        gradient = point.gradient(model)
+        if self._kept and _is_unchanged(self._kept[0], model):
+            return gradient, self._kept[1]
+        bends = model.bends(point.slopes)
+        equations = self._linear_solver(model, self._data.weights, bends)
+        self._kept = None if bends or self._data.is_separable else (model, equations)
+        return gradient, equations
+
+    def drop_equations(self) -> None:
+        self._kept = None
+
+    def trial(
+        self, here: _Point, proposal: Proposal, equations: NormalEquations, may_correct: bool
+    ) -> _Point:
+        trial = self.at(self._moved(here.model, proposal.step))
+        if not may_correct or (self._data.is_separable and trial.chi2 > _WILD * here.chi2):
+            return trial
+        goal = here.chi2 - _CORRECTED_GAIN * proposal.predicted
+        return _around_the_bend(trial, lambda point: self._onward(point, here.model, equations), goal)
+
+    def _onward(self, point: _Point, formed_at: Model, equations: NormalEquations) -> _Point:
+        """One more step at the same damping, and by the same equations if they hold for other models."""
+        if self._data.is_separable:
+            formed_at = point.model
+            equations = self._linear_solver(formed_at, self._data.weights, formed_at.bends(point.slopes))
+        step = self._control.solve(equations, point.gradient(formed_at))
+        return self.at(self._moved(point.model, step))
 
 
 def _is_unchanged(old: Model, new: Model) -> bool:

@@ -10,15 +10,13 @@ from dataclasses import replace
 import numpy as np
 from scipy.linalg import block_diag
 
-from fringecal.arrays import Complex, Index, ratio
-from fringecal.data.interface import Match
+from fringecal.arrays import Complex, ratio
+from fringecal.data.interface import Fringes
 from fringecal.instrument.measurement import Factors
 from fringecal.kernels.pairs import Pairs, pointing_pairs, second, square
-from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.weights import Weights
 from fringecal.solver.descent.identical_horns import PlateStart, Quadratic, plate_starts
 from fringecal.solver.descent.levenberg_marquardt import Descent, descend
-from fringecal.solver.descent.reading_plates import reading_plates
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.system import System
 from fringecal.unknowns.model import Bends, Model
@@ -27,13 +25,14 @@ from fringecal.unknowns.step import Step
 _MOST_STEPS = 30
 
 
-class _Reduced:
+class _Reduced(Fringes):
     """`Data` near a minimum, for models that differ from it only in m and in a factor on each port's α.
 
     overlaps: (plane, s, term, term, horn, horn), the sums over q and p of `fringecal.kernels.pairs`.
     """
 
     noise = None
+    dark = None
 
     def __init__(self, minimum: Descent, weights: Weights) -> None:
         assert isinstance(minimum.slopes, Factors)
@@ -65,9 +64,6 @@ class _Reduced:
         by_gain = 2 * (slopes * pair_gain * model.m).sum(axis=(1, 3))[..., None]
         return chi2, Factors(by_gain, np.zeros_like(model.beta), slopes * pair_gain)
 
-    def correlate(self, model: Factors, i: Index, j: Index) -> Match:
-        raise TypeError("the pointings of a reduced problem are held")
-
 
 class _PooledEquations:
     def __init__(self, model: Model, weights: Weights, bends: Bends) -> None:
@@ -93,11 +89,9 @@ def _starts(minimum: Descent, weights: Weights) -> tuple[_Reduced, Model, list[P
     )
 
 
-def likeliest_plate(near: Descent, weights: Weights | ReadingWeights) -> Model:
+def likeliest_plate(near: Descent, weights: Weights) -> Model:
     """From a model that is near some minimum, one near the deepest for identical horns."""
-    own, *others = (
-        _starts(near, weights)[2] if isinstance(weights, Weights) else reading_plates(near, weights)
-    )
+    own, *others = _starts(near, weights)[2]
     start = min([own, *(other for other in others if other.chi2 < own.chi2 - 1)], key=lambda one: one.chi2)
     return Model(near.model.unknowns, start.model.values)
 

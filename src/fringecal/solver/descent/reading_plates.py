@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from fringecal.data.readings.plate_valley import plate_metric
+from fringecal.data.readings.stored import response_of
 from fringecal.kernels.derivatives import Effects
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.solver.descent.identical_horns import PlateStart, Quadratic, plate_starts
 from fringecal.solver.descent.levenberg_marquardt import Descent
-from fringecal.solver.descent.plate_valley import plate_metric
 
 
 def reading_plates(minimum: Descent, weights: ReadingWeights) -> list[PlateStart]:
@@ -15,4 +16,5 @@ def reading_plates(minimum: Descent, weights: ReadingWeights) -> list[PlateStart
     pull = np.zeros((2, len(slopes.coherence)))
     pull[weights.planes] = np.einsum("cee->ec", slopes.coherence).real[weights.planes]
     ports = weights.seen_alpha(0).max(axis=2)
-    return plate_starts(model, Quadratic(ports, *plate_metric(model, weights), pull))
+    metric, differences = plate_metric(model, response_of(model, weights))
+    return plate_starts(model, Quadratic(ports, metric, differences, pull))

@@ -1,5 +1,6 @@
 """Which linear solver suits a problem."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -28,11 +29,20 @@ DENSE_STEPS, DENSE_ONCE = 4e10, 4e11
 _DENSE_SIDE, _MOST_SIDE = 6000, 16_000
 
 
-class NormalEquations(Protocol):
+class DampedEquations(Protocol):
     def solve(self, gradient: Step, damping: float) -> Step:
         """Solve (F + damping × diagonal) step = gradient. May raise LinAlgError if damping is too small."""
 
 
+class InexactEquations(ABC):
+    """Those whose solve is so costly that it stops early, and is not repeated for each damping."""
+
+    @abstractmethod
+    def solve_stiffened(self, gradient: Step, level: int) -> Step:
+        """Solve F step = gradient, with weak directions 100^level times stiffer. May raise LinAlgError."""
+
+
+NormalEquations = DampedEquations | InexactEquations
 LinearSolver = Callable[[Model, Any, Bends], NormalEquations]  # of the weights of its own kind of data
 
 

@@ -7,7 +7,7 @@ import numpy as np
 from fringecal.arrays import Array, Real, ratio, shares
 from fringecal.instrument.wavefront import unwrapped_phase
 from fringecal.polarimetry.jones import diagonal, rotation
-from fringecal.solver.uncertainty.covariance import Covariance
+from fringecal.solver.covariance import Covariance
 from fringecal.unknowns.model import Model
 
 _STEPS = 6

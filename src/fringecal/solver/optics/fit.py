@@ -3,26 +3,24 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from fringecal.arrays import Mask, Real
+from fringecal.arrays import Real
 from fringecal.config import SolverConfig
 from fringecal.data import weighing
 from fringecal.data.chance import chi2_is_tolerable
-from fringecal.data.readings import weighing as reading_weighing
-from fringecal.data.readings.residual_sums import tally_readings
 from fringecal.data.readings.stored import ReadingData
-from fringecal.data.residual_sums import tally
 from fringecal.data.stored import StoredData
 from fringecal.instrument.images import FringeImages
 from fringecal.instrument.observation import Observation
-from fringecal.progress import Progress
 from fringecal.solver.descent.contradictions import widened_priors
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.descent.search import degrees_of_freedom
 from fringecal.solver.descent.stagnation import Stagnation, trial_patience
+from fringecal.solver.descent.strategy import Strategy
 from fringecal.solver.optics.detectors import found_offsets, judged_detectors
 from fringecal.solver.optics.equations import TiedCovariance, TiedEquations
 from fringecal.solver.optics.scan import Found, scan
@@ -46,19 +44,18 @@ class OpticsFit(Fit):
     has_fringe: bool
 
 
-def fit_optics(
-    data: StoredData | ReadingData, unknowns: Unknowns, options: SolverConfig, progress: Progress
-) -> OpticsFit:
+def fit_optics(strategy: Strategy[Any], data: StoredData | ReadingData, unknowns: Unknowns) -> OpticsFit:
+    options, progress = strategy.options, strategy.progress
     progress("looking for the focal length and the source")
     data, model, found = _start(data, unknowns, options)
     detectors, stated = judged_detectors(data, model), model.unknowns
-    data, model = _without(data, detectors.left_out), _times(model, detectors.field)
+    data = strategy.without_detectors(data, detectors.left_out)
+    model = _times(model, detectors.field)
     iterations, settled = 0, not data.is_provisional
-    if isinstance(data, ReadingData):
-        data = reading_weighing.tempered(data, model)
+    data = strategy.first_weights(data, model)
     stagnation, has_stagnated = Stagnation(_PATIENCE, chi2_is_tolerable), False
     for number in range(_MOST_ROUNDS):
-        dof, is_rough = degrees_of_freedom(data, stated), number == 0 and isinstance(data, ReadingData)
+        dof, is_rough = degrees_of_freedom(data, stated), number == 0 and strategy.has_rough_weights
         limit, patience = options.max_iterations, trial_patience(options.max_iterations, has_stagnated)
         best = descend(
             data, model, TiedEquations, dof, limit, progress, _UNMOVED * is_rough, patience=patience
@@ -80,14 +77,12 @@ def fit_optics(
         if is_trusted and settled and wider is None and (best.gained < _UNMOVED or not data.holds_optics):
             break
         model = _times(Model(wider or model.unknowns, model.values), np.where(changed, detectors.field, 1))
-        data = _without(data, detectors.left_out)
-        if isinstance(data, ReadingData):
-            data, model, settled = reading_weighing.reweighed(data, model, dof, is_rough)
-        elif data.is_provisional:
+        data = strategy.without_detectors(data, detectors.left_out)
+        if data.is_provisional:
             freedom = partial(degrees_of_freedom, unknowns=stated)
-            data, settled = weighing.reweighed(data, model.setup, model.parameters, freedom)
+            data, model, settled = strategy.reweighed(data, model, freedom, is_rough)
     progress("looking at the residuals")
-    residuals = tally_readings(data, model) if isinstance(data, ReadingData) else tally(data, model.factors)
+    residuals = strategy.residuals(data, model)
     shape = model.parameters.alpha.shape
     gains = Gains(
         np.broadcast_to(detectors.measured[:, None], shape),
@@ -96,7 +91,9 @@ def fit_optics(
         np.zeros(shape[:2], bool),
     )
     minima = [replace(best, iterations=iterations, slopes=None)]
-    return OpticsFit(data, minima, stated, gains, residuals, found=found, has_fringe=detectors.has_fringe)
+    return OpticsFit(
+        strategy, data, minima, stated, gains, residuals, found=found, has_fringe=detectors.has_fringe
+    )
 
 
 def _start(
@@ -131,13 +128,6 @@ def _signs(found: Found, images: Observation | None) -> Real:
 
 def _times(model: Model, field: Real) -> Model:
     return model.with_values(alpha=model.value("alpha") * field[:, None])
-
-
-def _without(data: StoredData | ReadingData, left_out: Mask) -> StoredData | ReadingData:
-    if isinstance(data, ReadingData):
-        return replace(data, left_out=left_out)
-    n_h = len(data.setup.instrument.horn_position)
-    return replace(data, left_out=np.repeat(left_out[:, None], n_h, axis=1))
 
 
 def optics_estimate(fit: OpticsFit, options: SolverConfig) -> Estimate:

@@ -11,7 +11,7 @@ import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, blocks, ratio
 from fringecal.config import SolverConfig
-from fringecal.data.interface import Data
+from fringecal.data.interface import FringeData
 from fringecal.instrument.counts import baseline_count
 from fringecal.instrument.layouts import centre_outwards, disc_grid
 from fringecal.instrument.reception import Reception
@@ -23,7 +23,7 @@ _REFINEMENTS = 4
 _MOST_GRID_STEPS = 200  # on each side of the nominal pointing
 
 
-def scan_pointings(data: Data, model: Model, options: SolverConfig, gain_error: float) -> Model:
+def scan_pointings(data: FringeData, model: Model, options: SolverConfig, gain_error: float) -> Model:
     """The model with each pointing moved to its best fit within about the search's radius of nominal.
 
     gain_error: how far the model's overall amplitude may be off. Between aliases whose amplitudes differ
@@ -53,7 +53,7 @@ def scan_pointings(data: Data, model: Model, options: SolverConfig, gain_error: 
     return model.with_values(pointing_direction=found, **({"source_power": power} if power_is_free else {}))
 
 
-def _compact_baselines(data: Data) -> tuple[Index, Index]:
+def _compact_baselines(data: FringeData) -> tuple[Index, Index]:
     """The measured baselines among the most central horns; more horns where few baselines were measured."""
     measured = data.weights.measured
     order = centre_outwards(data.setup.instrument.horn_position)
@@ -74,7 +74,7 @@ def _compact_baselines(data: Data) -> tuple[Index, Index]:
 class _PointingFit:
     """χ² as a function of one pointing: Σ_b −4 Re(Y V) + 2 N |V|² + 2 Re(N' V²), plus a constant."""
 
-    def __init__(self, data: Data, model: Model) -> None:
+    def __init__(self, data: FringeData, model: Model) -> None:
         self.model, self.instrument = model, model.setup.instrument
         self.i, self.j = _compact_baselines(data)
         horns, self._pairs = np.unique([self.i, self.j], return_inverse=True)

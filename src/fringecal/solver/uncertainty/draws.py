@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from fringecal.arrays import Array, Complex, Mask, Real, as_complex, blocks, ratio, shares
-from fringecal.solver.uncertainty.covariance import Covariance
+from fringecal.solver.covariance import Covariance
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 

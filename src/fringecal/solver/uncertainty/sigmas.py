@@ -1,21 +1,15 @@
 """From a minimum of χ² to values in the gauge, each with its σ or marked as unconstrained."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fringecal.arrays import Array, real_parts
-from fringecal.config import SolverConfig
-from fringecal.kernels.weights import Weights
+from fringecal.solver.covariance import Covariance
 from fringecal.solver.descent.levenberg_marquardt import Descent
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.descent.search import degrees_of_freedom
-from fringecal.solver.linear.choice import DENSE_ONCE, is_dense, matrix_size
-from fringecal.solver.uncertainty.covariance import Covariance
-from fringecal.solver.uncertainty.estimated import EstimatedCovariance
-from fringecal.solver.uncertainty.exact import ExactCovariance
-from fringecal.solver.uncertainty.readings import DenseCovariance, SketchedCovariance
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import in_gauge
 from fringecal.unknowns.kind import Values
@@ -47,11 +41,11 @@ class Estimate:
         return replace(self, model=Model(unknowns, {}), sigmas=_infinite(unknowns), covariance=None)
 
 
-def find_uncertainties(fit: Fit, options: SolverConfig, exact_up_to: int, widen: bool) -> Estimate:
+def find_uncertainties(fit: Fit, exact_up_to: int, widen: bool) -> Estimate:
     """exact_up_to: the `matrix_size` beyond which they are estimated. widen: to cover rival minima."""
     weights, fitted = fit.data.weights, fit.minima[0].model
     unknowns, n_q = fitted.unknowns, fitted.parameters.alpha.shape[-1]
-    kind = _covariance_of(fit, options, exact_up_to)
+    kind = fit.strategy.covariance(fit.data, fitted, exact_up_to)
     kept = tuple(symmetry.convention for symmetry in unknowns.symmetries)
     anchors = seen = replace(
         Anchors.seen(weights, n_q), conventions=kept, source_distance=unknowns.given.source_distance
@@ -70,23 +64,6 @@ def find_uncertainties(fit: Fit, options: SolverConfig, exact_up_to: int, widen:
     sigmas = _where(unknowns, tied, covariance.sigma(), _infinite(unknowns))
     estimate = Estimate(model, sigmas, dof + covariance.extra_degeneracies, covariance, anchors, seen)
     return _widened(estimate, fit.minima) if widen and len(fit.minima) > 1 else estimate
-
-
-def _covariance_of(
-    fit: Fit, options: SolverConfig, exact_up_to: int
-) -> Callable[[Model, Anchors], Covariance]:
-    weights, fitted, method = fit.data.weights, fit.minima[0].model, options.method
-    if isinstance(weights, Weights):
-        size = matrix_size(weights, fitted.parameters.alpha.shape[-1])
-        is_large = size > exact_up_to if method == "auto" else method == "iterative"
-        return lambda model, anchors: (EstimatedCovariance if is_large else ExactCovariance)(
-            model, weights, anchors
-        )
-    if is_dense(method, fitted.unknowns, weights, DENSE_ONCE):
-        return lambda model, anchors: DenseCovariance(model, weights, anchors)
-    solver = fit.solver
-    assert solver is not None
-    return lambda model, anchors: SketchedCovariance(solver, fitted, model, weights, anchors)
 
 
 def as_reported(model: Model, seen: Anchors, anchors: Anchors) -> Model:

@@ -48,7 +48,7 @@ def likely_cause(tally: Tally, dof: int, noise_is_known: bool, pointings: Real) 
     named = next((cause for explained, cause in patterns if explained > _MOST * misfit), None)
     if named and named.fault is not Fault.UNKNOWN:
         return named
-    if tally.is_of_readings and (fault := _fault_of_readings(tally, misfit)):
+    if fault := _fault_of_readings(tally, misfit):
         return Cause(fault)
     return _cause_of_excess(tally, dof, noise_is_known, bool(patterns))
 
@@ -57,7 +57,7 @@ def _misfit(tally: Tally, dof: int, noise_is_known: bool) -> float:
     """The least χ² that is surely not noise's. What has no fringe's pattern gives the noise's level."""
     count, chi2 = tally.total[[COUNT, CHI2]]
     excess, within = chi2 - dof - 3 * math.sqrt(2 * dof) if noise_is_known else math.inf, 2 * tally.patterns
-    if count > 1.2 * within and not tally.is_of_readings:
+    if count > 1.2 * within and tally.has_whole_patterns:
         level = max((chi2 - within * tally.patterned) / (count - within), 0)
         chance = 3 * level * math.sqrt(2 * within * count / (count - within))
         excess = min(excess, within * (tally.patterned - level) - chance)
@@ -96,6 +96,8 @@ def _fault_of_readings(tally: Tally, misfit: float) -> Fault | None:
     count, chi2 = tally.total[[COUNT, CHI2]]
     found = []
     for name, (fault, least) in _OF_READINGS.items():
+        if name not in tally.scores:
+            continue
         score, size = tally.scores[name].sum(), tally.scores[name].size
         noise = max(1, (chi2 - score) / max(count - size, 1))
         if size < count and not fits(score / (_CORRELATED * noise), size) and score > least * misfit:

@@ -3,19 +3,21 @@
 import numpy as np
 
 from fringecal.arrays import Complex, Index, Real, ratio
-from fringecal.data.readings.stored import ReadingData
 from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import factorise
 from fringecal.polarimetry.jones import diagonal
+from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.uncertainty.sigmas import Estimate
 from fringecal.solver.verdict.findings import Fault
+from fringecal.unknowns.anchors import Anchors
+from fringecal.unknowns.model import Model
 
 _BASELINES = 60  # the shortest, on which an error of the pointing matters least
 _COHERENT, _APART = 0.75, 0.12
 _LEAST_DETECTORS = 3
 
 
-def _from_fringes(data: StoredData) -> tuple[Complex, Complex]:
+def from_fringes(data: StoredData) -> tuple[Complex, Complex]:
     setup, observation = data.setup, data.observation
     position, model = setup.instrument.horn_position, factorise(setup, setup.nominal()).of_planes(data.planes)
     found, ideal = [], []
@@ -26,12 +28,12 @@ def _from_fringes(data: StoredData) -> tuple[Complex, Complex]:
     return np.concatenate(found), np.concatenate(ideal)
 
 
-def _from_alpha(estimate: Estimate) -> tuple[Complex, Complex]:
+def from_alpha(model: Model, seen: Anchors) -> tuple[Complex, Complex]:
     """Readings give no fringe without a fit, but α is free to follow them."""
-    instrument, model = estimate.model.unknowns.given.instrument, estimate.model
+    instrument = model.unknowns.given.instrument
     i, j = np.triu_indices(len(instrument.horn_position), 1)
     rows = _shortest(instrument.horn_position, i, j)
-    field = model.value("alpha") * diagonal(model.value("horn_jones")).T[..., None] * estimate.seen.alpha
+    field = model.value("alpha") * diagonal(model.value("horn_jones")).T[..., None] * seen.alpha
     found, ideal = (x[..., i[rows], :] * x[..., j[rows], :].conj() for x in (field, instrument.nominal_alpha))
     return found.sum(axis=0), ideal / abs(ideal)
 
@@ -42,9 +44,9 @@ def _shortest(position: Real, i: Index, j: Index) -> Index:
     return np.sort(rows[length[rows] < 1.5 * length.min()])
 
 
-def misplaced_detectors(data: StoredData | ReadingData, estimate: Estimate) -> Fault | None:
+def misplaced_detectors(fit: Fit, estimate: Estimate) -> Fault | None:
     """The phase of a short baseline's fringe says where in the focal plane a detector is."""
-    measured, expected = _from_fringes(data) if isinstance(data, StoredData) else _from_alpha(estimate)
+    measured, expected = fit.strategy.short_baselines(fit.data, estimate.model, estimate.seen)
     if (used := measured.any(axis=0)).sum() < _LEAST_DETECTORS:
         return None
     measured = ratio(measured, abs(measured).sum(axis=0))[:, used]
@@ -53,9 +55,7 @@ def misplaced_detectors(data: StoredData | ReadingData, estimate: Estimate) -> F
         """A phase that all detectors share is a pointing's offset, and is allowed."""
         return float(abs((measured * phases.conj()).mean(axis=1)).sum())
 
-    if isinstance(
-        data, ReadingData
-    ):  # aberrations can move a detector to any other place, but not reverse all
+    if fit.strategy.follows_any_order:  # aberrations can move a detector anywhere, but not reverse all
         is_reversed = coherence(expected[:, ::-1][:, used]) > max(
             _COHERENT, coherence(expected[:, used]) + _APART
         )

@@ -7,9 +7,6 @@ import numpy as np
 from fringecal.arrays import Mask, Real, real_parts
 from fringecal.config import SolverConfig
 from fringecal.data.chance import fits
-from fringecal.data.readings.stored import ReadingData
-from fringecal.data.stored import StoredData
-from fringecal.data.weighing import has_gross_glitches
 from fringecal.instrument.layouts import neighbour_distances
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.uncertainty.sigmas import Estimate
@@ -33,15 +30,12 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
         determined = all(np.isfinite(estimate.sigmas[name]).all() for name in _GEOMETRY)
         return Verdict(status if determined and estimate.anchors.alpha.all() else Status.UNDERDETERMINED)
 
-    assert isinstance(fit.data, StoredData | ReadingData)
-    if is_noise(fit.residuals, dof) and not (
-        isinstance(fit.data, ReadingData) and fit.data.has_gross_glitches
-    ):
+    if is_noise(fit.residuals, dof) and not fit.strategy.hides_signal(fit.data):
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.NO_FRINGE))
     free, noise_is_known = _free(estimate), fit.data.noise is None
     contradicted = contradicted_priors(fit.stated, best.model.unknowns)
     if cause := _cause(
-        fit.data,
+        fit,
         likely_cause(fit.residuals, dof, noise_is_known, best.model.parameters.pointing_direction),
         estimate,
         contradicted,
@@ -66,23 +60,19 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
 
 
 def _cause(
-    data: StoredData | ReadingData,
+    fit: Fit,
     from_residuals: Cause | None,
     estimate: Estimate,
     contradicted: dict[str, Real],
 ) -> Cause | None:
     """Some faults pull a fit so far that its residuals hide them, or look like noise."""
-    if isinstance(data, ReadingData):  # an estimated noise can rise to cover them
-        has_glitches = bool(from_residuals or data.noise) and data.has_gross_glitches
-    else:
-        has_glitches = bool(from_residuals) and has_gross_glitches(data)
-    if has_glitches:
+    if fit.strategy.has_gross_glitches(fit.data, is_poor=from_residuals is not None):
         return Cause(Fault.GLITCHES)
     is_plain = from_residuals and from_residuals.fault in (Fault.GLITCHES, Fault.SIGMA)
     if (
         not is_plain
         and (from_residuals or _is_far_from_ideal(estimate))
-        and (fault := misplaced_detectors(data, estimate))
+        and (fault := misplaced_detectors(fit, estimate))
     ):
         return Cause(fault)
     if not from_residuals and (fault := doubt(estimate.model, estimate.seen, contradicted)):

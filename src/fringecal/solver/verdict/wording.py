@@ -6,11 +6,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fringecal.arrays import Mask, Real
-from fringecal.data.readings.stored import ReadingData
 from fringecal.data.residual_sums import GLITCHES
 from fringecal.data.screening import Screening
-from fringecal.data.stored import StoredData
-from fringecal.instrument.images import FringeImages
 from fringecal.instrument.observation import PLANES
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.optics.fit import OpticsFit, focal_sigma_with
@@ -156,16 +153,9 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
     data = fit.data
     if fit.gains is None or fit.residuals is None or verdict.is_noise:
         return
-    assert isinstance(data, StoredData | ReadingData)
     yield from _unused(fit.gains, estimate.seen.pointing, data.dark, bool(fit.stated.precision.any()))
     yield from (_contradiction(estimate.model, name, factor) for name, factor in verdict.contradicted.items())
-    if isinstance(data, ReadingData):
-        yield from _of_readings(data, fit.gains)
-        if verdict.is_aberrated:
-            yield (
-                "The phases of α are far from the design's. The beam follows them. If the optics are not "
-                "that aberrated, check the order and the frame of detector_position."
-            )
+    yield from fit.strategy.notes(data, fit.gains, verdict.is_aberrated)
     if isinstance(fit, OpticsFit):
         yield from _of_optics(fit, estimate.model, verdict.status)
     if fit.minima[0].has_stagnated and not fit.minima[0].at_minimum:
@@ -188,20 +178,18 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
             "values only serve to reproduce the fringes."
         )
     if data.noise is not None:
-        more = ", which grows with the open horns and the power" * isinstance(data, ReadingData)
         yield (
-            "The observation has no sigma, so the noise was estimated from the residuals, with one level for "
-            f"each detector times one for each channel{more}. χ²/dof therefore does not test the fit."
+            "The observation has no sigma, so the noise was estimated from the residuals, with "
+            f"{fit.strategy.noise_model}. χ²/dof therefore does not test the fit."
         )
     if verdict.scatter is not None:
         yield (
             f"The residuals scatter by {verdict.scatter:.3g} times sigma. The uncertainties are not rescaled."
         )
-    if (data.slack if isinstance(data, ReadingData) else data.cut) is not None:
+    if data.is_robust:
         yield f"The robust loss left out {fit.residuals.total[GLITCHES]:,.0f} data as glitches."
     if isinstance(estimate.covariance, EstimatedCovariance | SketchedCovariance):
-        is_exact = isinstance(data, ReadingData) or data.weights.is_exact
-        ending = "." if is_exact else ", for the nearest weights that factorise."
+        ending = "." if data.weights.is_exact else ", for the nearest weights that factorise."
         yield f"The uncertainties are estimates, good for each class as a whole{ending}"
     if len(fit.minima) > 1:
         yield (
@@ -231,21 +219,7 @@ def _of_optics(fit: OpticsFit, model: Model, status: Status) -> Iterator[str]:
             f"The focal length is {change:.2f} times the nominal one. Fringes at "
             f"{given.instrument.frequency / change / 1e9:.0f} GHz would look the same; see --frequency-ghz."
         )
-    images = fit.data.observation if isinstance(fit.data, StoredData) else None
-    if isinstance(images, FringeImages) and math.isinf(given.source_distance):
-        middle = given.instrument.horn_position[[images.horn_i, images.horn_j]].mean(axis=0)
-        yield (
-            "The source was taken to be in the far field. From 11.4 m, as in QUBIC's laboratory, these "
-            f"baselines would see it up to {np.degrees(np.linalg.norm(middle, axis=1).max() / 11.4):.2g}° "
-            "from its direction, and the fit may not show that. Give --source-distance-m if it was near."
-        )
-    if fit.data.noise is not None and isinstance(fit.data, ReadingData):
-        yield (
-            "Without sigma, readings cannot show whether the optics are ideal: a misfit passes for noise, "
-            "and can move the focal length by many sigma."
-        )
-    if isinstance(images, FringeImages) and not (images.has_known_face or given.instrument.detector_width):
-        yield "The detectors were taken as points, which fits the data better than QUBIC's faces do."
+    yield from fit.strategy.notes_on_optics(fit.data, model)
     if found.aliased:
         first = found.aliased[0]
         chosen, *others = found.matches[first]
@@ -261,22 +235,6 @@ def _of_optics(fit: OpticsFit, model: Model, status: Status) -> Iterator[str]:
         yield (
             f"With the horns' positions known to {1e3 * width:g} mm, as under `--tolerances lab`, the focal "
             f"length's sigma would be {1e3 * focal_sigma_with(fit, **{name: width}):.2g} mm."
-        )
-
-
-def _of_readings(data: ReadingData, gains: Gains) -> Iterator[str]:
-    switches = {
-        "Stuck open, or nearly: the switch of horn {}. Its leak is fitted.": gains.stuck_open,
-        "Stuck closed, or blocked: horn {}. The beam has only what little it passes.": gains.stuck_closed,
-        "Never open: horn {}. The beam is that with it closed.": gains.never_open,
-    }
-    yield from (
-        text.format(_indices(mask)) for text, mask in switches.items() if mask is not None and mask.any()
-    )
-    if data.weights.jitter > data.stated_jitter:
-        yield (
-            "The data contradict the tolerance source_jitter: the source's power scatters by "
-            f"{data.weights.jitter:.2g} between readings. Its prior was widened."
         )
 
 

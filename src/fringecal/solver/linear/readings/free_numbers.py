@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Complex, Index, Mask, Real, as_complex, as_real, shares
+from fringecal.arrays import Index, Mask, Real, as_complex, as_real
 from fringecal.kernels.reading_rows import local_size
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.unknowns.anchors import Anchors
@@ -14,11 +14,6 @@ from fringecal.unknowns.model import Bends, Model
 from fringecal.unknowns.step import Step
 
 _OF_A_DETECTOR = ("compression", "detector_offset")
-
-
-def mean_rows(rows: Complex, weights: ReadingWeights) -> Complex:
-    """From each port's row of J_horn, or its change, to each plane's mean over the α that have data."""
-    return (shares(weights.seen_alpha(0).sum(axis=2, keepdims=True), 1) * rows).sum(axis=1)
 
 
 class Vector(NamedTuple):

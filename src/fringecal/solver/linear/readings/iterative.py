@@ -8,6 +8,7 @@ from fringecal.data.readings.stored import response_of
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.threads import one_blas_thread
 from fringecal.progress import Progress
+from fringecal.solver.linear.choice import InexactEquations
 from fringecal.solver.linear.readings.alignment import Alignment
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness, Vector
 from fringecal.solver.linear.readings.plate_gauge import PlateGauge
@@ -23,7 +24,6 @@ _LINEAR = 1000.0  # a gain so small that the step is the last, and is solved for
 _MANY = 200_000  # numbers of the detectors, beyond which that and `_ABSOLUTE` grow with them
 _CAUTION = 1e-5  # times each prior's stiffness, for each unit of χ² that the detectors alone could gain
 _RIDGE, _LEAST_RIDGE = 1e-10, 1e-14
-_SHORTER, _MOST_REFUSALS = 0.7, 7
 _OTHER_WEIGHTS = 0.3  # relative change, from which a factor no longer serves
 # A change of α turns the stiff directions. It may be this, over the patterns' `coherence`² for each horn.
 _TOO_FAR = 0.25
@@ -34,13 +34,9 @@ class _StaleError(Exception):
 
 
 class ReadingSolver:
-    """A `LinearSolver` that keeps its factor from one model, and one descent, to the next while it serves.
-
-    refusals: how many steps have been refused of late.
-    """
+    """A `LinearSolver` that keeps its factor from one model, and one descent, to the next while it serves."""
 
     def __init__(self, progress: Progress) -> None:
-        self.refusals = 0
         self._progress, self._least, self._excess = progress, _MOST_PRODUCTS, 0
         self._factor: SketchedFactor | None = None
 
@@ -84,13 +80,12 @@ def _moved(old: Model, new: Model, free: FreeNumbers) -> float:
     return float(np.sqrt(np.mean(abs(change[seen] - 1) ** 2)))
 
 
-class Equations:
+class Equations(InexactEquations):
     """For one gradient. Each reading's source power is eliminated."""
 
     def __init__(self, solver: ReadingSolver, model: Model, weights: ReadingWeights, bends: Bends) -> None:
         self._solver, self._model, self._bends = solver, model, bends
         self.response = response_of(model, weights).roughly()
-        self._damping: float | None = None
         self._take_factor()
 
     def _take_factor(self) -> None:
@@ -117,39 +112,23 @@ class Equations:
             np.einsum("kk->k", matrix)[...] += np.pad(ridge, (0, len(matrix) - len(ridge)))
             self._ridge, self._cholesky = ridge, cho_factor(matrix, overwrite_a=True, check_finite=False)
 
-    def solve(self, gradient: Step, damping: float) -> Step:
-        """A solve is too dear to be repeated for each tenfold damping. So only its changes count: more is a
-        refusal, which stiffens the weak directions a hundredfold and shortens the step, and less ends that.
-
-        Far from a minimum the priors are stiffened too, or the errors of an inexact solve would be taken for
-        a measurement of the weak directions.
-        """
-        solver, given = self._solver, self._free.split(gradient)
-        if self._damping is None:
-            solver.refusals = max(solver.refusals - 1, 0)
-        else:
-            solver.refusals = solver.refusals + 1 if damping > self._damping else 0
-        if solver.refusals > _MOST_REFUSALS:
-            raise np.linalg.LinAlgError("no step lowers χ²")
-        is_first, self._damping = self._damping is None, damping
+    def solve_stiffened(self, gradient: Step, level: int) -> Step:
+        given = self._free.split(gradient)
         try:
-            step = self._step(given)
+            step = self._step(given, level)
         except _StaleError:
-            solver.used(2 * _STALE_AFTER)
+            self._solver.used(2 * _STALE_AFTER)
             self._take_factor()
-            step = self._step(given)
-        if (
-            solver.refusals and is_first and not step.dot(given) > 1
-        ):  # earlier refusals must not end a descent
-            solver.refusals = 0
-            step = self._step(given)
-        return self._free.joined(*step.plus(step, _SHORTER**solver.refusals - 1))
+            step = self._step(given, level)
+        return self._free.joined(*step)
 
-    def _step(self, gradient: Vector) -> Vector:
-        refusals = self._solver.refusals
+    def _step(self, gradient: Vector, level: int) -> Vector:
+        """Far from a minimum the priors are stiffened even at level 0, or the errors of an inexact solve
+        would be taken for a measurement of the weak directions.
+        """
         caution = _CAUTION * float(np.vdot(gradient.local, self.factor.local_solve(gradient.local)))
-        caution = max(caution, 0.1) * 100.0**refusals if caution > 0.1 or refusals else 0.0
-        self._damp(caution * self.stiffness.prior + (_RIDGE * 100.0**refusals if refusals else _LEAST_RIDGE))
+        caution = max(caution, 0.1) * 100.0**level if caution > 0.1 or level else 0.0
+        self._damp(caution * self.stiffness.prior + (_RIDGE * 100.0**level if level else _LEAST_RIDGE))
         if self._last is None:
             size = max(1.0, self._free.is_free.size / _MANY)
             step = self._conjugate_gradients(

@@ -16,10 +16,10 @@ from fringecal.arrays import Index, Real, as_complex, as_real, blocks
 from fringecal.data.readings.stored import response_of
 from fringecal.kernels.derivatives import Effects
 from fringecal.kernels.reading_sketch import Sketcher
-from fringecal.kernels.reading_weights import ReadingWeights
+from fringecal.kernels.reading_weights import ReadingWeights, mean_rows
 from fringecal.kernels.threads import blas_threads, one_blas_thread, side_by_side
 from fringecal.solver.linear.readings.coarse_gradients import HERMITIAN, CoarseGradients
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector, mean_rows
+from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
 from fringecal.solver.linear.readings.source_power import SourcePowers
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step

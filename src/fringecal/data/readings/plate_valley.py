@@ -9,11 +9,10 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.arrays import Complex, Real, shares
-from fringecal.data.readings.stored import response_of
 from fringecal.instrument.combining import Polarisation, at_pointings
 from fringecal.instrument.measurement import jones_rows
-from fringecal.kernels.reading_weights import ReadingWeights
-from fringecal.solver.linear.readings.free_numbers import mean_rows
+from fringecal.kernels.reading_weights import mean_rows
+from fringecal.kernels.response import Response
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
@@ -23,9 +22,9 @@ _STIFFNESS = 1e3  # against a correction, for a unit change of a number that has
 
 
 class PlateValley:
-    def __init__(self, model: Model, weights: ReadingWeights) -> None:
-        self._metric, self._weights = plate_metric(model, weights)[0], weights
-        self._share = shares(weights.seen_alpha(0) * 1.0, (1, 2))
+    def __init__(self, model: Model, response: Response) -> None:
+        self._metric, self._weights = plate_metric(model, response)[0], response.weights
+        self._share = shares(response.weights.seen_alpha(0) * 1.0, (1, 2))
 
     def _form(self, first: Real, other: Real) -> Real:
         """The metric between two batches of changes of m, each (batch, plane, term × channel)."""
@@ -69,17 +68,16 @@ class PlateValley:
         return moved
 
 
-def plate_metric(model: Model, weights: ReadingWeights) -> tuple[Real, float]:
+def plate_metric(model: Model, response: Response) -> tuple[Real, float]:
     """`Quadratic.metric` and `Quadratic.differences`.
 
     If all horns are alike, a reading is m times the power N of a unit m, and its source power takes up part
     of any change.
     """
+    weights = response.weights
     planes = np.arange(2)[weights.planes]
-    response, m = (
-        response_of(model, weights).roughly(0.1),
-        at_pointings(model.setup, model.derivatives.coherence),
-    )
+    response = response.roughly(0.1)
+    m = at_pointings(model.setup, model.derivatives.coherence)
     shape = (len(planes), *m.shape[:2], 1)
     vector = np.broadcast_to(np.eye(2, dtype=complex)[planes, None, None, None], (*shape, 2))
     unit = Polarisation(np.ones(shape), vector, np.zeros((*shape, 2, 4), complex))
