@@ -107,15 +107,21 @@ def descend(
         gained = first.chi2 - here.chi2
         return Descent(here.model, here.chi2, iterations, at_minimum, gained, here.slopes, has_stagnated)
 
+    def stuck(iterations: int) -> Descent:
+        return ended(iterations, at_minimum=False, has_stagnated=not chi2_is_tolerable(here.chi2, dof))
+
     for iteration in range(1, limit + 1):
-        gradient, equations = objective.linearised(here)
+        try:
+            gradient, equations = objective.linearised(here)
+        except np.linalg.LinAlgError:  # the model has run so far off that its derivatives overflow
+            return stuck(iteration - 1)
         # Where the model does not fit, the misfit takes the place of the noise.
         tolerance = finest * max(1.0, here.chi2 / max(dof, 1))
         control.start_iteration()
         while True:
             proposal = control.propose(equations, gradient, tolerance, is_negligible)
             if proposal is None:
-                return ended(iteration, at_minimum=False, has_stagnated=not chi2_is_tolerable(here.chi2, dof))
+                return stuck(iteration)
             predicted = proposal.predicted
             if is_negligible(predicted):
                 return ended(iteration - 1, at_minimum=True)
