@@ -12,7 +12,7 @@ from fringecal.arrays import real_parts
 from fringecal.cli import main
 from fringecal.config import SolverConfig
 from fringecal.kernels import reading_weights
-from fringecal.solver.descent import approach
+from fringecal.solver.descent import coarse_fit
 
 SMALL = {"n_h": 9, "n_q": 6, "n_p": 12, "t_b": 1}
 
@@ -261,8 +261,8 @@ def test_the_way_of_many_readings_gives_the_same_fit(data, planes, monkeypatch):
     )
     exact = fringecal.solve(readings)
     monkeypatch.setattr(reading_weights, "_LARGE", 0)
-    monkeypatch.setattr(approach, "_DETECTORS", 6)
-    monkeypatch.setattr(approach, "_VALUES", 0)
+    monkeypatch.setattr(coarse_fit, "_DETECTORS", 6)
+    monkeypatch.setattr(coarse_fit, "_VALUES", 0)
     large = fringecal.solve(readings, SolverConfig(method="iterative"))
     assert exact.converged and large.converged and noted(large, "estimates")
     # It may stay in the plate's mirror image, if that is less deep by too little to be worth a descent.

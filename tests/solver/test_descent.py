@@ -52,4 +52,4 @@ def test_a_move_that_no_fringe_shows_still_renews_the_equations():
 def test_a_step_that_may_be_the_last_for_readings_was_solved_to_the_end(alpha_size):
     """Even with one plane read, the detectors have at least as many numbers as α has values."""
     solved_to_the_end = iterative._LINEAR * max(1, alpha_size / iterative._MANY)
-    assert lm._IF_LINEAR * lm._finest(alpha_size, is_dear=True) < solved_to_the_end
+    assert lm._IF_LINEAR * lm._finest(alpha_size, is_large=True) < solved_to_the_end

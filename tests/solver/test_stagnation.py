@@ -10,12 +10,12 @@ import spoiled
 import fringecal
 from fringecal.cli import main
 from fringecal.config import SolverConfig
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.solver.descent.stagnation import Stagnation
 
 
 def attempts_until_stagnation(chi2s):
-    stagnation = Stagnation(3, fits)
+    stagnation = Stagnation(3, chi2_is_acceptable)
     for count, chi2 in enumerate(chi2s, 1):
         stagnation.record(chi2, 1000)
         if stagnation.is_reached:
@@ -47,7 +47,7 @@ def test_a_sigma_that_is_a_little_small_still_leads_to_the_minimum(monkeypatch):
     patient = fringecal.solve(observation)
     monkeypatch.setattr("fringecal.solver.descent.search.trial_patience", lambda *_: 1)
     hasty = fringecal.solve(observation)
-    assert patient.converged and hasty.converged and not fits(patient.chi2, patient.dof)
+    assert patient.converged and hasty.converged and not chi2_is_acceptable(patient.chi2, patient.dof)
     assert hasty.chi2 == pytest.approx(patient.chi2, abs=0.1)
 
 

@@ -5,11 +5,11 @@ import math
 SIGMA_ALLOWANCE = 1.1  # χ²/dof; nobody knows a real σ to better than 5%
 
 
-def fits(chi2: float, dof: float) -> bool:
+def chi2_is_acceptable(chi2: float, dof: float) -> bool:
     """Noise alone exceeds this bound once in 10⁹ fits or less (Laurent and Massart's tail, x = 21)."""
     return chi2 < max(dof, 0) + 2 * math.sqrt(21 * max(dof, 0)) + 42
 
 
 def chi2_is_tolerable(chi2: float, dof: float) -> bool:
     """The same bound, if the stated σ may be 5% too small."""
-    return fits(chi2 / SIGMA_ALLOWANCE, dof)
+    return chi2_is_acceptable(chi2 / SIGMA_ALLOWANCE, dof)

@@ -33,7 +33,7 @@ from fringecal.unknowns.layout import Unknowns
 
 
 @dataclass(frozen=True)
-class Approach:
+class SolveMode:
     """is_raw: the data are stored, and their unit, gains and faults are to be found.
 
     widens: σ covers rival minima, and is then no longer the Cramér–Rao bound.
@@ -45,14 +45,14 @@ class Approach:
     exact_up_to: int
 
 
-MEASURED = Approach(is_raw=True, widens=True, exact_up_to=EXACT)
-SIMULATED = Approach(is_raw=False, widens=False, exact_up_to=QUICKLY_EXACT)
+MEASURED = SolveMode(is_raw=True, widens=True, exact_up_to=EXACT)
+SIMULATED = SolveMode(is_raw=False, widens=False, exact_up_to=QUICKLY_EXACT)
 
 
 def solve_data(
     data: Data,
     options: SolverConfig,
-    approach: Approach = SIMULATED,
+    mode: SolveMode = SIMULATED,
     unknowns: Unknowns | None = None,
     nonzero: int | None = None,
 ) -> Solution:
@@ -76,9 +76,9 @@ def solve_data(
         estimate = optics_estimate(fit, options)
         verdict = judge_optics(fit, estimate)
     else:
-        fit = find_minima(strategy, strategy.start(data, unknowns, approach.is_raw))
+        fit = find_minima(strategy, strategy.start(data, unknowns, mode.is_raw))
         progress("working out the uncertainties")
-        estimate = find_uncertainties(fit, approach.exact_up_to, approach.widens)
+        estimate = find_uncertainties(fit, mode.exact_up_to, mode.widens)
         verdict = judge(fit, estimate, options)
     verdict = with_invariants(verdict, fit, estimate.dof, measured)
     progress(verdict.status)

@@ -95,7 +95,7 @@ class Kind(ABC):
         optics: see each of the two kinds, which `fringecal.solver.optics` alone can fit.
         """
 
-    def bend(self, model: "Model", by_coherence: Array) -> Real | None:
+    def hessian(self, model: "Model", by_coherence: Array) -> Real | None:
         """The second derivative of Re Σ by_coherence × W by its numbers, if that can outweigh its prior."""
         return None
 

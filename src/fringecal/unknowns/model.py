@@ -23,7 +23,7 @@ from fringecal.unknowns.kind import Values
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.step import Step
 
-Bends = tuple[tuple[Index, Real], ...]  # places in `Step.rest`, and a matrix over them
+ResidualHessian = tuple[tuple[Index, Real], ...]  # places in `Step.rest`, and a matrix over them
 
 
 def parameters_of(values: Values) -> Parameters:
@@ -222,11 +222,11 @@ class Model:
         unknowns.view(result, "horn_position")[...] += by_position
         return result
 
-    def bends(self, slopes: Factors | Effects) -> Bends:
+    def residual_hessian(self, slopes: Factors | Effects) -> ResidualHessian:
         """The curvature of χ²/2 that the residuals add to the Fisher matrix, where it adds and a prior is all
         that it adds to. Without it, steps along such a direction overshoot again and again.
         """
-        bends, unknowns, rows = [], self.unknowns, self.derivatives.rows
+        residual_hessian, unknowns, rows = [], self.unknowns, self.derivatives.rows
         for kind, places in unknowns.groups["coherence"]:
             if unknowns.precision[places].any():
                 by_coherence = (
@@ -236,10 +236,10 @@ class Model:
                         rows.mT[:, None] @ with_baseline_power(self.setup, slopes.m) @ rows.conj()[:, None]
                     ).sum(axis=0)
                 )
-                if (bend := kind.bend(self, by_coherence)) is not None:
-                    values, vectors = np.linalg.eigh(-bend)
-                    bends.append((places, (vectors * values.clip(0)) @ vectors.T))
-        return tuple(bends)
+                if (hessian := kind.hessian(self, by_coherence)) is not None:
+                    values, vectors = np.linalg.eigh(-hessian)
+                    residual_hessian.append((places, (vectors * values.clip(0)) @ vectors.T))
+        return tuple(residual_hessian)
 
     def gradient(self, alpha: Complex, beta: Complex, rows: Complex, coherence: Complex) -> Step:
         """Of what changes by Re Σ (alpha δα/α + beta δβ/β + rows δrows + coherence δW)."""

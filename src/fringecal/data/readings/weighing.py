@@ -11,7 +11,7 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.arrays import ratio
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.readings.noise import Misfit, estimated_noise, without_glitches
 from fringecal.data.readings.stored import ReadingData
 from fringecal.instrument.combining import Light, Polarisation, Spread
@@ -141,7 +141,7 @@ def _jitter(data: ReadingData, misfit: Misfit, dof: int) -> float:
     share = jitter**2 / (jitter**2 + noise)
     scale = np.sum(share) / np.sum(share**2)
     is_stated = jitter == data.stated_jitter
-    if is_stated and fits(scale * np.sum(share**2 * own**2) / jitter**2, scale * np.sum(share)):
+    if is_stated and chi2_is_acceptable(scale * np.sum(share**2 * own**2) / jitter**2, scale * np.sum(share)):
         return jitter
     found = jitter
     for _ in range(30):  # the most likely

@@ -3,7 +3,7 @@
 import numpy as np
 
 from fringecal.arrays import Real
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
@@ -38,7 +38,7 @@ def widened_priors(model: Model, seen: Anchors) -> Unknowns | None:
         )
         if (outliers := each > limit).any():
             factor = np.where(outliers, each, 1)
-        elif not fits(float(own @ own), own.size):
+        elif not chi2_is_acceptable(float(own @ own), own.size):
             factor = np.sqrt(np.mean(own**2))
         else:
             continue

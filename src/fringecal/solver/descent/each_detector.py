@@ -41,9 +41,9 @@ def for_each_detector(data: ReadingData, model: Model, level: float) -> Model:
     return descended(data, _with_own_responses(_steady(data), model), _MOST_STEPS, level + _AS_GOOD)
 
 
-def descended(data: ReadingData, model: Model, steps: int, enough: float) -> Model:
+def descended(data: ReadingData, model: Model, steps: int, target_excess: float) -> Model:
     """Each detector takes as much of its own step as suits it best, until its χ² per datum, less what its
-    noise gives, is below `enough` or hardly falls.
+    noise gives, is below `target_excess` or hardly falls.
     """
     unknowns, planes = model.unknowns, data.weights.planes
     own = unknowns.with_priors(**{kind.name: 0.0 for kind in unknowns.fitted if "detector" not in kind.dims})
@@ -55,7 +55,7 @@ def descended(data: ReadingData, model: Model, steps: int, enough: float) -> Mod
             data.some(np.arange(data.power.shape[0]), active) if len(active) < data.power.shape[2] else data,
             here,
         )
-        if not (astray := ((first := _excess(few, here)) > enough).any(axis=0)).any():
+        if not (astray := ((first := _excess(few, here)) > target_excess).any(axis=0)).any():
             break
         if astray.mean() < 0.5:
             some = np.flatnonzero(astray)
@@ -72,7 +72,7 @@ def descended(data: ReadingData, model: Model, steps: int, enough: float) -> Mod
                 values[name][..., active] = np.where(mask, trial.value(name), values[name][..., active])
             if (least < first / 3).all():
                 break
-        if not len(active := active[((least > enough) & (least < _FALLING * first)).any(axis=0)]):
+        if not len(active := active[((least > target_excess) & (least < _FALLING * first)).any(axis=0)]):
             break
     return model.with_values(**values)
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.data.chance import chi2_is_tolerable, fits
+from fringecal.data.chance import chi2_is_acceptable, chi2_is_tolerable
 from fringecal.data.interface import Data
 from fringecal.instrument.measurement import Factors
 from fringecal.kernels.derivatives import Effects
@@ -28,7 +28,7 @@ from fringecal.unknowns.step import Step
 # The descent takes one last step when that promises less χ² than this, for each 10,000 values of α or fewer.
 _TOLERANCE = 1e-3
 _STAGNANT_TOLERANCE = 0.1  # in χ², in place of that once a descent has stagnated; a third of a σ
-_IF_DEAR = 500  # times that for large data, whose last step must then gain what it promised
+_IF_LARGE = 500  # times that for large data, whose last step must then gain what it promised
 # Times that again, for a step that does. Its equations must have been solved to the end, so a test keeps this
 # below `_LINEAR` of `fringecal.solver.linear.readings.iterative`.
 _IF_LINEAR = 50
@@ -79,15 +79,15 @@ def descend(
     dof: int,
     limit: int,
     progress: Callable[[str], None],
-    enough: float = 0.0,
-    modest: float = 0.0,
+    min_predicted_decrease: float = 0.0,
+    min_actual_decrease: float = 0.0,
     patience: float = math.inf,
     controller: StepController | None = None,
 ) -> Descent:
     """Go down χ², priors included, from `start` to the nearest minimum, in at most `limit` accepted steps.
 
-    enough: stop short, before the first step that promises less χ² than this.
-    modest: or after the first whole step that gains less than this.
+    min_predicted_decrease: stop short, before the first step that promises less χ² than this.
+    min_actual_decrease: or after the first whole step that gains less than this.
     patience: or after so many trial steps without progress; see `Stagnation`.
     controller: that of earlier descents with the same linear solver.
     """
@@ -96,12 +96,12 @@ def descend(
     objective = _Objective(data, start, linear_solver, control)
     here = first = objective.at(start)
     finest = _finest(start.parameters.alpha.size, data.is_large)
-    stagnation = Stagnation(patience, fits)
+    stagnation = Stagnation(patience, chi2_is_acceptable)
     stagnation.record(here.chi2, dof)
 
     def is_negligible(predicted: float) -> bool:
         is_nothing = data.is_large and predicted == 0 and not control.has_rejected
-        return is_nothing or 0 <= predicted < enough
+        return is_nothing or 0 <= predicted < min_predicted_decrease
 
     def ended(iterations: int, at_minimum: bool, has_stagnated: bool = False) -> Descent:
         gained = first.chi2 - here.chi2
@@ -150,7 +150,7 @@ def descend(
             control.reject(predicted)
 
         is_whole = not control.has_rejected and actual > (1 - _LINEAR_GAIN) * predicted
-        if is_whole and actual < modest:
+        if is_whole and actual < min_actual_decrease:
             return ended(iteration, at_minimum=True)
         if not (is_whole and actual < (1 + _LINEAR_GAIN) * predicted):
             objective.drop_equations()
@@ -158,9 +158,9 @@ def descend(
     return ended(limit, at_minimum=False)
 
 
-def _finest(alpha_size: int, is_dear: bool) -> float:
+def _finest(alpha_size: int, is_large: bool) -> float:
     finest = _TOLERANCE * max(1.0, alpha_size / 1e4)
-    return max(finest * _IF_DEAR, 1.0) if is_dear else finest
+    return max(finest * _IF_LARGE, 1.0) if is_large else finest
 
 
 class _Objective:
@@ -184,9 +184,9 @@ class _Objective:
         gradient = point.gradient(model)
         if self._kept and _is_unchanged(self._kept[0], model):
             return gradient, self._kept[1]
-        bends = model.bends(point.slopes)
-        equations = self._linear_solver(model, self._data.weights, bends)
-        self._kept = None if bends or self._data.is_separable else (model, equations)
+        residual_hessian = model.residual_hessian(point.slopes)
+        equations = self._linear_solver(model, self._data.weights, residual_hessian)
+        self._kept = None if residual_hessian or self._data.is_separable else (model, equations)
         return gradient, equations
 
     def drop_equations(self) -> None:
@@ -199,13 +199,15 @@ class _Objective:
         if not may_correct or (self._data.is_separable and trial.chi2 > _WILD * here.chi2):
             return trial
         goal = here.chi2 - _CORRECTED_GAIN * proposal.predicted
-        return _around_the_bend(trial, lambda point: self._onward(point, here.model, equations), goal)
+        return _second_order_correction(trial, lambda point: self._onward(point, here.model, equations), goal)
 
     def _onward(self, point: _Point, formed_at: Model, equations: NormalEquations) -> _Point:
         """One more step at the same damping, and by the same equations if they hold for other models."""
         if self._data.is_separable:
             formed_at = point.model
-            equations = self._linear_solver(formed_at, self._data.weights, formed_at.bends(point.slopes))
+            equations = self._linear_solver(
+                formed_at, self._data.weights, formed_at.residual_hessian(point.slopes)
+            )
         step = self._control.solve(equations, point.gradient(formed_at))
         return self.at(self._moved(point.model, step))
 
@@ -219,8 +221,8 @@ def _is_unchanged(old: Model, new: Model) -> bool:
     )
 
 
-def _around_the_bend(trial: _Point, onward: Callable[[_Point], _Point], goal: float) -> _Point:
-    """A straight step climbs the wall of a bent valley. More, by the same equations, come back down.
+def _second_order_correction(trial: _Point, onward: Callable[[_Point], _Point], goal: float) -> _Point:
+    """A straight step climbs the wall of a curved valley. More, at the same damping, come back down.
 
     They go on until χ² reaches the goal, for as long as each takes most of the way that is left.
     """

@@ -19,7 +19,7 @@ from fringecal.solver.descent.identical_horns import PlateStart, Quadratic, plat
 from fringecal.solver.descent.levenberg_marquardt import Descent, descend
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.system import System
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 _MOST_STEPS = 30
@@ -66,9 +66,9 @@ class _Reduced(Fringes):
 
 
 class _PooledEquations:
-    def __init__(self, model: Model, weights: Weights, bends: Bends) -> None:
+    def __init__(self, model: Model, weights: Weights, residual_hessian: ResidualHessian) -> None:
         self._system = System(model, weights, pooled=True)
-        self._system.bend(bends)
+        self._system.set_residual_hessian(residual_hessian)
 
     def solve(self, gradient: Step, damping: float) -> Step:
         return CoarseFactor(self._system, damping).solve(gradient)

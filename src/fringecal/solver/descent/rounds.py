@@ -71,19 +71,19 @@ def _with_settled_weights(strategy: Strategy[D], start: Start[D]) -> tuple[D, li
         history.has_stagnated = False  # at the first plate, and with the nominal smearing
     tolerances = strategy.round_tolerances(model)
     stagnation = Stagnation(_ROBUST_PATIENCE if data.is_robust else _PATIENCE, chi2_is_tolerable)
-    for number in range(_MOST_ROUNDS + 1):
+    for round_index in range(_MOST_ROUNDS + 1):
         search = Search(strategy, data, model.unknowns, history)
-        best = search.over_pointings(model, modest=tolerances.first if number == 0 else 0.0)
+        best = search.over_pointings(model, min_actual_decrease=tolerances.first if round_index == 0 else 0.0)
         model = best.model
         stagnation.record(best.chi2, search.dof)
         if chi2_is_tolerable(best.chi2, search.dof) and not best.has_stagnated:
             history.has_stagnated = history.has_tried_plates = False  # a remedy has worked
-        if number == _MOST_ROUNDS or stagnation.is_reached or not (best.has_ended or number == 0):
+        if round_index == _MOST_ROUNDS or stagnation.is_reached or not (best.has_ended or round_index == 0):
             break
         is_unmoved = not data.holds_optics or best.gained < tolerances.unmoved
         is_done = not data.is_provisional or (settled and is_unmoved)
         # The first weights may be far too tight, and then the priors count for nothing.
-        is_trusted = best.has_ended and not (data.is_provisional and number == 0)
+        is_trusted = best.has_ended and not (data.is_provisional and round_index == 0)
         seen = Anchors.seen(data.weights, model.parameters.alpha.shape[-1])
         wider = widened_priors(model, seen) if is_trusted else None
         if wider is not None and not history.has_tried_plates:  # a wrong minimum contradicts priors too

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.interface import Data
 from fringecal.solver.descent.levenberg_marquardt import Descent, descend
 from fringecal.solver.descent.stagnation import PROGRESS, trial_patience
@@ -23,9 +23,9 @@ _DEEPER = (
 )
 _NEARLY = 0.3  # in χ², to which a rival minimum is found; enough for its likelihood
 _AS_PROMISED = 1.0  # in χ²; if a descent ends this near the reduced problem's value, that problem is trusted
-_DEEPER_IF_DEAR = 6.0  # for large data; σ covers a minimum that is less deep than that
+_DEEPER_IF_LARGE = 6.0  # for large data; σ covers a minimum that is less deep than that
 _RESCANS = 3
-_STEPS_ON_TRIAL = 12  # for a linear solver that has a dearer one behind it
+_STEPS_ON_TRIAL = 12  # for a linear solver that has a costlier one behind it
 
 
 def degrees_of_freedom(data: Data, unknowns: Unknowns) -> int:
@@ -60,19 +60,35 @@ class Search:
         self.dof = degrees_of_freedom(data, unknowns)
 
     def _descend_with(
-        self, solver: LinearSolver, start: Model, limit: int, enough: float, modest: float = 0.0
+        self,
+        solver: LinearSolver,
+        start: Model,
+        limit: int,
+        min_predicted_decrease: float,
+        min_actual_decrease: float = 0.0,
     ) -> Descent:
         patience = trial_patience(self._options.max_iterations, self._history.has_stagnated)
         controller = self._history.controller
         return descend(
-            self._data, start, solver, self.dof, limit, self._progress, enough, modest, patience, controller
+            self._data,
+            start,
+            solver,
+            self.dof,
+            limit,
+            self._progress,
+            min_predicted_decrease,
+            min_actual_decrease,
+            patience,
+            controller,
         )
 
-    def descend(self, start: Model, enough: float = 0.0, modest: float = 0.0) -> Descent:
+    def descend(
+        self, start: Model, min_predicted_decrease: float = 0.0, min_actual_decrease: float = 0.0
+    ) -> Descent:
         limit = self._options.max_iterations
         for solver in self._solvers:
             steps = limit if solver is self._solvers[-1] else min(limit, _STEPS_ON_TRIAL)
-            descent = self._descend_with(solver, start, steps, enough, modest)
+            descent = self._descend_with(solver, start, steps, min_predicted_decrease, min_actual_decrease)
             self._history.iterations += descent.iterations
             start, limit = descent.model, limit - descent.iterations
             if descent.at_minimum or not limit:
@@ -80,11 +96,13 @@ class Search:
         self._history.has_stagnated |= descent.has_stagnated
         return descent
 
-    def over_pointings(self, start: Model, enough: float = 0.0, modest: float = 0.0) -> Descent:
+    def over_pointings(
+        self, start: Model, min_predicted_decrease: float = 0.0, min_actual_decrease: float = 0.0
+    ) -> Descent:
         """Descend, and do so again while another scan moves a pointing to another fringe."""
-        best = self.descend(start, enough, modest)
+        best = self.descend(start, min_predicted_decrease, min_actual_decrease)
         for _ in range(_RESCANS):
-            if self._data.noise is None and fits(best.chi2, self.dof):
+            if self._data.noise is None and chi2_is_acceptable(best.chi2, self.dof):
                 break
             # The fitted model knows the horns' offsets from the lattice, which tell aliases apart.
             rescanned = self._strategy.rescanned(self._data, best.model)
@@ -94,7 +112,10 @@ class Search:
             if moved * self._instrument.wavenumber * np.ptp(self._instrument.horn_position) < 1:
                 break
             self._progress("a pointing fits better in another fringe")
-            if not (other := self.descend(rescanned, enough, modest)).chi2 < best.chi2:
+            if (
+                not (other := self.descend(rescanned, min_predicted_decrease, min_actual_decrease)).chi2
+                < best.chi2
+            ):
                 break
             best = other
         return best
@@ -106,8 +127,8 @@ class Search:
         """
         first = best
         others: list[Descent] = []
-        is_dear = self._data.is_large and best.at_minimum
-        worthwhile = _DEEPER_IF_DEAR if is_dear else _DEEPER
+        is_large = self._data.is_large and best.at_minimum
+        worthwhile = _DEEPER_IF_LARGE if is_large else _DEEPER
         for _ in range(_PLATE_SEARCHES if has_several_minima(best.model) else 0):
             if best.has_stagnated:
                 worthwhile = max(worthwhile, PROGRESS * (best.chi2 - self.dof))
@@ -133,5 +154,5 @@ class Search:
             limit = min(self._options.max_iterations, _STEPS_ON_TRIAL)
             return self._descend_with(self._solvers[-1], start, limit, _NEARLY)
 
-        is_futile = self._history.has_tried_plates and not fits(best.chi2, self.dof)
+        is_futile = self._history.has_tried_plates and not chi2_is_acceptable(best.chi2, self.dof)
         return self._strategy.other_plates(self._data, best, self.dof, None if is_futile else short_descent)

@@ -116,7 +116,7 @@ class Strategy(ABC, Generic[D]):
 
     @abstractmethod
     def covariance(self, data: D, fitted: Model, exact_up_to: int) -> Callable[[Model, Anchors], Covariance]:
-        """That of the fitted model, once it is put in a gauge. exact_up_to: see `Approach`."""
+        """That of the fitted model, once it is put in a gauge. exact_up_to: see `SolveMode`."""
 
     @abstractmethod
     def final_weights(self, data: D, unknowns: Unknowns) -> FinalWeights: ...

@@ -13,12 +13,12 @@ from fringecal.solver.linear.iterative import IterativeSolver
 from fringecal.solver.linear.readings.dense import DenseEquations, dense_cost
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers
 from fringecal.unknowns.layout import Unknowns
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 # In numbers that the direct solver holds. The first two are where the two solvers take the same time.
 _ITERATE_ABOVE = 130_000
-_ITERATE_ABOVE_WITH_GAPS = 600_000  # a baseline fraction below 1 makes each product dearer
+_ITERATE_ABOVE_WITH_GAPS = 600_000  # a baseline fraction below 1 makes each product costlier
 QUICKLY_EXACT = 10_000_000  # up to here, exact uncertainties take about a second
 EXACT = 35_000_000  # and up to here, about a gigabyte
 
@@ -43,7 +43,7 @@ class InexactEquations(ABC):
 
 
 NormalEquations = DampedEquations | InexactEquations
-LinearSolver = Callable[[Model, Any, Bends], NormalEquations]  # of the weights of its own kind of data
+LinearSolver = Callable[[Model, Any, ResidualHessian], NormalEquations]  # for its own kind of weights
 
 
 def matrix_size(weights: Weights, n_q: int) -> int:
@@ -52,7 +52,7 @@ def matrix_size(weights: Weights, n_q: int) -> int:
 
 
 def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver]:
-    """The one to use, and perhaps a dearer one for if it makes slow progress.
+    """The one to use, and perhaps a costlier one for if it makes slow progress.
 
     Only the direct solver knows weights that are no product. The iterative one takes the nearest product,
     which can cost it steps but does not move the minimum.

@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from fringecal.arrays import Real, as_real
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.system import System
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 _DOUBTFUL_PIVOT, _FREE = 1e-6, 1e-11  # relative to the diagonal
@@ -93,9 +93,9 @@ class Elimination:
 
 
 class DirectEquations:
-    def __init__(self, model: Model, weights: Weights, bends: Bends = ()) -> None:
+    def __init__(self, model: Model, weights: Weights, residual_hessian: ResidualHessian = ()) -> None:
         self._system = System(model, weights)
-        self._system.bend(bends)
+        self._system.set_residual_hessian(residual_hessian)
 
     def solve(self, gradient: Step, damping: float) -> Step:
         elimination = Elimination(self._system, damping)

@@ -14,7 +14,7 @@ from fringecal.kernels.product import FisherProduct
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.coarse import CoarseFactor
 from fringecal.solver.linear.system import System, positive
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 _MOST_PRODUCTS = 200
@@ -45,7 +45,7 @@ class Operator:
         free = system.free_step(step.rest)
         rest = system.free_gradient(image.rest) + (damping + system.diagonal) * free
         rest += system.null @ (free @ system.null)
-        for places, matrix in system.bends:
+        for places, matrix in system.residual_hessian:
             rest[places] += matrix @ free[places]
         alpha = image.alpha + self.diagonal * (damping * step.alpha + 1j * phase)
         return Step(alpha * self.seen, system.full_gradient(rest))
@@ -99,13 +99,15 @@ class IterativeSolver:
         self._coarse: _CoarseProblem | None = None
         self._shortcut = _Shortcut()
 
-    def __call__(self, model: Model, weights: Weights, bends: Bends = ()) -> "_Equations":
+    def __call__(
+        self, model: Model, weights: Weights, residual_hessian: ResidualHessian = ()
+    ) -> "_Equations":
         averaged = self._shortcut.weights(weights)
         if self._coarse is None or self._coarse.is_stale:
             self._coarse = None  # frees the old one first
             self._coarse = _CoarseProblem(System(model, averaged or weights, pooled=True))
-        if bends:
-            self._coarse.system.bend(bends)
+        if residual_hessian:
+            self._coarse.system.set_residual_hessian(residual_hessian)
             self._coarse = _CoarseProblem(self._coarse.system)
         return _Equations(model, weights, self._coarse, self._shortcut)
 

@@ -11,7 +11,7 @@ from fringecal.kernels.fisher_by_baseline import fisher_by_baseline
 from fringecal.kernels.weights import Weights
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import null_directions
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 
 
 class System:
@@ -49,7 +49,7 @@ class System:
         else:
             planes = (plane_fisher(model.factors, model.derivatives, weights, k, pooled) for k in measured)
         self._gather(zip(measured, planes, strict=True), *seen_alpha.shape[1:])
-        self.bends: Bends = ()
+        self.residual_hessian: ResidualHessian = ()
         self._scale()
         self._stiffen(model, seen)
         self._stiffen_alpha(seen_alpha)
@@ -109,14 +109,14 @@ class System:
         self.alpha += phase[..., :, None] * shares(phase, -1)[..., None, :]
         np.einsum("eqkk->eqk", self.alpha)[...] += self.alpha_scale * ~seen
 
-    def bend(self, bends: Bends) -> None:
-        """Add `Model.bends`, in place of any earlier ones."""
-        scaled = ((self.place[places], matrix) for places, matrix in bends)
-        old, self.bends = (
-            self.bends,
+    def set_residual_hessian(self, residual_hessian: ResidualHessian) -> None:
+        """Add `Model.residual_hessian`, in place of any earlier ones."""
+        scaled = ((self.place[places], matrix) for places, matrix in residual_hessian)
+        old, self.residual_hessian = (
+            self.residual_hessian,
             tuple((at, x * np.outer(self.unit[at], self.unit[at])) for at, x in scaled),
         )
-        for sign, some in ((-1, old), (1, self.bends)):
+        for sign, some in ((-1, old), (1, self.residual_hessian)):
             for at, matrix in some:
                 self.horn_rows[np.ix_(at, at)] += sign * matrix
 

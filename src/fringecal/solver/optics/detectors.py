@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fringecal.arrays import Mask, Real, ratio
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.readings.stored import ReadingData
 from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import predicted
@@ -64,7 +64,9 @@ def judged_detectors(data: StoredData | ReadingData, model: Model) -> Detectors:
     silent = measured & ~inverted & (erratic | (score < least))
     if not (measured & ~silent & ~inverted).any():
         silent = inverted = np.zeros_like(measured)
-    has_fringe = not fits(float(np.sum(score[~erratic] ** 2)), float(np.sum(measured & ~erratic)))
+    has_fringe = not chi2_is_acceptable(
+        float(np.sum(score[~erratic] ** 2)), float(np.sum(measured & ~erratic))
+    )
     return Detectors(np.where(field > 0, field, 1), measured, silent, inverted, has_fringe)
 
 

@@ -14,7 +14,7 @@ from fringecal.solver.uncertainty.modes import FromModes
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.kind import Parts
 from fringecal.unknowns.kinds.baseline_power import BaselinePower
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 _MOST_SIDE = 10_000
@@ -26,7 +26,9 @@ class TiedEquations:
     of its diagonal. conventions: how many directions a convention holds.
     """
 
-    def __init__(self, model: Model, weights: Weights | ReadingWeights, bends: Bends = ()) -> None:
+    def __init__(
+        self, model: Model, weights: Weights | ReadingWeights, residual_hessian: ResidualHessian = ()
+    ) -> None:
         unknowns, self._shape = model.unknowns, model.parameters.alpha.shape
         seen = Anchors.seen(weights, self._shape[-1])
         self.kept: Mask = np.append((unknowns.widths > 0) & unknowns.anchored(seen), seen.alpha.any(axis=1))
@@ -37,8 +39,8 @@ class TiedEquations:
             )
         self.matrix, place = tied_fisher(model, weights, self.kept), np.cumsum(self.kept) - 1
         precision = np.pad(unknowns.precision, (0, len(self.kept) - unknowns.size))[self.kept]
-        for at, bend in bends:
-            self.matrix[np.ix_(place[at], place[at])] += bend
+        for at, set_residual_hessian in residual_hessian:
+            self.matrix[np.ix_(place[at], place[at])] += set_residual_hessian
         diagonal = np.einsum("kk->k", self.matrix)
         diagonal += precision
 

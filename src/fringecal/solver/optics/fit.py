@@ -54,8 +54,8 @@ def fit_optics(strategy: Strategy[Any], data: StoredData | ReadingData, unknowns
     iterations, settled = 0, not data.is_provisional
     data = strategy.first_weights(data, model)
     stagnation, has_stagnated = Stagnation(_PATIENCE, chi2_is_tolerable), False
-    for number in range(_MOST_ROUNDS):
-        dof, is_rough = degrees_of_freedom(data, stated), number == 0 and strategy.has_rough_weights
+    for round_index in range(_MOST_ROUNDS):
+        dof, is_rough = degrees_of_freedom(data, stated), round_index == 0 and strategy.has_rough_weights
         limit, patience = options.max_iterations, trial_patience(options.max_iterations, has_stagnated)
         best = descend(
             data, model, TiedEquations, dof, limit, progress, _UNMOVED * is_rough, patience=patience
@@ -65,12 +65,12 @@ def fit_optics(strategy: Strategy[Any], data: StoredData | ReadingData, unknowns
         misfit = best.chi2 - model.prior[0]
         if not is_rough:  # whose weights are others
             stagnation.record(best.chi2, dof)
-        if number == _MOST_ROUNDS - 1 or stagnation.is_reached or (number and not best.has_ended):
+        if round_index == _MOST_ROUNDS - 1 or stagnation.is_reached or (round_index and not best.has_ended):
             break
-        before, detectors = detectors, judged_detectors(data, model) if number < _PATIENCE else detectors
+        before, detectors = detectors, judged_detectors(data, model) if round_index < _PATIENCE else detectors
         changed = before.left_out != detectors.left_out
         # The first weights may be far too tight, and then the priors count for nothing.
-        is_trusted = best.has_ended and not changed.any() and (number > 0 or not data.is_provisional)
+        is_trusted = best.has_ended and not changed.any() and (round_index > 0 or not data.is_provisional)
         seen = Anchors.seen(data.weights, changed.shape[1])
         # Beyond a tolerable misfit the optics are at fault, and wider priors would only make up for them.
         wider = widened_priors(model, seen) if is_trusted and chi2_is_tolerable(misfit, dof) else None

@@ -7,7 +7,7 @@ import numpy as np
 
 from fringecal.arrays import Complex, Mask
 from fringecal.config import SolverConfig
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.interface import Data
 from fringecal.data.readings.residual_sums import tally_readings
 from fringecal.data.readings.stored import ReadingData
@@ -15,7 +15,7 @@ from fringecal.data.readings.weighing import reweighed, tempered
 from fringecal.data.residual_sums import Tally
 from fringecal.progress import Progress
 from fringecal.solver.covariance import Covariance
-from fringecal.solver.descent.approach import approached
+from fringecal.solver.descent.coarse_fit import coarse_fit
 from fringecal.solver.descent.levenberg_marquardt import Descent
 from fringecal.solver.descent.reading_plates import reading_plates
 from fringecal.solver.descent.strategy import FinalWeights, RoundTolerances, Strategy
@@ -58,7 +58,7 @@ class ReadingStrategy(Strategy[ReadingData]):
         self.progress("finding the gains and the directions")
         model, gains, dark = find_reading_gains(data, off_saddle(Model(unknowns, {})), self.options)
         start = Start(replace(data, left_out=gains.silent | gains.inverted, dark=dark), model, gains)
-        return approached(start, self.options, self.progress, ReadingStrategy)
+        return coarse_fit(start, self.options, self.progress, ReadingStrategy)
 
     def linear_solvers(self, data: ReadingData, unknowns: Unknowns) -> list[LinearSolver]:
         return reading_solvers(self.options.method, unknowns, data.weights, self._solver)
@@ -74,7 +74,7 @@ class ReadingStrategy(Strategy[ReadingData]):
         """
         own, *others = reading_plates(best, data.weights)
         count = _FEW_DESCENTS
-        if fits(best.chi2, dof):
+        if chi2_is_acceptable(best.chi2, dof):
             count = 0 if data.is_large else len(others)
         found = [] if best.at_minimum else [Descent(own.model, best.chi2 - 1, 0, at_minimum=False)]
         for rank, (chi2, model, doubt) in enumerate(others):

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fringecal.arrays import Real, ratio
-from fringecal.data.chance import chi2_is_tolerable, fits
+from fringecal.data.chance import chi2_is_acceptable, chi2_is_tolerable
 from fringecal.data.residual_sums import CHI2, COUNT, FOURTH, GLITCHES, SIGNAL, Tally
 from fringecal.solver.verdict.findings import Cause, Fault, Suspects
 
@@ -43,7 +43,7 @@ def likely_cause(tally: Tally, dof: int, noise_is_known: bool, pointings: Real) 
         return None
     if chi2 < 0.5 * dof:  # the noise is overstated, so only what is plain against that counts
         return next((cause for _, cause in _patterns(tally, pointings, False)), None)
-    is_high = not (noise_is_known and fits(chi2, dof))
+    is_high = not (noise_is_known and chi2_is_acceptable(chi2, dof))
     patterns, misfit = list(_patterns(tally, pointings, is_high)), _misfit(tally, dof, noise_is_known)
     named = next((cause for explained, cause in patterns if explained > _MOST * misfit), None)
     if named and named.fault is not Fault.UNKNOWN:
@@ -72,21 +72,21 @@ def _patterns(tally: Tally, pointings: Real, is_high: bool) -> Iterator[tuple[fl
     noise = _UNEVEN * max(1, tally.total[CHI2] / tally.total[COUNT], tally.patterned)
     likelier = [(Fault.DRIFT, "pointing", tally.drift), (Fault.BEAM_WIDTHS, "horn", tally.widths)]
     for fault, group, scores in sorted(likelier, key=lambda one: one[2].size - one[2].sum() / noise):
-        if not fits(scores.sum() / noise, scores.size):
+        if not chi2_is_acceptable(scores.sum() / noise, scores.size):
             fault = (
                 Fault.BEAM_FORM if fault is Fault.DRIFT and _is_smooth(tally.by_power, pointings) else fault
             )
             each = np.atleast_2d(scores).sum(axis=0)
             yield scores.sum(), Cause(fault, (Suspects(group, np.arange(len(each)) == each.argmax()),))
     for name, fault in _SHARED.items():
-        if name in tally.scores and not fits(
+        if name in tally.scores and not chi2_is_acceptable(
             tally.scores[name].sum() / (_CORRELATED * noise), tally.scores[name].size
         ):
             yield tally.scores[name].sum(), Cause(fault)
     if (
         is_high
         and "jones" in tally.scores
-        and not fits(tally.scores["jones"].sum() / noise, tally.scores["jones"].size)
+        and not chi2_is_acceptable(tally.scores["jones"].sum() / noise, tally.scores["jones"].size)
     ):
         yield tally.scores["jones"].sum(), Cause(Fault.UNKNOWN)
 
@@ -100,7 +100,11 @@ def _fault_of_readings(tally: Tally, misfit: float) -> Fault | None:
             continue
         score, size = tally.scores[name].sum(), tally.scores[name].size
         noise = max(1, (chi2 - score) / max(count - size, 1))
-        if size < count and not fits(score / (_CORRELATED * noise), size) and score > least * misfit:
+        if (
+            size < count
+            and not chi2_is_acceptable(score / (_CORRELATED * noise), size)
+            and score > least * misfit
+        ):
             found.append((score - size * noise, fault))
     return next((fault for explained, fault in found if explained > _MOST * max(x for x, _ in found)), None)
 
@@ -123,8 +127,8 @@ def _cause_of_excess(tally: Tally, dof: int, noise_is_known: bool, has_pattern: 
     groups, (count, chi2) = tally.groups(), tally.total[[COUNT, CHI2]]
     mean, level = chi2 / count, chi2 / dof if noise_is_known else math.nan
     too_high = not chi2_is_tolerable(chi2, dof)
-    patterned = not fits(tally.patterned / mean * tally.patterns / _UNEVEN, tally.patterns)
-    if noise_is_known and not (too_high or has_pattern or (patterned and not fits(chi2, dof))):
+    patterned = not chi2_is_acceptable(tally.patterned / mean * tally.patterns / _UNEVEN, tally.patterns)
+    if noise_is_known and not (too_high or has_pattern or (patterned and not chi2_is_acceptable(chi2, dof))):
         return None
     if not patterned and min(_kurtosis_of_worst(sums) for sums in groups.values()) > _GLITCHY:
         return Cause(Fault.GLITCHES, level=level)
@@ -150,7 +154,9 @@ def _excess(sums: Real, patterned: bool) -> Real:
         return np.ones(sums.shape[1])
     mean = ratio(sums[CHI2], sums[SIGNAL if patterned else COUNT])
     relative = ratio(mean, np.quantile(mean[sums[COUNT] > 0], 0.75, method="lower"))
-    return np.array([1.0 if fits(r * n, n) else r for r, n in zip(relative, sums[COUNT], strict=True)])
+    return np.array(
+        [1.0 if chi2_is_acceptable(r * n, n) else r for r, n in zip(relative, sums[COUNT], strict=True)]
+    )
 
 
 def _kurtosis_of_worst(sums: Real) -> float:

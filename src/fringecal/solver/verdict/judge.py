@@ -6,7 +6,7 @@ import numpy as np
 
 from fringecal.arrays import Mask, Real, real_parts
 from fringecal.config import SolverConfig
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.instrument.layouts import neighbour_distances
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.uncertainty.sigmas import Estimate
@@ -25,7 +25,7 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
     best, dof = fit.minima[0], estimate.dof
     status = Status.CONVERGED if best.has_ended else Status.UNFINISHED
     if fit.residuals is None:
-        if best.has_ended and not fits(best.chi2, dof):
+        if best.has_ended and not chi2_is_acceptable(best.chi2, dof):
             return Verdict(Status.POOR_FIT)
         determined = all(np.isfinite(estimate.sigmas[name]).all() for name in _GEOMETRY)
         return Verdict(status if determined and estimate.anchors.alpha.all() else Status.UNDERDETERMINED)
@@ -46,7 +46,12 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
         if estimate.model.unknowns.is_free("source_power") and widths.std() < 1e-3 * widths.mean():
             cause = Cause(Fault.EQUAL_BEAMS)
     scatter = None
-    if noise_is_known and not cause and dof > 0 and not (fits(best.chi2, dof) and fits(dof, best.chi2)):
+    if (
+        noise_is_known
+        and not cause
+        and dof > 0
+        and not (chi2_is_acceptable(best.chi2, dof) and chi2_is_acceptable(dof, best.chi2))
+    ):
         scatter = math.sqrt(best.chi2 / dof)
     return Verdict(
         status,

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.residual_sums import CHI2, Tally
 from fringecal.solver.optics.fit import OpticsFit
 from fringecal.solver.optics.scan import FOCAL_RANGE
@@ -40,7 +40,9 @@ def judge_optics(fit: OpticsFit, estimate: Estimate) -> Verdict:
         FOCAL_RANGE
     ):
         status, cause = Status.POOR_FIT, Cause(Fault.FOCAL_LENGTH)
-    is_odd = fit.data.noise is None and not (fits(best.chi2, dof) and fits(dof, best.chi2))
+    is_odd = fit.data.noise is None and not (
+        chi2_is_acceptable(best.chi2, dof) and chi2_is_acceptable(dof, best.chi2)
+    )
     return Verdict(
         status, cause, scatter=math.sqrt(best.chi2 / dof) if is_odd else None, contradicted=contradicted
     )

@@ -64,7 +64,7 @@ class Plate(Parameter):
     def slope(self, model: Model) -> Array:
         return model.setup.terms.coherence_slope(model.parameters.hwp_jones)
 
-    def bend(self, model: Model, by_coherence: Array) -> Real:
+    def hessian(self, model: Model, by_coherence: Array) -> Real:
         """W is a Hermitian form in J_hwp. That matters only for what the source sees in no other way."""
         form = 2 * np.tensordot(model.setup.terms.kernel, by_coherence, 3)
         unseen = model.unknowns.given.modulation.unseen_by_ideal_horns

@@ -8,7 +8,7 @@ from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness
 from fringecal.solver.linear.readings.summed import ReadingFisher, reading_columns
 from fringecal.unknowns.layout import Unknowns
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 
@@ -27,7 +27,7 @@ class DenseEquations:
     that of `System` is. prior: the priors' part of its diagonal.
     """
 
-    def __init__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> None:
+    def __init__(self, model: Model, weights: ReadingWeights, residual_hessian: ResidualHessian = ()) -> None:
         self.free = free = FreeNumbers(model.unknowns, weights)
         columns, self.local_size = reading_columns(model.unknowns, weights.planes), int(free.is_free.sum())
         fisher = ReadingFisher(model, weights, columns).matrix(np.r_[columns.own[free.is_free], free.places])
@@ -41,7 +41,7 @@ class DenseEquations:
         fisher *= self.unit
         fisher *= self.unit[:, None]
 
-        stiffness = Stiffness(free, others, model, bends)
+        stiffness = Stiffness(free, others, model, residual_hessian)
         stiffness.add_to(fisher[self.local_size :, self.local_size :])
         self.prior = np.r_[(local_prior / own)[free.is_free], stiffness.prior]
         np.einsum("kk->k", fisher)[: self.local_size] += self.prior[: self.local_size]

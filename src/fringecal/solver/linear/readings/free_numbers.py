@@ -10,7 +10,7 @@ from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import null_directions
 from fringecal.unknowns.layout import Unknowns
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 _OF_A_DETECTOR = ("compression", "detector_offset")
@@ -83,25 +83,27 @@ class FreeNumbers:
 
 
 class Stiffness:
-    """All but the data's part of the matrix over `FreeNumbers.places`, in units: the priors, their bends, and
+    """All but the data's part of the matrix over `FreeNumbers.places`, in units: the priors, the residual Hessian, and
     a stiffness along the null directions.
     """
 
-    def __init__(self, free: FreeNumbers, unit: Real, model: Model, bends: Bends = ()) -> None:
+    def __init__(
+        self, free: FreeNumbers, unit: Real, model: Model, residual_hessian: ResidualHessian = ()
+    ) -> None:
         self.prior = model.unknowns.precision[free.places] * unit**2
         self._null = np.linalg.qr((null_directions(model).rest[:, free.places] / unit).T)[0]
-        found = ((np.searchsorted(free.places, places), matrix) for places, matrix in bends)
-        self._bends = [(at, matrix * np.outer(unit[at], unit[at])) for at, matrix in found]
+        found = ((np.searchsorted(free.places, places), matrix) for places, matrix in residual_hessian)
+        self._residual_hessian = [(at, matrix * np.outer(unit[at], unit[at])) for at, matrix in found]
 
     def add_to(self, matrix: Real) -> None:
         if self._null.size:
             matrix += self._null @ self._null.T
         np.einsum("kk->k", matrix)[...] += self.prior
-        for at, bend in self._bends:
-            matrix[np.ix_(at, at)] += bend
+        for at, set_residual_hessian in self._residual_hessian:
+            matrix[np.ix_(at, at)] += set_residual_hessian
 
     def __call__(self, step: Real) -> Real:
         image = self.prior * step + self._null @ (step @ self._null)
-        for at, bend in self._bends:
-            image[at] += bend @ step[at]
+        for at, set_residual_hessian in self._residual_hessian:
+            image[at] += set_residual_hessian @ step[at]
         return image

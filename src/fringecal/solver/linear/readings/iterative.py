@@ -13,7 +13,7 @@ from fringecal.solver.linear.readings.alignment import Alignment
 from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness, Vector
 from fringecal.solver.linear.readings.plate_gauge import PlateGauge
 from fringecal.solver.linear.readings.sketched import SketchedFactor
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 _MOST_PRODUCTS = 30
@@ -55,8 +55,10 @@ class ReadingSolver:
         self._least = min(self._least, max(products, 4), _ON_TRIAL * 2)
         self._excess += max(products - self._least, 0)
 
-    def __call__(self, model: Model, weights: ReadingWeights, bends: Bends = ()) -> "Equations":
-        return Equations(self, model, weights, bends)
+    def __call__(
+        self, model: Model, weights: ReadingWeights, residual_hessian: ResidualHessian = ()
+    ) -> "Equations":
+        return Equations(self, model, weights, residual_hessian)
 
 
 def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, change: float) -> bool:
@@ -83,8 +85,10 @@ def _moved(old: Model, new: Model, free: FreeNumbers) -> float:
 class Equations(InexactEquations):
     """For one gradient. Each reading's source power is eliminated."""
 
-    def __init__(self, solver: ReadingSolver, model: Model, weights: ReadingWeights, bends: Bends) -> None:
-        self._solver, self._model, self._bends = solver, model, bends
+    def __init__(
+        self, solver: ReadingSolver, model: Model, weights: ReadingWeights, residual_hessian: ResidualHessian
+    ) -> None:
+        self._solver, self._model, self._residual_hessian = solver, model, residual_hessian
         self.response = response_of(model, weights).roughly()
         self._take_factor()
 
@@ -93,7 +97,7 @@ class Equations(InexactEquations):
         factor.follow(self._model)
         self._free, self._unit = factor.free, factor.unit[: len(factor.free.places)]
         self.alignment = Alignment(factor.model, self._model, factor.free)
-        self.stiffness = Stiffness(factor.free, self._unit, self._model, self._bends)
+        self.stiffness = Stiffness(factor.free, self._unit, self._model, self._residual_hessian)
         self._gauge = PlateGauge(self._model, factor.free, self._unit, self.stiffness)
         self._ridge: Real = np.zeros(0)
         self._cholesky: tuple[Real, bool] | None = None

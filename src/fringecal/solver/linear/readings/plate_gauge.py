@@ -1,4 +1,4 @@
-"""The plate's symmetries where priors break them, which conjugate gradients are spared.
+"""Deflate the plate's gauge directions from conjugate gradients, and solve them from the priors.
 
 No datum sees these directions, so the step along them is known from the priors alone. They also turn with the
 model, and an old factor would take its own, which are stiff by now, to be as weak.

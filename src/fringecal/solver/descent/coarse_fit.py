@@ -28,19 +28,28 @@ _GENEROUS = {
     "hwp_jones": 0.05,
     "horn_jones": 0.02,
 }
-_OTHERWISE, _ANY_LEAK = 0.1, 0.2
-# In χ². What only priors hold must be in its place, as it is dear to move later.
-_NEAR, _NEAR_IF_REFINED = 1.0, 3000.0
-_REFINED = 3.0  # for each number that is not α, whose noise from a few detectors is far more
-_MOST_REFINEMENTS = 6
-_READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2500, 40, 12
-_DETECTORS, _VALUES, _DATA = 32, 16_000, 600_000  # at least; or as many as have so many values of α, or data
-_FIRST_STEPS, _FAR = 12, 30.0  # of the detectors alone, while χ² per datum is above this
-_STUCK, _FAINT, _DEAD = 0.3, 0.25, 0.06  # of an open horn's field
-_FIRST_LEAK, _NO_LEAK = 0.02, 1e-6
+_OTHERWISE = 0.1  # in its own unit, for any other free kind
+_ANY_LEAK = 0.2  # of an open horn's field; wide enough for a stuck switch to show
+_NEAR = 1.0  # in χ²; what only priors hold must be in its place, as it is costly to move later
+_NEAR_IF_REFINED = 3000.0  # in χ², where a fit with the true weights follows
+_REFINED = 3.0  # in χ² for each parameter that is not α, whose noise from a few detectors is far more
+_MOST_REFINEMENTS = 6  # steps
+_READINGS = 2500  # in the sample, at least
+_FOR_A_HORN = 40  # readings in the sample, so that each horn changes its state often
+_FOR_A_POINTING = 12  # readings in the sample, at least
+_DETECTORS = 32  # in the sample, at least; more if they stay within the next two
+_VALUES = 16_000  # of α in the sample
+_DATA = 600_000  # in the sample
+_FIRST_STEPS = 12  # of the detectors alone
+_FAR = 30.0  # χ² per datum, above which those steps go on
+_STUCK_OPEN_WITHIN = 0.3  # of an open horn's field; a leak this near to 1 is a switch that does not close
+_FAINT_BELOW = 0.25  # of the median horn's field; an open horn that passes less is stuck closed or blocked
+_DEAD_BELOW = 0.06  # of the median horn's field; three times the usual tolerance of a leak
+_FIRST_LEAK = 0.02  # of an open horn's field; the start for a horn that is never open
+_NO_LEAK = 1e-6  # of an open horn's field; a prior that holds a leak at zero while another's is fitted
 
 
-def approached(
+def coarse_fit(
     start: Start[ReadingData],
     options: SolverConfig,
     progress: Progress,
@@ -126,7 +135,7 @@ def _refined(
     few, model, _ = reweighed(few, model, degrees_of_freedom(few, model.unknowns), is_first=True)
     limited = options.model_copy(update={"max_iterations": min(options.max_iterations, _MOST_REFINEMENTS)})
     search = Search(strategy(limited, progress), few, model.unknowns)
-    return few, search.descend(model, modest=_REFINED * model.unknowns.size).model
+    return few, search.descend(model, min_actual_decrease=_REFINED * model.unknowns.size).model
 
 
 def _fitted(model: Model, unknowns: Unknowns) -> dict[str, Array]:
@@ -179,10 +188,10 @@ def _stuck(model: Model, data: ReadingData) -> tuple[Mask, Mask, Mask]:
         ratio(field, np.median(field, axis=1, keepdims=True)).sum(axis=(0, 2)), seen.sum(axis=(0, 2))
     )
     moves = horn_open.any(axis=0) & ~horn_open.all(axis=0)
-    is_faint = moves & (relative < _FAINT) & seen.any(axis=(0, 2))
-    is_open = moves & ~is_faint & (abs(model.value("switch_leak") - 1) < _STUCK)
+    is_faint = moves & (relative < _FAINT_BELOW) & seen.any(axis=(0, 2))
+    is_open = moves & ~is_faint & (abs(model.value("switch_leak") - 1) < _STUCK_OPEN_WITHIN)
     is_likely = (is_open | is_faint).sum() <= moves.sum() / 2  # or else the fault lies with the model
-    return is_open & is_likely, is_faint & is_likely, is_faint & is_likely & (relative < _DEAD)
+    return is_open & is_likely, is_faint & is_likely, is_faint & is_likely & (relative < _DEAD_BELOW)
 
 
 def _without(data: ReadingData, model: Model, shut: Mask) -> tuple[ReadingData, Model]:
