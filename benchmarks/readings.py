@@ -56,8 +56,8 @@ def shares(folder: Path) -> str:
     }
     rate, parts = zgemm_rate(), []
     for name, (products, response, work) in passes.items():
-        seconds, modes = fastest(work, 2), response.light.combiner.shape[3]
-        operations = products * 8 * len(data.weights.patterns) * response.light.combiner.size
+        seconds, modes = fastest(work, 2), response.optics.combiner.shape[3]
+        operations = products * 8 * len(data.weights.patterns) * response.optics.combiner.size
         parts.append(f"{name}: {modes} modes, {seconds:.2f} s, {operations / seconds / rate:.0%}")
     return f"zgemm {rate / 1e9:.0f} Gflop/s. " + ". ".join(parts)
 

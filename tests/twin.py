@@ -164,7 +164,7 @@ def whitened_jacobian(observation, parameters):
 
 def assembled_fisher(model, weights, planes=None):
     """The fast code's blocks, put into one matrix over the fitted numbers in the order of `flatten`."""
-    (_, n_h, n_q), places = model.parameters.alpha.shape, model.unknowns.places
+    (_, n_h, n_q), places = model.parameters.alpha.shape, model.unknowns.indices
     fisher = np.zeros((size(model),) * 2)
     planes = planes or (plane_fisher(model.factors, model.derivatives, weights, plane) for plane in range(2))
     for plane, blocks in enumerate(planes):

@@ -16,12 +16,12 @@ from fringecal.data.readings.residual_sums import tally_readings
 from fringecal.data.readings.stored import response_of, stored
 from fringecal.data.readings.weighing import reweighed
 from fringecal.instrument import combining
-from fringecal.instrument.combining import Spread
-from fringecal.kernels import reading_weights, sheet, threads
+from fringecal.instrument.combining import SmearingModes
+from fringecal.kernels import disk_backed, reading_weights, threads
 from fringecal.simulation.observing import draw_recording
 from fringecal.solver.linear.readings.alignment import Alignment
 from fringecal.solver.linear.readings.dense import DenseEquations
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
+from fringecal.solver.linear.readings.free_parameters import FreeParameters, Vector
 from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.unknowns.model import Model
 
@@ -58,12 +58,14 @@ def whitened(readings, model, data):
 
 
 def random_steps(model, data, count):
-    free, rng = FreeNumbers(model.unknowns, data.weights), np.random.default_rng(0)
-    scale = np.minimum(model.unknowns.widths[free.places], 0.01)
+    free, rng = FreeParameters(model.unknowns, data.weights), np.random.default_rng(0)
+    scale = np.minimum(model.unknowns.widths[free.indices], 0.01)
     local = 0.01 * rng.standard_normal((count, *free.is_free.shape)) * free.is_free
     others = scale * rng.standard_normal((count, len(scale)))
     # A fit holds the face and the band at an earlier model, so the twin's must not move.
-    others[:, np.isin(free.places, np.arange(model.unknowns.size)[model.unknowns.spans["horn_position"]])] = 0
+    others[
+        :, np.isin(free.indices, np.arange(model.unknowns.size)[model.unknowns.spans["horn_position"]])
+    ] = 0
     return free, [free.joined(*parts) for parts in zip(local, others, strict=True)]
 
 
@@ -88,11 +90,11 @@ def test_the_gradient_is_that_of_chi2(name, is_large, monkeypatch):
     monkeypatch.setattr(reading_weights, "_LARGE", 0 if is_large else np.inf)
     readings, truth = case(name)
     data = replace(weighed(readings, truth), dtype=complex)
-    free, rng = FreeNumbers(truth.unknowns, data.weights), np.random.default_rng(1)
+    free, rng = FreeParameters(truth.unknowns, data.weights), np.random.default_rng(1)
     gradient = truth.pull_back(data.compare(truth)[1])
     for kind in ("alpha", *truth.unknowns.spans):
         step = free.joined(
-            rng.standard_normal(free.is_free.shape) * free.is_free, rng.standard_normal(len(free.places))
+            rng.standard_normal(free.is_free.shape) * free.is_free, rng.standard_normal(len(free.indices))
         )
         step = truth.unknowns.step({"alpha": 0 * step.alpha, kind: truth.unknowns.view(step, kind)})
         up, down = (data.compare(truth.moved(times(step, size)))[0] for size in (1e-7, -1e-7))
@@ -152,10 +154,10 @@ def test_few_modes_give_a_whole_step_even_with_most_horns_open(monkeypatch):
     truth = Model(truth.unknowns.with_priors(**{k.name: 0.0 for k in truth.unknowns.fitted}), truth.values)
     weights = reweighed(stored(recording.observe(rng), 0.0, False), truth, 1, is_first=True)[0].weights
     few, every = (
-        DenseEquations(truth, replace(weights, spread=spread))
+        DenseEquations(truth, replace(weights, smearing=spread))
         for spread in (
-            response_of(truth, weights).roughly().light.spread,
-            Spread.of(truth.setup, truth.parameters, weights.planes, 1e-5),
+            response_of(truth, weights).roughly().optics.smearing,
+            SmearingModes.of(truth.setup, truth.parameters, weights.planes, 1e-5),
         )
     )
     ratio = every.unit / few.unit
@@ -172,7 +174,7 @@ def test_compression_is_not_taken_for_a_jitter_however_bright_the_readings():
 
 def test_threads_share_a_pass_without_changing_it(monkeypatch):
     monkeypatch.setattr(reading_weights, "_LARGE", 0)
-    monkeypatch.setattr(combining.Light, "runs", lambda _, count: blocks(count, 1, 50))
+    monkeypatch.setattr(combining.ReadingOptics, "runs", lambda _, count: blocks(count, 1, 50))
     readings, truth = case("one plane, stepped")
     data, found = weighed(readings, truth), []
     for count in (1, 3):
@@ -187,7 +189,7 @@ def test_alignment_keeps_a_weak_direction_weak_and_has_its_transpose():
     readings, old = laboratory.read(
         laboratory.config_of(observing={"data": "halves", "readings": 500, "source_distance_m": None}), 0
     )
-    free, rng = FreeNumbers(old.unknowns, weighed(readings, old).weights), np.random.default_rng(0)
+    free, rng = FreeParameters(old.unknowns, weighed(readings, old).weights), np.random.default_rng(0)
     new = old.with_values(
         **{name: old.unknowns.nominal[name] for name in ("horn_position", "pointing_direction")}
     )
@@ -199,7 +201,7 @@ def test_alignment_keeps_a_weak_direction_weak_and_has_its_transpose():
     assert abs((after.beta + after.alpha[..., :1]).imag[0]).std() < 0.1 * abs(before.beta.imag[0]).std()
 
     x, y = (
-        Vector(rng.standard_normal(free.is_free.shape) * free.is_free, rng.standard_normal(len(free.places)))
+        Vector(rng.standard_normal(free.is_free.shape) * free.is_free, rng.standard_normal(len(free.indices)))
         for _ in range(2)
     )
     assert y.dot(align(*x)) == pytest.approx(x.dot(align.transposed(*y)), rel=1e-9)
@@ -207,7 +209,7 @@ def test_alignment_keeps_a_weak_direction_weak_and_has_its_transpose():
 
 def test_the_modes_that_are_left_out_hold_what_is_said():
     truth = case("one plane, stepped")[1]
-    spread = Spread.of(truth.setup, truth.parameters, slice(1))
+    spread = SmearingModes.of(truth.setup, truth.parameters, slice(1))
     kept = np.cumsum((abs(spread.face[0, 0]) ** 2).mean(axis=(0, 2)))
     assert_allclose(1 - kept, spread.left, atol=1e-8, rtol=1e-6)
 
@@ -217,7 +219,7 @@ def test_readings_on_disk_give_the_same_chi2_in_any_order(monkeypatch):
     expected, order = weighed(readings, truth).compare(truth)[0], np.random.default_rng(0).permutation(420)
     names = ("horn_open", "reading_pointing", "reading_channel", "power", "sigma")
     shuffled = replace(readings, **{name: getattr(readings, name)[order] for name in names})
-    monkeypatch.setattr(sheet, "IN_MEMORY", 0)
+    monkeypatch.setattr(disk_backed, "IN_MEMORY", 0)
     data = reweighed(stored(shuffled, JITTER, is_robust=False), truth, 1, is_first=True)[0]
     assert data.power._values is None
     assert data.compare(truth)[0] == pytest.approx(expected, rel=1e-10)

@@ -13,7 +13,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fringecal import InputError, load_config, open_observation, simulate
 from fringecal.cli import main
-from fringecal.instrument.combining import Light, Spread
+from fringecal.instrument.combining import ReadingOptics, SmearingModes
 from fringecal.instrument.detection import fringes
 from fringecal.instrument.readings import Patterns
 from fringecal.instrument.switches import SwitchPowers
@@ -53,8 +53,8 @@ def drawn(config, seed=0):
 
 def package_powers(truth, patterns):
     setup, parameters, planes = truth.setup, truth.parameters, slice(0, 2)
-    spread = Spread.of(setup, parameters, planes)
-    light = Light.of(setup, parameters, truth.value("switch_leak"), planes, spread)
+    spread = SmearingModes.of(setup, parameters, planes)
+    light = ReadingOptics.of(setup, parameters, truth.value("switch_leak"), planes, spread)
     return np.concatenate([power for _, power in light.powers(patterns)], axis=1).swapaxes(0, 1)
 
 

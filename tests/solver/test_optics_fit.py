@@ -58,8 +58,8 @@ def test_the_fisher_matrix_and_the_gradient_are_those_of_finite_differences(kind
         data = stored(observation, 0.01, False)
         data = replace(data, weights=replace(data.weights, brightest=np.full((2, 3), 50.0)))
         for part in list(data.residuals(data.response(model))):
-            data.power[part.lit.run] = part.lit.power * (
-                1 - data.response(model).compression * part.lit.power
+            data.power[part.block.run] = part.block.power * (
+                1 - data.response(model).compression * part.block.power
             )
     else:
         model = model.with_values(baseline_power=rng.uniform(0.5, 2, 10))

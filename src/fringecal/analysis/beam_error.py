@@ -61,7 +61,7 @@ def beam_slopes(model: Model, planes: slice) -> tuple[Unknowns, Step]:
     """
     instrument, directions = model.setup.instrument, _directions(model.unknowns.given.instrument)
     sky = model.on_sky(directions, _channels(model))
-    by, places = sky.derivatives, sky.unknowns.places
+    by, places = sky.derivatives, sky.unknowns.indices
     samples = face_samples(instrument, ROUGH), band_samples(instrument, directions, ROUGH)
     (_, n_h, n_q), n_c = model.parameters.alpha.shape, len(by.coherence)
     count, read = n_c * n_q * len(directions), range(2)[planes]

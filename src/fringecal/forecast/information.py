@@ -8,13 +8,13 @@ import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, blocks
 from fringecal.data.readings.stored import response_of
-from fringecal.instrument.combining import Spread
+from fringecal.instrument.combining import SmearingModes
+from fringecal.kernels.disk_backed import DiskBackedArray
 from fringecal.kernels.reading_weights import ReadingWeights, left_by_fit
-from fringecal.kernels.sheet import Sheet
 from fringecal.kernels.weights import Weights
 from fringecal.simulation.recording import Recording
 from fringecal.solver.linear.direct import Elimination
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.free_parameters import FreeParameters
 from fringecal.solver.linear.readings.summed import ReadingFisher, reading_columns
 from fringecal.solver.linear.system import System
 from fringecal.unknowns.anchors import Anchors
@@ -29,7 +29,7 @@ class Fisher(NamedTuple):
 
 
 class Information(ABC):
-    """The matrix runs over `local` numbers of α, and then over the `places` of `Step.rest`.
+    """The matrix runs over `local` numbers of α, and then over the `indices` of `Step.rest`.
 
     diagonal: its typical entry for each number at t = 1 s, before anything is eliminated.
     whitener: (plane × detector, 2 n_h, 2 n_h), whose rows are one detector's own scatter of α at t = 1 s.
@@ -37,7 +37,7 @@ class Information(ABC):
     """
 
     local: int
-    places: Index
+    indices: Index
     diagonal: Real
     whitener: Real
     is_loose: bool
@@ -66,7 +66,7 @@ class OfFringes(Information):
         elimination = Elimination(system, 0.0)
         self.seen = Anchors.seen(weights, model.parameters.alpha.shape[-1])
         kept: Mask = model.unknowns.anchored(self.seen)[system.free]
-        self.local, self.places, self.diagonal = 0, system.free[kept], system.unit[kept] ** -2
+        self.local, self.indices, self.diagonal = 0, system.free[kept], system.unit[kept] ** -2
         self._matrix = (elimination.schur / np.outer(system.unit, system.unit))[np.ix_(kept, kept)]
         whitener, self.is_loose = elimination.whitener[planes], bool(elimination.free_alpha.any())
         self.whitener = whitener.reshape(-1, *whitener.shape[2:])
@@ -83,7 +83,7 @@ class OfFringes(Information):
 
     def rows(self, alpha: Real, rest: Real) -> tuple[Real, float]:
         own = self.whitened(alpha).reshape(len(self._coupling), -1)
-        return rest[:, self.places] - own.T @ self._coupling, float(np.sum(own**2))
+        return rest[:, self.indices] - own.T @ self._coupling, float(np.sum(own**2))
 
 
 class OfReadings(Information):
@@ -95,17 +95,17 @@ class OfReadings(Information):
 
     def __init__(self, model: Model, recording: Recording, weight: float, jitter: float) -> None:
         weights = _weights(model, recording, weight)
-        free, (_, n_h, _) = FreeNumbers(model.unknowns, weights), model.parameters.alpha.shape
+        free, (_, n_h, _) = FreeParameters(model.unknowns, weights), model.parameters.alpha.shape
         self.seen, self.jitter, self.data_count = free.seen, jitter, weights.data_count()
-        self.places = np.flatnonzero((model.unknowns.widths > 0) & ~free.unseen)
+        self.indices = np.flatnonzero((model.unknowns.widths > 0) & ~free.unseen)
         columns, self.local = reading_columns(model.unknowns, weights.planes), 2 * n_h * weights.totals.size
         summed = ReadingFisher(model, weights, columns, keeps_ties=True)
-        numbers = np.r_[columns.own[..., :-2].ravel(), self.places]
+        numbers = np.r_[columns.own[..., :-2].ravel(), self.indices]
         self._matrix, self._ties, self._levers = summed.matrix(numbers), summed.ties(numbers), summed.levers
 
         diagonal = self._matrix.diagonal().copy()
         for span in model.unknowns.spans.values():
-            kind = self.local + np.flatnonzero((self.places >= span.start) & (self.places < span.stop))
+            kind = self.local + np.flatnonzero((self.indices >= span.start) & (self.indices < span.stop))
             diagonal[kind] = diagonal[kind].sum() / max(len(kind), 1)
         phase, whiteners, self.is_loose = np.tile([0.0, n_h**-0.5], n_h), [], False
         for own in blocks(self.local, 1, 2 * n_h):
@@ -124,7 +124,7 @@ class OfReadings(Information):
         return Fisher(t * self._matrix - ties.T @ ties, ties / (self.jitter * np.sqrt(known)))
 
     def rows(self, alpha: Real, rest: Real) -> tuple[Real, float]:
-        return np.hstack([alpha, rest[:, self.places]]), 0.0
+        return np.hstack([alpha, rest[:, self.indices]]), 0.0
 
 
 def _weights(model: Model, recording: Recording, weight: float) -> ReadingWeights:
@@ -134,14 +134,16 @@ def _weights(model: Model, recording: Recording, weight: float) -> ReadingWeight
     inverse = weight / np.broadcast_to(blank.sigma[:], blank.power.shape)[:, planes].swapaxes(0, 1) ** 2
     weights = ReadingWeights(
         patterns=patterns,
-        weight=Sheet.of(inverse),
+        weight=DiskBackedArray.of(inverse),
         planes=planes,
         jitter=0.0,
         brightest=np.ones(inverse.shape[::2]),
-        spread=Spread.of(model.setup, model.parameters, planes, left_by_fit(patterns)),
+        smearing=SmearingModes.of(model.setup, model.parameters, planes, left_by_fit(patterns)),
         n_p=len(model.setup.pointing_direction),
         is_signed=True,  # which keeps both modes of the polarisation, at any size
         signal=0.0,
     )
-    brightest = np.max([abs(lit.power).max(axis=1) for lit in response_of(model, weights).lit()], axis=0)
+    brightest = np.max(
+        [abs(block.power).max(axis=1) for block in response_of(model, weights).blocks()], axis=0
+    )
     return replace(weights, brightest=brightest)

@@ -78,7 +78,7 @@ class Forecast:
         for name, span in unknowns.spans.items():
             values[..., own.spans[name]] = rest[..., span]
         return np.concatenate(
-            [np.zeros((*rest.shape[:-1], information.local)), values[..., information.places]], axis=-1
+            [np.zeros((*rest.shape[:-1], information.local)), values[..., information.indices]], axis=-1
         )
 
     def _variances(self, source: Source) -> Real:

@@ -25,7 +25,7 @@ _LEAST_ROWS = 128  # readings at a time; fewer would slow the matrix products
 
 
 @dataclass(frozen=True)
-class Spread:
+class SmearingModes:
     """What the face and the band multiply α and β by, in modes that add in power.
 
     face: (plane or 1, tone, horn, mode, detector). tones: (tone, pointing, horn), or None at one frequency.
@@ -75,8 +75,8 @@ class Spread:
             count += 1
         return count
 
-    def part(self, modes: slice = slice(None), detectors: slice | Index = slice(None)) -> "Spread":
-        return Spread(self.face[:, :, :, modes][..., detectors], self.tones, self.left[modes])
+    def part(self, modes: slice = slice(None), detectors: slice | Index = slice(None)) -> "SmearingModes":
+        return SmearingModes(self.face[:, :, :, modes][..., detectors], self.tones, self.left[modes])
 
 
 class Polarisation(NamedTuple):
@@ -127,23 +127,23 @@ def at_pointings(setup: Setup, terms: Complex) -> Complex:
     return np.einsum("tp,...tcab->...pcab", roll, by_term)
 
 
-class Drive:
+class HornFields:
     """What enters the horns in some readings. Arrays are (plane, reading, k or 1, horn or ·).
 
     source: β. passed: t β. polarised: row · vector. field: their product.
     """
 
-    def __init__(self, light: "Light", patterns: Patterns, dtype: type) -> None:
+    def __init__(self, optics: "ReadingOptics", patterns: Patterns, dtype: type) -> None:
         self.patterns, at = patterns, (slice(None), patterns.pointing, patterns.channel)
-        strength, vector, self.lever = (x[at] for x in light.polarisation)
+        strength, vector, self.lever = (x[at] for x in optics.polarisation)
         self.vector: Complex = np.ascontiguousarray(vector, dtype)
         self.strength = np.ascontiguousarray(strength, self.vector.real.dtype)[..., None]
-        self.source: Complex = np.ascontiguousarray(light.beta.mT[:, patterns.pointing, None], dtype)
-        self.passed = self.source * np.where(patterns.horn_open, 1, light.leak.astype(dtype))[:, None]
-        flat = self.vector.reshape(len(vector), -1, 2) @ light.rows.mT.astype(dtype)
+        self.source: Complex = np.ascontiguousarray(optics.beta.mT[:, patterns.pointing, None], dtype)
+        self.passed = self.source * np.where(patterns.horn_open, 1, optics.leak.astype(dtype))[:, None]
+        flat = self.vector.reshape(len(vector), -1, 2) @ optics.rows.mT.astype(dtype)
         self.polarised = flat.reshape(*vector.shape[:3], -1)
         self.field = self.passed * self.polarised
-        tones, self._is_own, self._rows = light.spread.tones, light.is_own, light.rows
+        tones, self._is_own, self._rows = optics.smearing.tones, optics.is_own, optics.rows
         self.tones: Complex | None = (
             None if tones is None else tones[:, patterns.pointing, None].astype(dtype)
         )
@@ -176,8 +176,8 @@ class Drive:
 
     def over_tones(self, values: Complex) -> Complex:
         """From (plane, reading, k, horn) to (plane, tone, reading × k, horn)."""
-        spread = values[:, None] if self.tones is None else values[:, None] * self.tones
-        return spread.reshape(*spread.shape[:2], -1, spread.shape[-1])
+        by_tone = values[:, None] if self.tones is None else values[:, None] * self.tones
+        return by_tone.reshape(*by_tone.shape[:2], -1, by_tone.shape[-1])
 
     def gathered(self, values: Complex) -> Complex:
         """The adjoint of `over_tones`."""
@@ -186,7 +186,7 @@ class Drive:
 
 
 @dataclass(frozen=True)
-class Light:
+class ReadingOptics:
     """An instrument's optics, for the planes that are read.
 
     alpha: (plane, horn, detector). beta: (plane, horn, pointing). rows: (plane, horn, 2). leak: (horn,).
@@ -198,7 +198,7 @@ class Light:
     rows: Complex
     leak: Complex
     polarisation: Polarisation
-    spread: Spread
+    smearing: SmearingModes
     dtype: type = np.complex128
 
     @classmethod
@@ -208,19 +208,19 @@ class Light:
         parameters: Parameters,
         leak: Complex,
         planes: slice,
-        spread: Spread,
+        smearing: SmearingModes,
         is_whole: bool = True,
     ) -> Self:
         coherence = at_pointings(setup, setup.terms.coherence(parameters.hwp_jones))
         polarisation = (Polarisation.whole if is_whole else Polarisation.leading)(coherence, planes)
         parts = parameters.alpha, source_response(setup, parameters), jones_rows(parameters)
         alpha, beta, rows = (part[planes] for part in parts)
-        return cls(alpha, beta, rows, leak, polarisation, spread)
+        return cls(alpha, beta, rows, leak, polarisation, smearing)
 
     @cached_property
     def combiner(self) -> Complex:
         """α in each mode: (plane, tone, horn, mode, detector)."""
-        return np.multiply(self.alpha[:, None, :, None], self.spread.face, order="C").astype(
+        return np.multiply(self.alpha[:, None, :, None], self.smearing.face, order="C").astype(
             self.dtype, copy=False
         )
 
@@ -231,30 +231,30 @@ class Light:
 
     def runs(self, count: int) -> list[slice]:
         """Readings to take at a time."""
-        face = self.spread.face
+        face = self.smearing.face
         each = len(self.alpha) * face.shape[1] * self.polarisation.strength.shape[-1] * face[0, 0, 0].size
         each += 8 * self.alpha.shape[1]
         return blocks(count, 1, max(_LEAST_ROWS, 2**19 // each, min(self.alpha.shape[1], 2**23 // each)))
 
-    def drive(self, patterns: Patterns) -> Drive:
-        return Drive(self, patterns, self.dtype)
+    def horn_fields(self, patterns: Patterns) -> HornFields:
+        return HornFields(self, patterns, self.dtype)
 
     def fields(
-        self, drive: Drive, entering: Complex | None = None, combiner: Complex | None = None
+        self, horn_fields: HornFields, entering: Complex | None = None, combiner: Complex | None = None
     ) -> Complex:
         """Or those with another field at the horns, or another combiner."""
         entering, combiner = (
-            drive.field if entering is None else entering,
+            horn_fields.field if entering is None else entering,
             self.combiner if combiner is None else combiner,
         )
-        fields = drive.over_tones(entering) @ combiner.reshape(*combiner.shape[:3], -1)
+        fields = horn_fields.over_tones(entering) @ combiner.reshape(*combiner.shape[:3], -1)
         return fields.reshape(*fields.shape[:2], *entering.shape[1:3], *combiner.shape[3:])
 
     def powers(self, patterns: Patterns) -> Iterator[tuple[slice, Real]]:
         """A few readings at a time, as (plane, reading, detector)."""
         for run in self.runs(len(patterns)):
-            drive = self.drive(patterns[run])
-            yield run, detected(drive, self.fields(drive))
+            horn_fields = self.horn_fields(patterns[run])
+            yield run, detected(horn_fields, self.fields(horn_fields))
 
 
 def overlap(first: Complex, other: Complex, strength: Real | int) -> Real:
@@ -265,9 +265,9 @@ def overlap(first: Complex, other: Complex, strength: Real | int) -> Real:
     return both[:, :, 0] if both.shape[2] == 1 else both.sum(axis=2)
 
 
-def detected(drive: Drive, fields: Complex) -> Real:
+def detected(horn_fields: HornFields, fields: Complex) -> Real:
     """P, as (plane, reading, detector)."""
-    return overlap(fields, fields, drive.strength)
+    return overlap(fields, fields, horn_fields.strength)
 
 
 def recorded(power: Real, compression: Real, brightest: Real) -> Real:

@@ -15,9 +15,9 @@ from scipy.linalg import get_lapack_funcs
 from scipy.sparse import csr_array
 
 from fringecal.arrays import Array, Complex, Index, Mask, Real, blocks
-from fringecal.instrument.combining import Drive, Polarisation, detected
+from fringecal.instrument.combining import HornFields, Polarisation, detected
 from fringecal.kernels.reading_rows import local_size
-from fringecal.kernels.response import DriveSlopes, Response
+from fringecal.kernels.response import HornFieldSlopes, Response
 
 _BRIGHT = 0.02  # of all that a reading says of its source's power
 _FREE = 1e-9  # a pivot over its diagonal entry, below which a number is taken to be free
@@ -36,7 +36,7 @@ class Sketch(NamedTuple):
     whitener: Real
     variance: Real
     is_loose: bool
-    slopes: DriveSlopes
+    slopes: HornFieldSlopes
     source: Real
     bright: list[tuple[Index, Real, Real]]
 
@@ -45,7 +45,7 @@ class _Rows(NamedTuple):
     """Over σ: the slopes by the detector's own numbers, by the field at each horn, and by γ."""
 
     run: slice
-    drive: Drive
+    horn_fields: HornFields
     own: Real
     back: Complex
     source: Real
@@ -59,42 +59,42 @@ class Sketcher:
     """
 
     def __init__(self, response: Response, plane: int, information: Real, sources: csr_array) -> None:
-        light, one = response.light, slice(plane, plane + 1)
-        face = light.spread.face[one if len(light.spread.face) > 1 else slice(1)]
-        self._light = replace(
-            light,
-            alpha=light.alpha[one],
-            beta=light.beta[one],
-            rows=light.rows[one],
-            polarisation=Polarisation._make(part[one] for part in light.polarisation),
-            spread=replace(light.spread, face=face),
+        optics, one = response.optics, slice(plane, plane + 1)
+        face = optics.smearing.face[one if len(optics.smearing.face) > 1 else slice(1)]
+        self._optics = replace(
+            optics,
+            alpha=optics.alpha[one],
+            beta=optics.beta[one],
+            rows=optics.rows[one],
+            polarisation=Polarisation._make(part[one] for part in optics.polarisation),
+            smearing=replace(optics.smearing, face=face),
         )
         self._response, self._plane, self._information = (
-            replace(response, light=self._light),
+            replace(response, optics=self._optics),
             plane,
             information,
         )
-        self._real, n_h = self._light.combiner.real.dtype, light.alpha.shape[1]
-        each = n_h * face.shape[1] * light.polarisation.strength.shape[-1]
+        self._real, n_h = self._optics.combiner.real.dtype, optics.alpha.shape[1]
+        each = n_h * face.shape[1] * optics.polarisation.strength.shape[-1]
         self._runs = blocks(len(information), each, 2**22)
         self._sources = [sources[run].T.tocsr() for run in self._runs]
         self._drive = lru_cache(2)(self._drive_of)
 
-    def _drive_of(self, number: int) -> Drive:
-        return self._light.drive(self._response.weights.patterns[self._runs[number]])
+    def _drive_of(self, number: int) -> HornFields:
+        return self._optics.horn_fields(self._response.weights.patterns[self._runs[number]])
 
     def _rows(self, detector: int, weight: Real) -> Iterator[_Rows]:
         response, at = self._response, (self._plane, 0, detector)
-        combiner = np.ascontiguousarray(self._light.combiner[..., detector, None])
+        combiner = np.ascontiguousarray(self._optics.combiner[..., detector, None])
         gain, brightest = response.gain[at], response.weights.brightest[self._plane, detector]
         for number, run in enumerate(self._runs):
-            drive, root = self._drive(number), np.sqrt(weight[run])
-            doubled = drive.factors[0]
-            fields = self._light.fields(drive, combiner=combiner)
-            power = detected(drive, fields)[0, :, 0] * gain
+            horn_fields, root = self._drive(number), np.sqrt(weight[run])
+            doubled = horn_fields.factors[0]
+            fields = self._optics.fields(horn_fields, combiner=combiner)
+            power = detected(horn_fields, fields)[0, :, 0] * gain
             scale = root * (1 - 2 * response.compression[at] * power)
             pulled = fields[..., 0].conj() * (scale * gain).astype(self._real)[:, None, None]
-            back = drive.gathered(
+            back = horn_fields.gathered(
                 pulled.reshape(*pulled.shape[:2], -1, pulled.shape[-1]) @ combiner[..., 0].mT
             )
             own = np.empty((len(root), local_size(back.shape[-1])), self._real)
@@ -102,7 +102,7 @@ class Sketcher:
             for mode in range(1, back.shape[2]):
                 by_log += back[0, :, mode] * doubled[0, :, mode]
             own[:, -2], own[:, -1] = -root * power**2 / brightest, root * gain
-            yield _Rows(run, drive, own, back, scale * power)
+            yield _Rows(run, horn_fields, own, back, scale * power)
 
     def __call__(self, detector: int, weight: Real, prior: Real, is_free: Mask, samples: int) -> Sketch:
         """weight: (reading,). prior: the precision of its own numbers, of which those `is_free` change."""
@@ -131,10 +131,10 @@ class Sketcher:
         parts: list[Array] = []
         bright: list[tuple[Index, Real, Real]] = []
         source = np.zeros((len(taken), self._sources[0].shape[0]))
-        for (run, drive, own, back, by_source), sources in zip(rows(), self._sources, strict=True):
+        for (run, horn_fields, own, back, by_source), sources in zip(rows(), self._sources, strict=True):
             left = -taken @ own.T
             left[:samples] += mixes(run)
-            found = self._response.drive_slopes(drive, back, left)
+            found = self._response.drive_slopes(horn_fields, back, left)
             parts = [a + b for a, b in zip(parts, found, strict=True)] if parts else list(found)
             source += (sources @ np.multiply(left.T, by_source[:, None], order="C")).T
             some = np.flatnonzero(by_source**2 > _BRIGHT * self._information[run])
@@ -143,7 +143,7 @@ class Sketcher:
         variance = np.einsum("mk,mk->k", whitener, whitener)
         np.einsum("kk->k", whitener)[...] += variance == 0  # so that it can be inverted
         packed = get_lapack_funcs("trttp", dtype=self._real)(whitener, "L")[0]
-        return Sketch(packed, variance, is_loose, DriveSlopes(*parts), source, bright)
+        return Sketch(packed, variance, is_loose, HornFieldSlopes(*parts), source, bright)
 
 
 def _whitener(block: Real, is_free: Mask, dtype: type) -> tuple[Real, bool]:

@@ -7,9 +7,9 @@ from typing import NamedTuple
 import numpy as np
 
 from fringecal.arrays import Complex, Mask, Real, shares
-from fringecal.instrument.combining import Spread
+from fringecal.instrument.combining import SmearingModes
 from fringecal.instrument.readings import Patterns
-from fringecal.kernels.sheet import Sheet
+from fringecal.kernels.disk_backed import DiskBackedArray
 
 _LARGE = 30_000_000  # data × horns, from which the matrix products take most of a pass
 _FOR_SLOPES, _FITTED = 0.005, 0.001  # shares of the power, the most that fewer modes may leave out
@@ -38,16 +38,16 @@ class ReadingWeights:
     """patterns: in the order of their pointings. weight: 1/σ², for the `planes` that have any data.
 
     jitter: the prior of the source's relative power in one reading. brightest: (plane, detector), P_max.
-    spread: the modes that are fitted. is_signed: whether a channel takes one power from another.
+    smearing: the modes that are fitted. is_signed: whether a channel takes one power from another.
     signal: the sum of (datum/σ)².
     """
 
     patterns: Patterns
-    weight: Sheet
+    weight: DiskBackedArray
     planes: slice
     jitter: float
     brightest: Real
-    spread: Spread
+    smearing: SmearingModes
     n_p: int
     is_signed: bool
     signal: float

@@ -55,8 +55,8 @@ class _Sizes:
         unknowns = uncertain_unknowns(config, given, bool(design.readings))
         self.side = int(np.sum((unknowns.widths > 0) & unknowns.anchored(read_anchors(config, unknowns))))
         self.by_horns, self.by_plate = (
-            self.side - unknowns.places.pointing.size,
-            unknowns.places.coherence.size,
+            self.side - unknowns.indices.pointing.size,
+            unknowns.indices.coherence.size,
         )
         self.planes, self.channels = len(range(2)[config.instrument.read_planes]), len(modulation.weight)
         self.terms = self.channels * (1 if observing.source_elevation_deg is None else 3)

@@ -9,7 +9,7 @@ import numpy as np
 
 from fringecal.arrays import Complex, Real, blocks
 from fringecal.config import PLANE_SLICES, Physics, SolverConfig
-from fringecal.instrument.combining import Light, Polarisation, Spread, recorded
+from fringecal.instrument.combining import Polarisation, ReadingOptics, SmearingModes, recorded
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.instrument.observation import Rows
 from fringecal.instrument.readings import Patterns, Readings
@@ -29,20 +29,22 @@ class _Absorbed:
     def __init__(
         self, setup: Setup, parameters: Parameters, leak: Complex, planes: slice, patterns: Patterns
     ) -> None:
-        light = Light.of(setup, parameters, leak, planes, Spread.of(setup, parameters, planes))
-        strength = abs(light.polarisation.strength)
+        optics = ReadingOptics.of(
+            setup, parameters, leak, planes, SmearingModes.of(setup, parameters, planes)
+        )
+        strength = abs(optics.polarisation.strength)
         if strength[..., 0].max() <= _DARK * strength.max():  # a wholly polarised source
-            light = replace(
-                light, polarisation=Polarisation._make(x[:, :, :, 1:] for x in light.polarisation)
+            optics = replace(
+                optics, polarisation=Polarisation._make(x[:, :, :, 1:] for x in optics.polarisation)
             )
-        self._light, self._patterns = light, patterns
+        self._optics, self._patterns = optics, patterns
         self._held: dict[tuple[int, int], Real] = {}
 
     def __call__(self, run: slice) -> Real:
         if (key := (run.start, run.stop)) not in self._held:
-            if len(self._patterns) * self._light.alpha[:, 0].size > _HOLD_UP_TO:
+            if len(self._patterns) * self._optics.alpha[:, 0].size > _HOLD_UP_TO:
                 self._held.clear()
-            self._held[key] = np.concatenate([x for _, x in self._light.powers(self._patterns[run])], axis=1)
+            self._held[key] = np.concatenate([x for _, x in self._optics.powers(self._patterns[run])], axis=1)
         return self._held[key]
 
 

@@ -31,7 +31,7 @@ def _throughout(holds: bool | Mask) -> bool:
     return holds if isinstance(holds, bool) else bool(holds.all())
 
 
-class Places(NamedTuple):
+class Indices(NamedTuple):
     """Where in `Step.rest` the fitted numbers are, in the groups and the order of `Derivatives`.
 
     own_beta, rows: (plane, horn, k). shared_beta, coherence: (k,). pointing: (pointing, k).
@@ -199,32 +199,32 @@ class Unknowns:
         others = (np.isinf(self.widths) & self.anchored(seen)).sum()
         return int(alpha + others - sum(symmetry.count for symmetry in self.symmetries))
 
-    def places_of(self, name: str) -> Index:
+    def indices_of(self, name: str) -> Index:
         """Where a kind's fitted numbers are, by owner: (plane, horn, k), (pointing, k) or (k,)."""
         kind, span, nominal = self.by_name[name], self.spans[name], self.nominal[name]
-        owners, places = nominal.shape[: len(kind.owner)], np.arange(span.start, span.stop)
+        owners, indices = nominal.shape[: len(kind.owner)], np.arange(span.start, span.stop)
         each = self._parts[name] * kind.fitted(nominal).sum() // max(math.prod(owners), 1)
-        places = places[self.widths[span] > 0].reshape(*owners, each)
+        indices = indices[self.widths[span] > 0].reshape(*owners, each)
         if kind.owner == ("horn",):
-            return np.stack([places] * 2)
-        return places.swapaxes(0, 1) if kind.owner == ("horn", "plane") else places
+            return np.stack([indices] * 2)
+        return indices.swapaxes(0, 1) if kind.owner == ("horn", "plane") else indices
 
     @cached_property
     def groups(self) -> dict[str, list[tuple[Kind, Index]]]:
-        """The fitted kinds and their places, under the fields of `Places`."""
-        groups: dict[str, list[tuple[Kind, Index]]] = {group: [] for group in Places._fields}
+        """The fitted kinds and their indices, under the fields of `Indices`."""
+        groups: dict[str, list[tuple[Kind, Index]]] = {group: [] for group in Indices._fields}
         for kind in (kind for kind in self.fitted if kind.acts_on not in ("readings", "optics")):
             if (key := (kind.acts_on, kind.owner)) not in _GROUPS:
                 raise ValueError(f"{kind.name} cannot act on {kind.acts_on} with the owner {kind.owner}")
-            groups[_GROUPS[key]].append((kind, self.places_of(kind.name)))
+            groups[_GROUPS[key]].append((kind, self.indices_of(kind.name)))
         return groups
 
     @cached_property
-    def places(self) -> Places:
+    def indices(self) -> Indices:
         ports, n_p = self.nominal["alpha"].shape[:2], len(self.given.pointing_direction)
-        return Places(
+        return Indices(
             *(
-                np.concatenate([np.zeros((*owners, 0), int), *(places for _, places in members)], axis=-1)
+                np.concatenate([np.zeros((*owners, 0), int), *(indices for _, indices in members)], axis=-1)
                 for owners, members in zip((ports, (), ports, (), (n_p,)), self.groups.values(), strict=True)
             )
         )

@@ -23,7 +23,7 @@ from fringecal.unknowns.kind import Values
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.step import Step
 
-ResidualHessian = tuple[tuple[Index, Real], ...]  # places in `Step.rest`, and a matrix over them
+ResidualHessian = tuple[tuple[Index, Real], ...]  # indices in `Step.rest`, and a matrix over them
 
 
 def parameters_of(values: Values) -> Parameters:
@@ -143,9 +143,11 @@ class Model:
         beta = rows.shape[:2], (len(self.parameters.pointing_direction),)
         shapes = {"rows": (rows.shape[:2], (2,)), "coherence": ((), coherence.shape)}
         slopes = []
-        for (group, members), places in zip(self.unknowns.groups.items(), self.unknowns.places, strict=True):
+        for (group, members), indices in zip(
+            self.unknowns.groups.items(), self.unknowns.indices, strict=True
+        ):
             before, after = shapes.get(group, beta)
-            slopes.append(np.empty((*before, places.shape[-1], *after), complex))
+            slopes.append(np.empty((*before, indices.shape[-1], *after), complex))
             end = 0
             for kind, own in members:
                 slopes[-1][*(slice(None),) * len(before), end : (end := end + own.shape[-1])] = kind.slope(
@@ -157,7 +159,7 @@ class Model:
         """δβ/β, δrows and δW."""
         by, (own, shared, rows, coherence, pointing) = (
             self.derivatives,
-            (step.rest[p] for p in self.unknowns.places),
+            (step.rest[p] for p in self.unknowns.indices),
         )
         beta = (own[:, :, None] @ as_real(by.own_beta))[:, :, 0]
         if len(shared):
@@ -227,8 +229,8 @@ class Model:
         that it adds to. Without it, steps along such a direction overshoot again and again.
         """
         residual_hessian, unknowns, rows = [], self.unknowns, self.derivatives.rows
-        for kind, places in unknowns.groups["coherence"]:
-            if unknowns.precision[places].any():
+        for kind, indices in unknowns.groups["coherence"]:
+            if unknowns.precision[indices].any():
                 by_coherence = (
                     slopes.coherence
                     if isinstance(slopes, Effects)
@@ -238,7 +240,7 @@ class Model:
                 )
                 if (hessian := kind.hessian(self, by_coherence)) is not None:
                     values, vectors = np.linalg.eigh(-hessian)
-                    residual_hessian.append((places, (vectors * values.clip(0)) @ vectors.T))
+                    residual_hessian.append((indices, (vectors * values.clip(0)) @ vectors.T))
         return tuple(residual_hessian)
 
     def gradient(self, alpha: Complex, beta: Complex, rows: Complex, coherence: Complex) -> Step:
@@ -252,9 +254,9 @@ class Model:
             np.einsum("kcab,cab->k", by.shared_coherence, coherence).real,
             by_pointing[0::2] + by_pointing[1::2],
         )
-        places, amounts = (
-            np.concatenate([x.ravel() for x in group]) for group in (self.unknowns.places, parts)
+        indices, amounts = (
+            np.concatenate([x.ravel() for x in group]) for group in (self.unknowns.indices, parts)
         )
         return self.through_optics(
-            Step(alpha.conj(), np.bincount(places, amounts, self.unknowns.size).astype(float))
+            Step(alpha.conj(), np.bincount(indices, amounts, self.unknowns.size).astype(float))
         )

@@ -11,7 +11,7 @@ from fringecal.data.interface import Noise
 from fringecal.data.noise_levels import GEOMETRIC_MEAN, GLITCH_SIGMAS, variance_factor
 from fringecal.data.readings.stored import ReadingData
 from fringecal.errors import InputError
-from fringecal.kernels.sheet import Sheet
+from fringecal.kernels.disk_backed import DiskBackedArray
 from fringecal.unknowns.model import Model
 
 _ROUNDS = 5
@@ -28,8 +28,8 @@ class Misfit:
     (reading,).
     """
 
-    square: Sheet
-    power: Sheet
+    square: DiskBackedArray
+    power: DiskBackedArray
     brightest: Real
     source: Real
     information: Real
@@ -40,8 +40,8 @@ class Misfit:
     def of(cls, data: ReadingData, model: Model) -> Self:
         square, power, brightest = data.power.like(), data.power.like(), np.zeros(data.power.shape[1:])
         (sources, information, absorbed), chi2 = np.zeros((3, square.shape[0])), 0.0
-        for lit, weight, _, residual, total, slope, source in data.residuals(data.response(model)):
-            run, own = lit.run, total / source[:, None]
+        for block, weight, _, residual, total, slope, source in data.residuals(data.response(model)):
+            run, own = block.run, total / source[:, None]
             parts = weight * (slope * own) ** 2
             sources[run], information[run] = source - 1, parts.sum(axis=(0, 2))
             taken = parts * data.weights.jitter**2 / (1 + data.weights.jitter**2 * information[run, None])
@@ -55,7 +55,7 @@ class Misfit:
         return cls(square, power, brightest, sources, information, absorbed, chi2)
 
 
-def _typical(data: ReadingData, misfit: Misfit, weight: Sheet) -> Real:
+def _typical(data: ReadingData, misfit: Misfit, weight: DiskBackedArray) -> Real:
     """The variance of residual × √weight from its geometric mean, which glitches hardly move."""
     sums = np.zeros((2, *weight.shape[1:]))
     for run in weight.runs:
@@ -67,7 +67,7 @@ def _typical(data: ReadingData, misfit: Misfit, weight: Sheet) -> Real:
     return np.exp(ratio(*sums)) / GEOMETRIC_MEAN**2
 
 
-def estimated_noise(data: ReadingData, misfit: Misfit, dof: int, weight: Sheet) -> Noise:
+def estimated_noise(data: ReadingData, misfit: Misfit, dof: int, weight: DiskBackedArray) -> Noise:
     """Fills `weight`. The variance is a level for each detector, times one for each channel, times a sum of
     three terms that all share: a constant, the number of open horns, and the power. Raises InputError.
     """
@@ -112,8 +112,8 @@ def estimated_noise(data: ReadingData, misfit: Misfit, dof: int, weight: Sheet) 
 
 
 def without_glitches(
-    data: ReadingData, misfit: Misfit, weight: Sheet, slack: float
-) -> tuple[Sheet, bool, float]:
+    data: ReadingData, misfit: Misfit, weight: DiskBackedArray, slack: float
+) -> tuple[DiskBackedArray, bool, float]:
     """Takes them out of `weight`. slack: the share of a power by which the model may still be off.
 
     Returns the glitches, whether they are nearly those of before, and the slack, or zero if it had no effect.

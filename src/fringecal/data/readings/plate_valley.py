@@ -33,7 +33,7 @@ class PlateValley:
 
     def moved(self, model: Model, step: Step) -> Model:
         unknowns, moved, effects = model.unknowns, model.moved(step), model.effects(step)
-        places = unknowns.places.coherence
+        indices = unknowns.indices.coherence
         rows, turn = (mean_rows(x, self._weights) for x in (jones_rows(model.parameters), effects.rows))
         log_gain = 2 * (self._share * step.alpha.real).sum(axis=(1, 2))[:, None]
 
@@ -46,9 +46,9 @@ class PlateValley:
             + 2 * m(turn, before, rows)
             + log_gain * m(rows, before, rows)
         )
-        if not max(abs(log_gain).max(), abs(step.rest[places]).max(initial=0), abs(turn).max()) < _SMALL:
+        if not max(abs(log_gain).max(), abs(step.rest[indices]).max(initial=0), abs(turn).max()) < _SMALL:
             return moved
-        stiffness = np.r_[np.maximum(unknowns.precision[places], _STIFFNESS), _STIFFNESS, _STIFFNESS]
+        stiffness = np.r_[np.maximum(unknowns.precision[indices], _STIFFNESS), _STIFFNESS, _STIFFNESS]
         for _ in range(_CORRECTIONS):
             terms, plate, gain = moved.setup.terms, moved.parameters.hwp_jones, np.exp(log_gain)
             now = gain * m(rows + turn, terms.coherence(plate), rows + turn)
@@ -63,7 +63,7 @@ class PlateValley:
             if not abs(change).max() < _SMALL:
                 return model.moved(step)
             correction = unknowns.step({"alpha": change[-2:, None, None] / 2})
-            correction.rest[places] = change[:-2]
+            correction.rest[indices] = change[:-2]
             moved, log_gain = moved.moved(correction), log_gain + change[-2:, None]
         return moved
 
@@ -82,11 +82,15 @@ def plate_metric(model: Model, response: Response) -> tuple[Real, float]:
     vector = np.broadcast_to(np.eye(2, dtype=complex)[planes, None, None, None], (*shape, 2))
     unit = Polarisation(np.ones(shape), vector, np.zeros((*shape, 2, 4), complex))
     norm, by_horn = np.zeros((len(weights.patterns), 2)), np.zeros(m.shape[1])
-    for run, drive, _, power in replace(response, light=replace(response.light, polarisation=unit)).lit():
+    for run, horn_fields, _, power in replace(
+        response, optics=replace(response.optics, polarisation=unit)
+    ).blocks():
         weighted = weights.weight[run] * power
         norm[run, weights.planes] = (weighted * power).sum(axis=2).T
-        alone = abs(drive.field[:, :, 0]) ** 2 @ abs(response.light.alpha) ** 2 * response.gain
-        by_horn += np.bincount(drive.patterns.channel, (weighted * alone).sum(axis=(0, 2)), len(by_horn))
+        alone = abs(horn_fields.field[:, :, 0]) ** 2 @ abs(response.optics.alpha) ** 2 * response.gain
+        by_horn += np.bincount(
+            horn_fields.patterns.channel, (weighted * alone).sum(axis=(0, 2)), len(by_horn)
+        )
 
     pointing, channel = weights.patterns.pointing, weights.patterns.channel
     own = np.einsum("ree->re", m[pointing, channel]).real

@@ -27,7 +27,7 @@ def tally_readings(data: ReadingData, model: Model) -> Tally:
     )
     found, samples = _Patterns(response), []
     for part in data.residuals(response):
-        run, weight, patterns = part.lit.run, part.weight, part.lit.drive.patterns
+        run, weight, patterns = part.block.run, part.weight, part.block.horn_fields.patterns
         square, used, fitted = weight * part.residual**2, weight > 0, part.measured - part.residual
         prior = ratio(((part.source - 1) / (weights.jitter or 1)) ** 2, used.sum(axis=(0, 2)))
         glitches = np.zeros(used.shape) if data.glitches is None else data.glitches[run]
@@ -53,8 +53,8 @@ class _Patterns:
     """The residuals' overlap with the changes that a fault would make, and the weighted squares of those."""
 
     def __init__(self, response: Response) -> None:
-        self._response, self._slopes = response, Slopes(response, "drive")
-        (planes, n_h, n_q), weights = response.light.alpha.shape, response.weights
+        self._response, self._slopes = response, Slopes(response, "horn_fields")
+        (planes, n_h, n_q), weights = response.optics.alpha.shape, response.weights
         self._by_reading, self._by_cell = (
             np.zeros((2, len(weights.patterns))),
             np.zeros((2, planes, weights.n_p, n_q)),
@@ -62,17 +62,22 @@ class _Patterns:
         self._by_detector, self._by_horn = np.zeros((2, planes, n_q)), np.zeros((2, planes, weights.n_p, n_h))
 
     def add(self, part: Residuals) -> None:
-        response, drive, weight, power = self._response, part.lit.drive, part.weight, part.absorbed
-        self._slopes.add(part.lit, weight * part.residual, part.slope, power)
+        response, horn_fields, weight, power = (
+            self._response,
+            part.block.horn_fields,
+            part.weight,
+            part.absorbed,
+        )
+        self._slopes.add(part.block, weight * part.residual, part.slope, power)
         lever = part.slope * power  # γ has taken up the residuals along this, and not along the power
         sums = np.stack([weight * part.residual * lever, weight * lever**2])
-        self._by_reading[:, part.lit.run] = sums.sum(axis=(1, 3))
+        self._by_reading[:, part.block.run] = sums.sum(axis=(1, 3))
         self._by_detector += (weight * power**4).sum(axis=1), weight.sum(axis=1)
         # One horn's field changes a power by 2 Re(F* δF), whose mean square is at most 2 P |δF|².
-        own = (abs(drive.strength) * abs(drive.source * drive.polarised) ** 2).sum(axis=2)
-        own = own * (2 * weight * abs(power) * response.gain @ abs(response.light.alpha.mT) ** 2)
-        states = np.stack([own * drive.patterns.horn_open, own * ~drive.patterns.horn_open])
-        for pointing, some in drive.by_pointing:
+        own = (abs(horn_fields.strength) * abs(horn_fields.source * horn_fields.polarised) ** 2).sum(axis=2)
+        own = own * (2 * weight * abs(power) * response.gain @ abs(response.optics.alpha.mT) ** 2)
+        states = np.stack([own * horn_fields.patterns.horn_open, own * ~horn_fields.patterns.horn_open])
+        for pointing, some in horn_fields.by_pointing:
             self._by_cell[:, :, pointing] += sums[:, :, some].sum(axis=2)
             self._by_horn[:, :, pointing] += states[:, :, some].sum(axis=2)
 
@@ -101,7 +106,7 @@ class _Patterns:
         }
         by_power, cells = grouped(patterns.pointing, weights.n_p), score(self._by_cell)
         widths = np.zeros(slopes.beta.shape[:2])
-        log_beam = np.log(abs(response.light.beta) + 1e-300)
+        log_beam = np.log(abs(response.optics.beta) + 1e-300)
         widths[planes] = beam_scores(slopes.beta[planes].real, self._by_horn[0].mT, log_beam)
         drift = ratio(by_power[0] ** 2, by_power[1])
         sums = by_alpha, by_visit, by_output, float(cells.mean()), cells.size

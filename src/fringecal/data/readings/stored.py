@@ -10,14 +10,14 @@ from fringecal.arrays import Index, Mask, Real, blocks, ratio
 from fringecal.data.interface import Noise, Retraction
 from fringecal.data.readings.plate_valley import PlateValley
 from fringecal.errors import InputError
-from fringecal.instrument.combining import Light, Spread
+from fringecal.instrument.combining import ReadingOptics, SmearingModes
 from fringecal.instrument.measurement import Setup
 from fringecal.instrument.observation import measured_planes
 from fringecal.instrument.readings import Readings
 from fringecal.kernels.derivatives import Effects
+from fringecal.kernels.disk_backed import DiskBackedArray
 from fringecal.kernels.reading_weights import ReadingWeights, left_by_fit
-from fringecal.kernels.response import Lit, Response, Slopes, summed
-from fringecal.kernels.sheet import Sheet
+from fringecal.kernels.response import ReadingBlock, Response, Slopes, summed
 from fringecal.kernels.threads import in_lanes
 from fringecal.kernels.weights import inverse_variance
 from fringecal.unknowns.model import Model
@@ -31,7 +31,7 @@ class Residuals(NamedTuple):
     absorbed: γ P. slope: of the record by that. source: the γ that fits best, with its prior.
     """
 
-    lit: Lit
+    block: ReadingBlock
     weight: Real
     measured: Real
     residual: Real
@@ -51,15 +51,15 @@ class ReadingData:
     """
 
     setup: Setup
-    power: Sheet
-    given: Sheet
+    power: DiskBackedArray
+    given: DiskBackedArray
     weights: ReadingWeights
     stated_jitter: float
     noise: Noise | None = None
-    remainder: Sheet | None = None
+    remainder: DiskBackedArray | None = None
     dtype: type = np.complex128
     slack: float | None = None
-    glitches: Sheet | None = None
+    glitches: DiskBackedArray | None = None
     left_out: Mask | None = None
     dark: Mask | None = None
 
@@ -104,9 +104,9 @@ class ReadingData:
     def residuals(self, response: Response, lane: slice = slice(None)) -> Iterator[Residuals]:
         """Each reading's source power is eliminated by two steps of Gauss–Newton, as it is nearly linear."""
         jitter = self.weights.jitter
-        for lit in response.lit(lane):
-            weight, measured = self.weights.weight[lit.run], self.power[lit.run]
-            power = lit.power if self.remainder is None else lit.power + self.remainder[lit.run]
+        for block in response.blocks(lane):
+            weight, measured = self.weights.weight[block.run], self.power[block.run]
+            power = block.power if self.remainder is None else block.power + self.remainder[block.run]
             source, absorbed, target = np.ones(power.shape[1]), power, measured - response.offset
             for remaining in reversed(range(3 if jitter else 1)):
                 lost = response.compression * absorbed
@@ -116,7 +116,7 @@ class ReadingData:
                     pull = np.einsum("erq,erq->r", weighted, residual) + (1 - source) / jitter**2
                     source = source + pull / (np.einsum("erq,erq->r", weighted, lever) + jitter**-2)
                     absorbed = power * source[:, None]
-            yield Residuals(lit, weight, measured, residual, absorbed, slope, source)
+            yield Residuals(block, weight, measured, residual, absorbed, slope, source)
 
     def compare(self, model: Model) -> tuple[float, Effects]:
         """χ², with the prior of each reading's source power, and the slopes of −χ²/2."""
@@ -124,11 +124,11 @@ class ReadingData:
 
         def work(lane: slice) -> tuple[float, Effects]:
             chi2, slopes = 0.0, Slopes(response)
-            for lit, weight, _, residual, absorbed, slope, source in self.residuals(response, lane):
+            for block, weight, _, residual, absorbed, slope, source in self.residuals(response, lane):
                 pull = weight * residual
                 chi2 += float(np.einsum("erq,erq->", pull, residual))
                 chi2 += float(np.sum((source - 1) ** 2)) / (self.weights.jitter or 1) ** 2
-                slopes.add(lit, pull, slope * source[:, None], absorbed)
+                slopes.add(block, pull, slope * source[:, None], absorbed)
             return chi2, slopes.total()
 
         chi2, slopes = zip(*in_lanes(work, self.weights.is_large), strict=True)
@@ -144,14 +144,14 @@ class ReadingData:
         """Only these readings, in rising order, and these detectors."""
         weights, kept = self.weights, np.arange(self.power.shape[2]) if detectors is None else detectors
         power, given, weight = (
-            Sheet.of(x.picked(readings, kept)) for x in (self.power, self.given, weights.weight)
+            DiskBackedArray.of(x.picked(readings, kept)) for x in (self.power, self.given, weights.weight)
         )
         weights = replace(
             weights,
             patterns=weights.patterns[readings],
             weight=weight,
             brightest=weights.brightest[:, kept],
-            spread=weights.spread.part(detectors=kept),
+            smearing=weights.smearing.part(detectors=kept),
         )
         setup = replace(self.setup, instrument=self.setup.instrument.of_detectors(kept))
         left_out = None if self.left_out is None else self.left_out[:, kept]
@@ -169,15 +169,17 @@ class ReadingData:
 
 def response_of(model: Model, weights: ReadingWeights, dtype: type = np.complex128) -> Response:
     leak, compression, offset = map(model.value, Effects._fields[4:])
-    light = Light.of(model.setup, model.parameters, leak, weights.planes, weights.spread, weights.is_whole)
-    return Response.of(model.setup, weights, replace(light, dtype=dtype), compression, offset)
+    optics = ReadingOptics.of(
+        model.setup, model.parameters, leak, weights.planes, weights.smearing, weights.is_whole
+    )
+    return Response.of(model.setup, weights, replace(optics, dtype=dtype), compression, offset)
 
 
 def stored(readings: Readings, jitter: float, is_robust: bool) -> ReadingData:
     """Readings that have passed their `check`, put in the order of their pointings. Raises InputError."""
     setup, (count, _, n_q) = readings.setup, readings.power.shape
     planes, order = measured_planes(readings.power), np.argsort(readings.reading_pointing, kind="stable")
-    power, given = (Sheet(count, len(range(2)[planes]), n_q) for _ in range(2))
+    power, given = (DiskBackedArray(count, len(range(2)[planes]), n_q) for _ in range(2))
     places, signal = np.argsort(order), 0.0
     lowest, highest = np.full(power.shape[1:], np.inf), np.full(power.shape[1:], -np.inf)
     for run in blocks(count, n_q, 2**20):
@@ -195,14 +197,14 @@ def stored(readings: Readings, jitter: float, is_robust: bool) -> ReadingData:
             signal += float(np.sum(weight * values**2))
         power[places[run]], given[places[run]] = values.swapaxes(0, 1), weight.swapaxes(0, 1)
     patterns = readings.patterns[order]
-    spread = Spread.of(setup, setup.nominal(), planes, left_by_fit(patterns) / 100)
+    smearing = SmearingModes.of(setup, setup.nominal(), planes, left_by_fit(patterns) / 100)
     weights = ReadingWeights(
         patterns=patterns,
         weight=given,
         planes=planes,
         jitter=jitter,
         brightest=np.ones(power.shape[1:]),
-        spread=spread.part(slice(spread.needed(left_by_fit(patterns)))),
+        smearing=smearing.part(slice(smearing.needed(left_by_fit(patterns)))),
         n_p=len(setup.pointing_direction),
         is_signed=bool((setup.modulation.weight < 0).any()),
         signal=signal,

@@ -14,7 +14,7 @@ from fringecal.arrays import ratio
 from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.readings.noise import Misfit, estimated_noise, without_glitches
 from fringecal.data.readings.stored import ReadingData
-from fringecal.instrument.combining import Light, Polarisation, Spread
+from fringecal.instrument.combining import Polarisation, ReadingOptics, SmearingModes
 from fringecal.kernels.reading_weights import left_by_fit
 from fringecal.unknowns.model import Model
 
@@ -43,7 +43,7 @@ def tempered(data: ReadingData, model: Model) -> ReadingData:
         used = data.usable(run) > 0
         sums += np.sum(used * np.sqrt(abs(data.power[run] - offset)), axis=1), used.sum(axis=1)
     level, signal, brightest = ratio(*sums)[:, None] ** 2, 0.0, np.full(sums.shape[1:], 1e-100)
-    for run, _, _, power in data.response(model).roughly(0.1).lit():
+    for run, _, _, power in data.response(model).roughly(0.1).blocks():
         given, size = data.usable(run), np.maximum(abs(data.power[run] - offset), abs(power))
         brightest = np.maximum(brightest, abs(power).max(axis=1))
         noise = 0 if data.noise else ratio(np.ones(1), given)
@@ -110,14 +110,14 @@ def _with_optics_of(data: ReadingData, model: Model) -> ReadingData:
     weights = data.weights
     signal = sum(float(np.sum(data.usable(run) * data.power[run] ** 2)) for run in data.power.runs)
     accuracy = float(np.clip(0.3 / np.sqrt(weights.signal if data.noise else signal), 1e-12, 1e-6))
-    every = Spread.of(model.setup, model.parameters, weights.planes, accuracy)
+    every = SmearingModes.of(model.setup, model.parameters, weights.planes, accuracy)
     count = every.needed(left_by_fit(weights.patterns) if weights.is_large else _FITTED_IF_FEW)
-    weights = replace(weights, spread=every.part(slice(count)))
-    state = model.setup, model.parameters, model.value("switch_leak"), weights.planes, weights.spread
-    fitted = replace(Light.of(*state, weights.is_whole), dtype=weights.quick)
-    faint = [replace(fitted, spread=every.part(slice(count, None)))] if count < len(every.left) else []
+    weights = replace(weights, smearing=every.part(slice(count)))
+    state = model.setup, model.parameters, model.value("switch_leak"), weights.planes, weights.smearing
+    fitted = replace(ReadingOptics.of(*state, weights.is_whole), dtype=weights.quick)
+    faint = [replace(fitted, smearing=every.part(slice(count, None)))] if count < len(every.left) else []
     if not weights.is_whole:
-        lacking = Light.of(*state).polarisation.coherence - fitted.polarisation.coherence
+        lacking = ReadingOptics.of(*state).polarisation.coherence - fitted.polarisation.coherence
         modes = [Polarisation.whole(part, slice(1)) for part in lacking]
         faint.append(
             replace(fitted, polarisation=Polarisation(*map(np.concatenate, zip(*modes, strict=True))))
@@ -125,8 +125,8 @@ def _with_optics_of(data: ReadingData, model: Model) -> ReadingData:
     if not faint:
         return replace(data, weights=weights, remainder=None)
     remainder, gain = data.power.like(), (abs(fitted.alpha) ** 2).mean(axis=1, keepdims=True)
-    for number, light in enumerate(faint):
-        for run, power in replace(light, alpha=light.alpha / np.sqrt(gain)).powers(weights.patterns):
+    for number, optics in enumerate(faint):
+        for run, power in replace(optics, alpha=optics.alpha / np.sqrt(gain)).powers(weights.patterns):
             remainder[run] = gain * power + (remainder[run] if number else 0)
     return replace(data, weights=weights, remainder=remainder)
 

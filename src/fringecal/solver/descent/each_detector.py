@@ -84,7 +84,7 @@ def _excess(data: ReadingData, model: Model) -> Real:
     def work(lane: slice) -> Real:
         sums = np.zeros((2, *data.power.shape[1:]))
         for part in data.residuals(response, lane):
-            noise = 0 if data.noise else ratio(np.ones(1), data.given[part.lit.run])
+            noise = 0 if data.noise else ratio(np.ones(1), data.given[part.block.run])
             sums += (part.weight * (part.residual**2 - noise)).sum(axis=1), (part.weight > 0).sum(axis=1)
         return sums
 

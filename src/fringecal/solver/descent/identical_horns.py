@@ -53,8 +53,8 @@ class _Problem:
         self.e = (share * relative).sum(axis=1)
         self.spread = float((share * abs(relative - self.e[:, None]) ** 2).sum())
         self.kernel = model.setup.terms.kernel
-        places, plate = unknowns.places.coherence, unknowns.places_of("hwp_jones")
-        others = ~np.isin(places, plate)
+        indices, plate = unknowns.indices.coherence, unknowns.indices_of("hwp_jones")
+        others = ~np.isin(indices, plate)
         self.linear = model.derivatives.shared_coherence[others]
         self.origin = np.r_[as_real(model.parameters.hwp_jones).ravel(), np.zeros(6 + others.sum())]
 
@@ -67,15 +67,15 @@ class _Problem:
         self.signal, self.first = float(values.max()), self._predict(self.origin[None], sloped=False)[..., 0]
 
         # The priors as rows. A convention, and an e that is held, are priors as tight as the data.
-        e_places = unknowns.places.rows if unknowns.is_fitted("horn_jones") else None
+        e_places = unknowns.indices.rows if unknowns.is_fitted("horn_jones") else None
         e_weight, e_offset = np.full((2, 2), self.signal), np.zeros((2, 2))
         if e_places is not None:
             e_weight = unknowns.precision[e_places].sum(axis=1)
             e_offset = ratio((unknowns.precision * model.offsets)[e_places].sum(axis=1), e_weight)
         precision = np.r_[
-            unknowns.precision[plate], 0, 0, e_weight.ravel(), unknowns.precision[places[others]]
+            unknowns.precision[plate], 0, 0, e_weight.ravel(), unknowns.precision[indices[others]]
         ]
-        offsets = np.r_[model.offsets[plate], 0, 0, e_offset.ravel(), model.offsets[places[others]]]
+        offsets = np.r_[model.offsets[plate], 0, 0, e_offset.ravel(), model.offsets[indices[others]]]
         ties = np.zeros((4, len(precision)))
         ties[[0, 0, 1, 1], [0, 6, 1, 7]] = np.tile([1, -1], 2) * unknowns.is_free("hwp_jones")  # h_x = h_y
         ties[[2, 2, 3, 3], [10, 12, 11, 13]] = np.tile([1, -1], 2) * (
@@ -210,6 +210,6 @@ def _moved(model: Model, change: Real) -> Model:
     e = as_complex(change[10:14])
     parts = {"alpha": change[8:10, None, None], "horn_jones": np.array([[0, e[0]], [e[1], 0]])}
     step = unknowns.step(parts | {"hwp_jones": as_complex(change[:8]).reshape(2, 2)})
-    places = unknowns.places.coherence
-    step.rest[places[~np.isin(places, unknowns.places_of("hwp_jones"))]] = change[14:]
+    indices = unknowns.indices.coherence
+    step.rest[indices[~np.isin(indices, unknowns.indices_of("hwp_jones"))]] = change[14:]
     return model.moved(step)

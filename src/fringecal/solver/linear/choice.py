@@ -11,7 +11,7 @@ from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.direct import DirectEquations
 from fringecal.solver.linear.iterative import IterativeSolver
 from fringecal.solver.linear.readings.dense import DenseEquations, dense_cost
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.free_parameters import FreeParameters
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
@@ -82,7 +82,7 @@ def is_dense(method: str, unknowns: Unknowns, weights: ReadingWeights, work: flo
         )
     if method == "direct" or (method == "auto" and side <= _DENSE_SIDE and needed <= work):
         return True
-    shared = len(FreeNumbers(unknowns, weights).places) + weights.n_p * bool(weights.jitter)
+    shared = len(FreeParameters(unknowns, weights).indices) + weights.n_p * bool(weights.jitter)
     if shared > _MOST_SIDE:
         raise InputError(
             f"the horns and pointings of these readings have {shared:,} unknowns, above the limit of "

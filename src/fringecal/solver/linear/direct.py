@@ -55,8 +55,8 @@ class Elimination:
         np.einsum("kk->k", self.schur)[...] += damping
         for columns, block in zip(self._columns, self._coupling, strict=True):
             flat = block.reshape(block.shape[0] * block.shape[1], len(columns))
-            places = (len(self.schur) * columns[:, None] + columns).ravel()
-            np.subtract.at(self.schur.ravel(), places, (flat.T @ flat).ravel())
+            indices = (len(self.schur) * columns[:, None] + columns).ravel()
+            np.subtract.at(self.schur.ravel(), indices, (flat.T @ flat).ravel())
 
     def _undamped_whitener(self) -> Real:
         alpha, scale = self._system.alpha, self._system.alpha_scale

@@ -45,8 +45,8 @@ class Operator:
         free = system.free_step(step.rest)
         rest = system.free_gradient(image.rest) + (damping + system.diagonal) * free
         rest += system.null @ (free @ system.null)
-        for places, matrix in system.residual_hessian:
-            rest[places] += matrix @ free[places]
+        for indices, matrix in system.residual_hessian:
+            rest[indices] += matrix @ free[indices]
         alpha = image.alpha + self.diagonal * (damping * step.alpha + 1j * phase)
         return Step(alpha * self.seen, system.full_gradient(rest))
 

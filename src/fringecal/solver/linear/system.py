@@ -29,16 +29,18 @@ class System:
 
     def __init__(self, model: Model, weights: Weights, pooled: bool = False) -> None:
         self.unknowns = unknowns = model.unknowns
-        places, self.planes = unknowns.places, weights.planes
+        indices, self.planes = unknowns.indices, weights.planes
         by_plane = [
-            np.concatenate([own.ravel(), places.shared_beta, rows.ravel(), places.coherence])
-            for own, rows in zip(places.own_beta, places.rows, strict=True)
+            np.concatenate([own.ravel(), indices.shared_beta, rows.ravel(), indices.coherence])
+            for own, rows in zip(indices.own_beta, indices.rows, strict=True)
         ]
-        self.free: Index = np.concatenate([np.union1d(*by_plane), places.pointing.ravel()])
-        self.horn_size = len(self.free) - places.pointing.size
+        self.free: Index = np.concatenate([np.union1d(*by_plane), indices.pointing.ravel()])
+        self.horn_size = len(self.free) - indices.pointing.size
         self.place = np.full(unknowns.size, -1)  # the inverse of `free`
         self.place[self.free] = np.arange(len(self.free))
-        self.columns: Index = self.place[[np.concatenate([own, places.pointing.ravel()]) for own in by_plane]]
+        self.columns: Index = self.place[
+            [np.concatenate([own, indices.pointing.ravel()]) for own in by_plane]
+        ]
 
         seen = Anchors.seen(weights, model.parameters.alpha.shape[-1])
         seen_alpha = seen.alpha.max(axis=2, keepdims=True) if pooled else seen.alpha
@@ -55,7 +57,7 @@ class System:
         self._stiffen_alpha(seen_alpha)
 
     def _gather(self, planes: Iterable[tuple[int, PlaneFisher]], n_h: int, n_q: int) -> None:
-        n_p, each = self.unknowns.places.pointing.shape
+        n_p, each = self.unknowns.indices.pointing.shape
         self.horn_rows, self.pointing = (
             np.zeros((self.horn_size, len(self.free))),
             np.zeros((n_p, each, each)),
@@ -90,10 +92,10 @@ class System:
         null = self.free_step(null_directions(model).rest) * is_seen
         moves_horns, at_first = null[:, :size].any(axis=1), self.by_pointing(np.arange(len(self.free)))[first]
         self.null = np.zeros(null.T.shape)
-        for places, chosen in ((np.arange(size), moves_horns), (at_first, ~moves_horns)):
+        for indices, chosen in ((np.arange(size), moves_horns), (at_first, ~moves_horns)):
             if chosen.any():
-                basis = np.linalg.qr(null[chosen][:, places].T)[0]
-                self.null[places[:, None], np.flatnonzero(chosen)[: basis.shape[1]]] = basis
+                basis = np.linalg.qr(null[chosen][:, indices].T)[0]
+                self.null[indices[:, None], np.flatnonzero(chosen)[: basis.shape[1]]] = basis
         self.horn_rows[:, :size] += self.null[:size] @ self.null[:size].T
         np.einsum("kk->k", self.horn_rows[:, :size])[...] += self.diagonal[:size]
         self.pointing[first] += self.null[at_first] @ self.null[at_first].T
@@ -111,7 +113,7 @@ class System:
 
     def set_residual_hessian(self, residual_hessian: ResidualHessian) -> None:
         """Add `Model.residual_hessian`, in place of any earlier ones."""
-        scaled = ((self.place[places], matrix) for places, matrix in residual_hessian)
+        scaled = ((self.place[indices], matrix) for indices, matrix in residual_hessian)
         old, self.residual_hessian = (
             self.residual_hessian,
             tuple((at, x * np.outer(self.unit[at], self.unit[at])) for at, x in scaled),

@@ -98,6 +98,6 @@ def _of_fringes(data: StoredData, model: Model) -> Iterator[tuple[Real, Real, Re
 def _of_readings(data: ReadingData, model: Model, exponent: float) -> Iterator[tuple[Real, Real, Real]]:
     """With the exponent ½ they are amplitudes, so that neither a peak of the beam nor a glitch decides."""
     response = data.response(model)
-    for run, _, _, power in response.lit():
+    for run, _, _, power in response.blocks():
         y, m = (np.sign(x) * abs(x) ** exponent for x in (data.power[run] - response.offset, power))
         yield y, m, 1.0 * (data.given[run] > 0)

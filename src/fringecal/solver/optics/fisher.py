@@ -11,8 +11,8 @@ from fringecal.instrument.measurement import with_baseline_power
 from fringecal.instrument.optics import ideal_alpha_slope
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.kernels.weights import Weights
-from fringecal.solver.linear.readings.summed import ReadingFisher, places_of, reading_columns
-from fringecal.unknowns.layout import Places
+from fringecal.solver.linear.readings.summed import ReadingFisher, indices_of, reading_columns
+from fringecal.unknowns.layout import Indices
 from fringecal.unknowns.model import Model
 
 
@@ -31,7 +31,7 @@ class _Sum:
         self.matrix = np.zeros((self._size + 1,) * 2)
         self._place = np.append(np.where(kept, np.cumsum(kept) - 1, self._size), self._size)
         self._unknowns = unknowns
-        self.places = Places(*(self._place[group] for group in unknowns.places))
+        self.indices = Indices(*(self._place[group] for group in unknowns.indices))
         self.gains = self._place[unknowns.size : -1].reshape(2, n_q)
         self.focal_length, self.position = self.of("focal_length", 1), self.of("horn_position", n_h, 2)
         self.by_focal_length, self.by_position = _phase_slopes(model)
@@ -41,7 +41,7 @@ class _Sum:
 
     def of(self, name: str, *shape: int) -> Index:
         """The places of a kind's numbers."""
-        return self._place[places_of(self._unknowns, name, *shape)]
+        return self._place[indices_of(self._unknowns, name, *shape)]
 
     def add(self, rows: Index, columns: Index, values: Real, mirrored: bool = False) -> None:
         """Places may repeat."""
@@ -74,7 +74,7 @@ def _add_baseline(
     total: _Sum, model: Model, where: tuple[int, int, int], visited: Index, u: Array, z: Array, root: Real
 ) -> None:
     """Its fringes in one plane are 2 Re(u_q z_pc), at the `visited` pointings. root: of their weights."""
-    (e, i, j), by, places, factors = where, model.derivatives, total.places, model.factors
+    (e, i, j), by, indices, factors = where, model.derivatives, total.indices, model.factors
     v = (factors.beta[e, i] * factors.beta[e, j].conj())[:, None]
 
     def of_beta(slopes: Array) -> Array:
@@ -87,12 +87,12 @@ def _add_baseline(
     first, other = by.halves[e, i] @ by.rows[e, j].conj(), by.halves[e, j].conj() @ by.rows[e, i]  # δm
     # Each is (k, pointing, channel). The pointings' come last.
     changes = [
-        (places.own_beta[e, i], of_beta(by.own_beta[e, i])),
-        (places.own_beta[e, j], of_beta(by.own_beta[e, j].conj())),
-        (places.shared_beta, of_beta(by.shared_beta[e, i] + by.shared_beta[e, j].conj())),
-        (places.rows[e, i], of_m(first[:own])),
-        (places.rows[e, j], of_m(other[:own])),
-        (places.coherence, of_m(first[own:] + other[own:])),
+        (indices.own_beta[e, i], of_beta(by.own_beta[e, i])),
+        (indices.own_beta[e, j], of_beta(by.own_beta[e, j].conj())),
+        (indices.shared_beta, of_beta(by.shared_beta[e, i] + by.shared_beta[e, j].conj())),
+        (indices.rows[e, i], of_m(first[:own])),
+        (indices.rows[e, j], of_m(other[:own])),
+        (indices.coherence, of_m(first[own:] + other[own:])),
     ]
     if total.numbers is not None:
         numbers = total.numbers[: z.shape[1], i, j]
@@ -115,7 +115,7 @@ def _add_baseline(
     )
     by_gain, flat, count = 2 * rest[:, 0] * root, rows.reshape(*rows.shape[:2], -1), len(columns)
     gram, crossed = flat @ flat.mT, np.einsum("pkcq,pcq->pkq", rows, by_gain)
-    gains, pointings = total.gains[e], places.pointing[visited][..., None]
+    gains, pointings = total.gains[e], indices.pointing[visited][..., None]
     total.add(columns[:, None], columns, gram[:, :count, :count].sum(axis=0))
     total.add(pointings, columns, gram[:, count:, :count], mirrored=True)
     total.add(pointings, pointings.mT, gram[:, count:, count:])
@@ -128,9 +128,9 @@ def _of_readings(model: Model, weights: ReadingWeights, kept: Mask) -> Real:
     """The slopes by a detector's α become those by its gain, the focal length and the horns' positions."""
     unknowns, n_h = model.unknowns, model.parameters.alpha.shape[1]
     columns = reading_columns(unknowns, weights.planes, of_alpha=1)
-    focal_length = places_of(unknowns, "focal_length", 1)
+    focal_length = indices_of(unknowns, "focal_length", 1)
     columns = columns._replace(shared=np.insert(columns.shared, 0, focal_length, axis=1))
-    is_position = np.isin(columns.shared[0], places_of(unknowns, "horn_position", -1))
+    is_position = np.isin(columns.shared[0], indices_of(unknowns, "horn_position", -1))
     positions = columns.own.shape[-1] + np.flatnonzero(is_position)
     by_focal_length, by_position = _phase_slopes(model)
 

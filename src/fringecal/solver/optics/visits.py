@@ -132,7 +132,7 @@ def _of_readings(data: ReadingData, plane: int, strength: Real) -> list[Sample]:
         is_dim: Mask = abs(level[rows]) < abs(level[rows]).max(initial=0) / 2
         rows = np.sort(rows[np.argsort(is_dim, kind="stable")[:_MOST_ROWS]])
         power, given = (
-            sheet.picked(rows, every)[own] if len(rows) else np.zeros(0) for sheet in (data.power, data.given)
+            array.picked(rows, every)[own] if len(rows) else np.zeros(0) for array in (data.power, data.given)
         )
         passed = 1.0 * patterns.horn_open[rows]
         samples.append((level[rows, None] * passed, passed, level[rows], power, 1.0 * (given > 0)))

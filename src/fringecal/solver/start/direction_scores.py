@@ -60,13 +60,13 @@ class Grid:
             heights.append(scores[rows, at])
             apart = sum((self.offsets[:, axis] - self.offsets[at, axis, None]) ** 2 for axis in range(2))
             scores[apart < (0.7 * self.fringe) ** 2] = -np.inf
-        places = np.sort(
+        indices = np.sort(
             np.where(
                 np.array(heights) >= (_AS_GOOD if count == 1 else _WORTH_A_TRY) * heights[0], found, found[0]
             ),
             axis=0,
         ).T
-        return self.offsets[places[:, :count]]
+        return self.offsets[indices[:, :count]]
 
 
 def root(values: Real) -> Real:
@@ -186,11 +186,11 @@ class Templates:
                 if abs(np.angle(relative)).max() > 0.1
                 else 0
             )
-            places = (np.rint(instrument.detector_direction[detectors] / grid.spacing).astype(int) + tilts)[
+            indices = (np.rint(instrument.detector_direction[detectors] / grid.spacing).astype(int) + tilts)[
                 :, None
             ] + grid.steps
-            low, side = places.min(), np.ptp(places) + 1
-            flat, is_used = (places - low) @ [side, 1], np.zeros(side**2, bool)
+            low, side = indices.min(), np.ptp(indices) + 1
+            flat, is_used = (indices - low) @ [side, 1], np.zeros(side**2, bool)
             is_used[flat] = True
             cells, column = np.flatnonzero(is_used), (np.cumsum(is_used) - 1)[flat]
             entering = (patterns.horn_open * model.reception.beta[plane].T[patterns.pointing]).astype("c8")

@@ -48,8 +48,8 @@ class Aligner:
 
     def expected(self, model: Model) -> Real:
         """The model's amplitudes."""
-        lit = self.amplitudes.data.response(model).roughly(0.1).lit()
-        return root(np.concatenate([part.power for part in lit], axis=1)) * self.amplitudes.used
+        parts = self.amplitudes.data.response(model).roughly(0.1).blocks()
+        return root(np.concatenate([part.power for part in parts], axis=1)) * self.amplitudes.used
 
     def _match(self, model: Model, by_pointing: bool) -> tuple[Real, Real]:
         """The changes' correlation and its scatter by chance; by pointing, or unsigned by detector."""

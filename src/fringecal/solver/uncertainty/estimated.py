@@ -93,9 +93,9 @@ class EstimatedCovariance:
 
     def _shared_sigmas(self, missed: Real) -> dict[int, float]:
         """By place in `Step.rest`. Numbers that a convention ties, such as h_x and h_y, share a solve."""
-        places, sigmas = self._unknowns.places, {}
+        indices, sigmas = self._unknowns.indices, {}
         solved: list[tuple[Real, float]] = [(np.zeros(self._unknowns.size), 0.0)]
-        for place in np.concatenate([places.shared_beta, places.coherence]):
+        for place in np.concatenate([indices.shared_beta, indices.coherence]):
             gradient = self._tangent.adjoint(
                 Step(np.zeros_like(self._alpha), np.eye(1, self._unknowns.size, place)[0])
             )
@@ -129,15 +129,15 @@ class EstimatedCovariance:
         # A pointing's own modes move nothing else, unless a convention holds a mean over the pointings.
         whitener, tangent = self._coarse.pointing_whitener, self._tangent
         own, unit = (whitener**2).sum(axis=1).ravel(), system.by_pointing(system.unit)
-        places = system.by_pointing(system.free)
-        self._rest_variance[(own > _FREE).astype(int), places.ravel()] += own * unit.ravel() ** 2
+        indices = system.by_pointing(system.free)
+        self._rest_variance[(own > _FREE).astype(int), indices.ravel()] += own * unit.ravel() ** 2
         self.extra_degeneracies = int(is_free.sum() + (own > _FREE).sum())
         self._is_free = np.concatenate([(whitener**2).sum(axis=2).ravel() > _FREE, is_free])
-        own_modes = whitener * unit[:, None] * (own <= _FREE).reshape(places.shape)[:, None]
-        amounts = np.einsum("pmk,apk->pma", own_modes, tangent.dual[:, places])
-        crossed = np.einsum("pmk,pma,apk->pk", own_modes, amounts, tangent.null.rest[:, places])
-        self._rest_variance[0, places] -= 2 * crossed
-        along = np.linalg.qr(amounts.reshape(places.size, len(tangent.dual)), mode="r")
+        own_modes = whitener * unit[:, None] * (own <= _FREE).reshape(indices.shape)[:, None]
+        amounts = np.einsum("pmk,apk->pma", own_modes, tangent.dual[:, indices])
+        crossed = np.einsum("pmk,pma,apk->pk", own_modes, amounts, tangent.null.rest[:, indices])
+        self._rest_variance[0, indices] -= 2 * crossed
+        along = np.linalg.qr(amounts.reshape(indices.size, len(tangent.dual)), mode="r")
         steps = Step(np.tensordot(along, tangent.null.alpha, 1), along @ tangent.null.rest)
         self._add_modes(steps, np.outer([1, 0], np.ones(len(along))))
 

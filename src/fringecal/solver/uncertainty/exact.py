@@ -76,8 +76,8 @@ class ExactCovariance:
         """(plane, horn): where a kind's own numbers are free with all but α held."""
         if not self._unknowns.is_fitted(name):
             return np.zeros(self._alpha.shape[:2], bool)
-        places = system.place[self._unknowns.places_of(name)]
-        own, null = self._elimination.schur[places[..., None], places[..., None, :]], system.null[places]
+        indices = system.place[self._unknowns.indices_of(name)]
+        own, null = self._elimination.schur[indices[..., None], indices[..., None, :]], system.null[indices]
         return np.linalg.eigvalsh(own - null @ null.mT)[..., 0] < _NULL
 
     def modes(self, some: slice = slice(None)) -> Step:

@@ -10,7 +10,7 @@ from dataclasses import replace
 import numpy as np
 
 from fringecal.arrays import Real
-from fringecal.instrument.combining import Spread
+from fringecal.instrument.combining import SmearingModes
 from fringecal.kernels.response import Response
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.model import Model
@@ -37,8 +37,10 @@ def through_the_face(
     scale = abs(float(pull @ moved(pull).rest)) ** 0.5
 
     wider = replace(instrument, detector_width=instrument.detector_width * (1 + _WIDER))
-    spread = Spread.of(replace(fitted.setup, instrument=wider), fitted.parameters, weights.planes, _ACCURACY)
-    gradient = fitted.pull_back(response.towards(spread))
+    smearing = SmearingModes.of(
+        replace(fitted.setup, instrument=wider), fitted.parameters, weights.planes, _ACCURACY
+    )
+    gradient = fitted.pull_back(response.towards(smearing))
     shift = solved(gradient.plus(gradient, scale / _WIDER - 1)).rest
     for span in spans:
         variance[span] = shift[span] ** 2

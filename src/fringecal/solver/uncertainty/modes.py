@@ -7,7 +7,7 @@ import numpy as np
 
 from fringecal.arrays import Array, Mask, Real, as_complex, blocks, ratio
 from fringecal.polarimetry.jones import diagonal
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.free_parameters import FreeParameters
 from fringecal.unknowns.anchors import Anchors
 from fringecal.unknowns.gauge import GaugeTangent
 from fringecal.unknowns.model import Model
@@ -22,7 +22,7 @@ class FromModes(ABC):
     _rows: Real
     _is_free: Mask
 
-    def __init__(self, model: Model, free: FreeNumbers, loose: Mask, anchors: Anchors) -> None:
+    def __init__(self, model: Model, free: FreeParameters, loose: Mask, anchors: Anchors) -> None:
         self._model, self._free, self._alpha = model, free, model.value("alpha")
         self._tangent = GaugeTangent(model, anchors)
         self.loose_detectors = np.zeros((2, self._alpha.shape[-1]), bool)

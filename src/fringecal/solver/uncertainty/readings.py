@@ -8,7 +8,7 @@ from fringecal.data.readings.stored import response_of
 from fringecal.kernels.reading_weights import ReadingWeights
 from fringecal.polarimetry.jones import diagonal
 from fringecal.solver.linear.readings.dense import DenseEquations
-from fringecal.solver.linear.readings.free_numbers import Vector
+from fringecal.solver.linear.readings.free_parameters import Vector
 from fringecal.solver.linear.readings.iterative import ReadingSolver
 from fringecal.solver.uncertainty.draws import parts_of_alpha
 from fringecal.solver.uncertainty.exact import inverse_modes
@@ -86,10 +86,10 @@ class SketchedCovariance(FromModes):
         self._pooled_tangent = self._tangent.pooled()
 
         alpha, rest = self._variances()
-        own = factor.free.joined(factor.local_variance, np.zeros(len(factor.free.places)))
+        own = factor.free.joined(factor.local_variance, np.zeros(len(factor.free.indices)))
         scatter = (own.alpha.real + own.alpha.imag) / 2  # of each part of δα/α
         tied = factor.tied_variance(self._rows[~self._is_free])
-        rest[0] += own.rest + factor.free.joined(tied, np.zeros(len(factor.free.places))).rest
+        rest[0] += own.rest + factor.free.joined(tied, np.zeros(len(factor.free.indices))).rest
         rest[0, model.unknowns.spans["horn_jones"]] += self._of_gains(scatter)
         self._scatter_factor = 1.0
         if count := int(min(_PROBE_WORK // (weights.data_count() * len(self._gain)), _MOST_PROBES)):
@@ -162,12 +162,12 @@ class SketchedCovariance(FromModes):
             rng.standard_normal((count, *self._free.is_free.shape)) * (not free) * self._scatter_factor**0.5
         )
         local = np.array([self._factor.coloured(one) for one in white])
-        own = self._free.joined(local, np.zeros((count, len(self._free.places))))
+        own = self._free.joined(local, np.zeros((count, len(self._free.indices))))
         return self._in_gauge(own.plus(steps), self._tangent)
 
     def _reduced(self, gradient: Real) -> Real:
         """A pull on a detector's own numbers is left out."""
-        others = gradient[self._free.places]
+        others = gradient[self._free.indices]
         return np.pad(others, (0, self._factor.size - len(others))) * self._factor.unit
 
     def _solved(self, gradient: Step) -> Step:

@@ -8,7 +8,7 @@ the factor takes it to be. A small correction of each horn's and each pointing's
 import numpy as np
 
 from fringecal.arrays import Complex, Real, as_complex, as_real, ratio
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
+from fringecal.solver.linear.readings.free_parameters import FreeParameters, Vector
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
@@ -26,9 +26,9 @@ def _inverse(slopes: Real) -> Real:
 class Alignment:
     """A linear map of steps, which is nearly the identity, and its transpose."""
 
-    def __init__(self, old: Model, new: Model, free: FreeNumbers) -> None:
+    def __init__(self, old: Model, new: Model, free: FreeParameters) -> None:
         self._models, self._free, planes = (old, new), free, free.planes
-        by, places = new.derivatives.of_planes(planes), new.unknowns.places
+        by, indices = new.derivatives.of_planes(planes), new.unknowns.indices
         self._weight = abs(new.reception.beta[planes]) * free.seen.pointing * free.seen.port[planes, :, None]
         self._shape = count, n_h, n_p = self._weight.shape
         # α takes up a constant for each port, and a phase for each pointing is not seen.
@@ -40,10 +40,12 @@ class Alignment:
             as_real(pointing.transpose(3, 2, 0, 1)).reshape(n_p, -1, 2 * count * n_h),
         )
         self._inverses = [_inverse(slopes) for slopes in self._slopes]
-        self._places = places.own_beta[planes].reshape(count * n_h, -1), places.pointing
+        self._places = indices.own_beta[planes].reshape(count * n_h, -1), indices.pointing
         self._share = ratio(
             np.ones(1),
-            np.bincount(np.r_[self._places[0].ravel(), places.pointing.ravel()], minlength=new.unknowns.size),
+            np.bincount(
+                np.r_[self._places[0].ravel(), indices.pointing.ravel()], minlength=new.unknowns.size
+            ),
         )
 
     def _rows(self, field: Complex, side: int) -> Real:
@@ -62,7 +64,7 @@ class Alignment:
 
     def __call__(self, local: Real, others: Real) -> Vector:
         free, rest = self._free, np.zeros(len(self._share))
-        rest[free.places] = others
+        rest[free.indices] = others
         old, new = (
             model.effects(Step(np.zeros(0, complex), rest)).beta[free.planes] for model in self._models
         )
@@ -70,15 +72,15 @@ class Alignment:
         for side in (1, 0) * _SWEEPS:
             amounts[side] += (more := self._through(self._inverses[side], left, side))
             left -= self._back(self._slopes[side], more, side)
-        for places, own in zip(self._places, amounts, strict=True):
-            rest += self._share * np.bincount(places.ravel(), own[:, : places.shape[1]].ravel(), len(rest))
+        for indices, own in zip(self._places, amounts, strict=True):
+            rest += self._share * np.bincount(indices.ravel(), own[:, : indices.shape[1]].ravel(), len(rest))
         shared = np.pad(amounts[0][:, -2:].reshape(len(local), 1, -1), ((0, 0), (0, 0), (0, 2)))
-        return Vector((local + shared) * free.is_free, rest[free.places])
+        return Vector((local + shared) * free.is_free, rest[free.indices])
 
     def transposed(self, local: Real, others: Real) -> Vector:
         free, rest = self._free, np.zeros(len(self._share))
-        rest[free.places] = others
-        own, pointing = ((rest * self._share)[places] for places in self._places)
+        rest[free.indices] = others
+        own, pointing = ((rest * self._share)[indices] for indices in self._places)
         given = (
             np.hstack([own, local[..., :-2].sum(axis=1).reshape(-1, 2)]),
             np.pad(pointing, ((0, 0), (0, 1))),
@@ -94,4 +96,4 @@ class Alignment:
             model.gradient(slopes[..., :0], slopes, 0 * by.rows, 0 * by.coherence).rest
             for model in self._models
         )
-        return Vector(local, others + (old - new)[free.places])
+        return Vector(local, others + (old - new)[free.indices])

@@ -5,7 +5,7 @@ import numpy as np
 from fringecal.arrays import Real, ratio
 from fringecal.data.readings.stored import response_of
 from fringecal.kernels.reading_weights import ReadingWeights
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.free_parameters import FreeParameters
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
 
@@ -20,15 +20,18 @@ class DetectorEquations:
     """
 
     def __init__(self, model: Model, weights: ReadingWeights) -> None:
-        self._model, self._free = model, FreeNumbers(model.unknowns, weights)
+        self._model, self._free = model, FreeParameters(model.unknowns, weights)
         self._response = response = response_of(model, weights).roughly()
         self._prior = self._free.priors(model.unknowns).local
-        by_horn, own = np.zeros(response.light.alpha.shape), np.zeros((2, *weights.brightest.shape))
-        for run, drive, _, power in response.kept()(slice(None)):
-            weight, entering = weights.weight[run], (abs(drive.strength) * abs(drive.field) ** 2).sum(axis=2)
+        by_horn, own = np.zeros(response.optics.alpha.shape), np.zeros((2, *weights.brightest.shape))
+        for run, horn_fields, _, power in response.kept()(slice(None)):
+            weight, entering = (
+                weights.weight[run],
+                (abs(horn_fields.strength) * abs(horn_fields.field) ** 2).sum(axis=2),
+            )
             by_horn += entering.mT @ (2 * weight * abs(power) * response.gain).astype(entering.dtype)
             own += (weight * power**4).sum(axis=1) / weights.brightest**2, weight.sum(axis=1)
-        alpha = np.repeat((by_horn * abs(response.light.alpha) ** 2).mT, 2, axis=-1)
+        alpha = np.repeat((by_horn * abs(response.optics.alpha) ** 2).mT, 2, axis=-1)
         self._diagonal = (
             np.concatenate([alpha, np.moveaxis(own, 0, -1)], axis=-1) + self._prior
         ) * self._free.is_free

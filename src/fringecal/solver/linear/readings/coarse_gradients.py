@@ -4,8 +4,8 @@ import numpy as np
 
 from fringecal.arrays import Real, blocks, shares
 from fringecal.instrument.combining import at_pointings
-from fringecal.kernels.response import DriveSlopes
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.kernels.response import HornFieldSlopes
+from fringecal.solver.linear.readings.free_parameters import FreeParameters
 from fringecal.solver.linear.readings.source_power import SourcePowers
 from fringecal.unknowns.model import Model
 
@@ -13,14 +13,14 @@ HERMITIAN = np.array([[1, 0, 0, 0], [0, 0, 0, 1], [0, 1, 1, 0], [0, 1j, -1j, 0]]
 
 
 class CoarseGradients:
-    """Gradients run over `FreeNumbers.places`, `SourcePowers.patterns`, and the entries of every W.
+    """Gradients run over `FreeParameters.indices`, `SourcePowers.patterns`, and the entries of every W.
 
     Those by the numbers that change W are left at zero, as the entries give them.
     mean: (horn × 2, number), each number's mean effect on the logarithm of each horn's field.
     """
 
     def __init__(
-        self, model: Model, free: FreeNumbers, sources: SourcePowers, plane: int, dtype: type
+        self, model: Model, free: FreeParameters, sources: SourcePowers, plane: int, dtype: type
     ) -> None:
         self._free, self._plane, by = free, plane, model.derivatives
         own, shared, pointing = (
@@ -46,7 +46,7 @@ class CoarseGradients:
         for some in blocks(2 * n_h, n_h * n_p, 2**21):
             parts = np.eye(2 * n_h)[:, some] * np.tile([1, -1], n_h)[:, None]
             real, nothing = parts[0::2].sum(axis=0), np.zeros((n_h, 2, parts.shape[1]), complex)
-            slopes = DriveSlopes(
+            slopes = HornFieldSlopes(
                 np.multiply.outer(share, parts)[None],
                 nothing[None],
                 coherence[..., None] * real,
@@ -56,20 +56,20 @@ class CoarseGradients:
         self.mean = np.concatenate(means)
         self._quick_mean = self.mean.astype(own.dtype)
 
-    def _plain(self, slopes: DriveSlopes, source: Real) -> Real:
+    def _plain(self, slopes: HornFieldSlopes, source: Real) -> Real:
         unknowns, (beta, rows, coherence, leak) = self._free.unknowns, slopes
-        places, beta, rest = unknowns.places, beta[0], np.zeros((unknowns.size, len(source)))
+        indices, beta, rest = unknowns.indices, beta[0], np.zeros((unknowns.size, len(source)))
         by_horn = (beta[:, part::2].swapaxes(0, 1) for part in range(2))
-        rest[places.own_beta[self._plane]] = sum(x @ y for x, y in zip(self._own, by_horn, strict=True))
-        rest[places.shared_beta] = self._shared @ beta.reshape(-1, len(source))
-        rest[places.pointing] = self._pointing @ beta
-        rest[places.rows[self._plane]] = (self._rows @ rows[0]).real
+        rest[indices.own_beta[self._plane]] = sum(x @ y for x, y in zip(self._own, by_horn, strict=True))
+        rest[indices.shared_beta] = self._shared @ beta.reshape(-1, len(source))
+        rest[indices.pointing] = self._pointing @ beta
+        rest[indices.rows[self._plane]] = (self._rows @ rows[0]).real
         if span := unknowns.spans.get("switch_leak"):
             rest[span] = np.stack([leak.real, -leak.imag], axis=1).reshape(-1, len(source))
         entries = (HERMITIAN @ coherence.reshape(len(coherence), 4, -1)).real.reshape(-1, len(source))
-        return np.hstack([rest[self._free.places].T, source, entries.T])
+        return np.hstack([rest[self._free.indices].T, source, entries.T])
 
-    def centred(self, slopes: DriveSlopes, source: Real) -> Real:
+    def centred(self, slopes: HornFieldSlopes, source: Real) -> Real:
         """(batch, number), for steps in which α undoes each number's `mean`. source: (batch, pattern)."""
         by_horn = slopes.beta[0].sum(axis=0)
         by_horn[1::2] *= -1

@@ -5,7 +5,7 @@ from scipy.linalg import cho_factor, cho_solve
 
 from fringecal.arrays import Real, shares
 from fringecal.kernels.reading_weights import ReadingWeights
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness
+from fringecal.solver.linear.readings.free_parameters import FreeParameters, Stiffness
 from fringecal.solver.linear.readings.summed import ReadingFisher, reading_columns
 from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model, ResidualHessian
@@ -14,9 +14,9 @@ from fringecal.unknowns.step import Step
 
 def dense_cost(unknowns: Unknowns, weights: ReadingWeights) -> tuple[int, float]:
     """The side of the matrix, and about how many operations it takes."""
-    free, (count, planes, n_q) = FreeNumbers(unknowns, weights), weights.weight.shape
-    side, pointings = free.is_free.size + len(free.places), unknowns.places.pointing.size
-    width = free.is_free.shape[-1] + len(free.places) - pointings
+    free, (count, planes, n_q) = FreeParameters(unknowns, weights), weights.weight.shape
+    side, pointings = free.is_free.size + len(free.indices), unknowns.indices.pointing.size
+    width = free.is_free.shape[-1] + len(free.indices) - pointings
     blocks = planes * n_q * width**2 * (count + 20 * weights.n_p)
     ties = (side - pointings) ** 2 * (count + 20 * weights.n_p) * bool(weights.jitter)
     return side, blocks + 300.0 * planes * n_q * width * count + ties + side**3 / 3
@@ -28,9 +28,9 @@ class DenseEquations:
     """
 
     def __init__(self, model: Model, weights: ReadingWeights, residual_hessian: ResidualHessian = ()) -> None:
-        self.free = free = FreeNumbers(model.unknowns, weights)
+        self.free = free = FreeParameters(model.unknowns, weights)
         columns, self.local_size = reading_columns(model.unknowns, weights.planes), int(free.is_free.sum())
-        fisher = ReadingFisher(model, weights, columns).matrix(np.r_[columns.own[free.is_free], free.places])
+        fisher = ReadingFisher(model, weights, columns).matrix(np.r_[columns.own[free.is_free], free.indices])
         local_prior = free.priors(model.unknowns).local
         own: Real = np.zeros_like(local_prior)
         own[free.is_free] = fisher.diagonal()[: self.local_size]

@@ -10,7 +10,7 @@ from fringecal.kernels.threads import one_blas_thread
 from fringecal.progress import Progress
 from fringecal.solver.linear.choice import InexactEquations
 from fringecal.solver.linear.readings.alignment import Alignment
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness, Vector
+from fringecal.solver.linear.readings.free_parameters import FreeParameters, Stiffness, Vector
 from fringecal.solver.linear.readings.plate_gauge import PlateGauge
 from fringecal.solver.linear.readings.sketched import SketchedFactor
 from fringecal.unknowns.model import Model, ResidualHessian
@@ -62,10 +62,10 @@ class ReadingSolver:
 
 
 def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, change: float) -> bool:
-    old, free = factor.weights, FreeNumbers(model.unknowns, weights)
+    old, free = factor.weights, FreeParameters(model.unknowns, weights)
     return bool(
         old.patterns is weights.patterns
-        and np.array_equal(free.places, factor.free.places)
+        and np.array_equal(free.indices, factor.free.indices)
         and np.array_equal(free.is_free, factor.free.is_free)
         and abs(weights.jitter - old.jitter) <= change * old.jitter
         and abs(weights.signal - old.signal) <= 2 * change * old.signal
@@ -74,7 +74,7 @@ def _serves(factor: SketchedFactor, model: Model, weights: ReadingWeights, chang
     )
 
 
-def _moved(old: Model, new: Model, free: FreeNumbers) -> float:
+def _moved(old: Model, new: Model, free: FreeParameters) -> float:
     """The rms change of α, without what a horn or a detector has as a whole."""
     change = np.where(seen := free.seen.alpha, ratio(new.value("alpha"), old.value("alpha")), 0)
     for axis in (1, 2):
@@ -95,7 +95,7 @@ class Equations(InexactEquations):
     def _take_factor(self) -> None:
         self.factor = factor = self._solver.factor(self._model, self.response.weights)
         factor.follow(self._model)
-        self._free, self._unit = factor.free, factor.unit[: len(factor.free.places)]
+        self._free, self._unit = factor.free, factor.unit[: len(factor.free.indices)]
         self.alignment = Alignment(factor.model, self._model, factor.free)
         self.stiffness = Stiffness(factor.free, self._unit, self._model, self._residual_hessian)
         self._gauge = PlateGauge(self._model, factor.free, self._unit, self.stiffness)

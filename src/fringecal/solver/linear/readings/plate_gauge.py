@@ -7,14 +7,14 @@ model, and an old factor would take its own, which are stiff by now, to be as we
 import numpy as np
 
 from fringecal.arrays import Real, as_real
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Stiffness, Vector
+from fringecal.solver.linear.readings.free_parameters import FreeParameters, Stiffness, Vector
 from fringecal.unknowns.model import Model
 
 
 class PlateGauge:
-    """unit: of `FreeNumbers.places`, as the stiffness has them."""
+    """unit: of `FreeParameters.indices`, as the stiffness has them."""
 
-    def __init__(self, model: Model, free: FreeNumbers, unit: Real, stiffness: Stiffness) -> None:
+    def __init__(self, model: Model, free: FreeParameters, unit: Real, stiffness: Stiffness) -> None:
         unknowns, self._free = model.unknowns, free
         steps = unknowns.steps(
             parts
@@ -22,7 +22,7 @@ class PlateGauge:
             if one not in unknowns.symmetries and all(map(unknowns.is_fitted, one.moves))
             for parts in one.directions(model)
         )
-        self._alpha, self._others = as_real(steps.alpha[:, free.planes, :, 0]), steps.rest[:, free.places]
+        self._alpha, self._others = as_real(steps.alpha[:, free.planes, :, 0]), steps.rest[:, free.indices]
         pulls = np.reshape([stiffness(one / unit) for one in self._others], self._others.shape)
         self._held, self._pulls = np.linalg.qr(pulls.T)[0], pulls / unit
 

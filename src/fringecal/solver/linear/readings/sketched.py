@@ -19,7 +19,7 @@ from fringecal.kernels.reading_sketch import Sketcher
 from fringecal.kernels.reading_weights import ReadingWeights, mean_rows
 from fringecal.kernels.threads import blas_threads, one_blas_thread, side_by_side
 from fringecal.solver.linear.readings.coarse_gradients import HERMITIAN, CoarseGradients
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers, Vector
+from fringecal.solver.linear.readings.free_parameters import FreeParameters, Vector
 from fringecal.solver.linear.readings.source_power import SourcePowers
 from fringecal.unknowns.model import Model
 from fringecal.unknowns.step import Step
@@ -31,19 +31,19 @@ _FOR_A_DETECTOR = 40  # samples; fewer would cost more in products than they sav
 class SketchedFactor:
     """Each detector's own block, exactly, and the Schur complement of those as a sum of samples.
 
-    Its coarse numbers are `FreeNumbers.places` and then `SourcePowers.patterns`, in units of `unit`. `coarse`
-    is the upper triangle of their matrix, without the priors of the first. Each takes with it a change of α
-    that all detectors share and that undoes its mean effect, so a weak direction is small before single
-    precision has to cancel anything.
+    Its coarse parameters are `FreeParameters.indices` and then `SourcePowers.patterns`, in units of `unit`.
+    `coarse` is the upper triangle of their matrix, without the priors of the first. Each takes with it a
+    change of α that all detectors share and that undoes its mean effect, so a weak direction is small before
+    single precision has to cancel anything.
 
     The samples also hold the slope by every entry of every W, from which `follow` renews the plate's rows.
     """
 
     def __init__(self, model: Model, weights: ReadingWeights) -> None:
-        self.model, self.weights, self.free = model, weights, FreeNumbers(model.unknowns, weights)
+        self.model, self.weights, self.free = model, weights, FreeParameters(model.unknowns, weights)
         self._response = response_of(model, weights).roughly()
         self.sources = SourcePowers(model, self._response)
-        self.size = len(self.free.places) + self.sources.patterns.shape[1]
+        self.size = len(self.free.indices) + self.sources.patterns.shape[1]
         self._gradients = [
             CoarseGradients(model, self.free, self.sources, plane, weights.quick)
             for plane in range(2)[weights.planes]
@@ -57,7 +57,7 @@ class SketchedFactor:
         )
         self._whiteners: dict[tuple[int, int], Real] = {}
         self._ties: dict[tuple[int, int], tuple[Real, Index, Real]] = {}  # see `Sketch`
-        whole, count = self._summed(), len(self.free.places)
+        whole, count = self._summed(), len(self.free.indices)
         self.sources.factorise()
         self._by_entry = whole[:, self.size :].T.copy()
         self._by_entry[:, self.size :] += np.triu(whole[self.size :, self.size :], 1)
@@ -94,13 +94,13 @@ class SketchedFactor:
 
     def _by_plate(self) -> tuple[Index, Real]:
         """The places of the numbers that change W, and the slopes of its entries by those."""
-        at = np.searchsorted(self.free.places, self.model.unknowns.places.coherence)
+        at = np.searchsorted(self.free.indices, self.model.unknowns.indices.coherence)
         entries = self._slopes.reshape(*self._slopes.shape[:2], 4) @ np.linalg.inv(HERMITIAN)
         return at, entries.real.reshape(len(at), 4 * entries.shape[1])
 
     def _pulled_back(self, slopes: Effects) -> Vector:
         gradient = self.model.pull_back(slopes)
-        gradient.rest[self.free.unknowns.places.coherence] = np.tensordot(
+        gradient.rest[self.free.unknowns.indices.coherence] = np.tensordot(
             self._slopes, slopes.coherence, 3
         ).real
         return self.free.split(gradient)
@@ -188,15 +188,15 @@ class SketchedFactor:
         step.alpha[:, free.planes, :, 0] = -as_complex(coarse @ self._mean[..., : self.size].mT).swapaxes(
             0, 1
         )
-        step.rest[:, free.places] = coarse[:, : len(free.places)]
+        step.rest[:, free.indices] = coarse[:, : len(free.indices)]
         return step
 
     def reduced(self, gradient: Vector, local: Real) -> tuple[Real, Real]:
         """The gradient of the coarse numbers and of the source powers, after a step of the local ones."""
         free, model = self.free, self.model
-        change = model.effects(free.joined(local, np.zeros(len(free.places))))
+        change = model.effects(free.joined(local, np.zeros(len(free.indices))))
         slopes, by_source = self._response.normal(
-            change, np.zeros(len(self.weights.patterns)), "alpha", "drive"
+            change, np.zeros(len(self.weights.patterns)), "alpha", "horn_fields"
         )
         others = gradient.others - self._pulled_back(slopes).others
         shared = gradient.local[..., :-2].sum(axis=1) - as_real(slopes.beta[free.planes].sum(axis=-1).conj())
@@ -209,14 +209,14 @@ class SketchedFactor:
     def expanded(self, local: Real, coarse: Real, source: Real | float) -> Vector:
         """Back-substitute: the local numbers make up for the others' step as far as they can."""
         free, pooled = self.free, self.pooled(coarse[None])[0]
-        sources = source + self.sources.patterns @ (coarse * self.unit)[len(free.places) :]
+        sources = source + self.sources.patterns @ (coarse * self.unit)[len(free.indices) :]
         change = self.model.effects(pooled)
-        coherence = np.tensordot(pooled.rest[free.unknowns.places.coherence], self._slopes, 1)
+        coherence = np.tensordot(pooled.rest[free.unknowns.indices.coherence], self._slopes, 1)
         change = change._replace(beta=change.beta + pooled.alpha, coherence=coherence)
-        slopes = self._response.normal(change, sources, "drive", "alpha")[0]
+        slopes = self._response.normal(change, sources, "horn_fields", "alpha")[0]
         local = local - self.local_solve(self._pulled_back(slopes)[0])
         local[..., :-2] += as_real(pooled.alpha[free.planes, :, 0])[:, None]
-        return Vector(local * free.is_free, pooled.rest[free.places])
+        return Vector(local * free.is_free, pooled.rest[free.indices])
 
     def gradient_of(self, coarse: Real, local: Real) -> Vector:
         """The gradient with this `local` part that `reduced` takes to `coarse`, once the source powers are
@@ -224,9 +224,9 @@ class SketchedFactor:
         """
         free, sources = self.free, self.sources
         lacking = (
-            coarse - self.reduced(Vector(local, np.zeros(len(free.places))), self.local_solve(local))[0]
+            coarse - self.reduced(Vector(local, np.zeros(len(free.indices))), self.local_solve(local))[0]
         ) / self.unit
-        others, by_pattern = np.split(lacking, [len(free.places)])
+        others, by_pattern = np.split(lacking, [len(free.indices)])
         if not by_pattern.size:
             return Vector(local, others)
         source = (
@@ -235,5 +235,5 @@ class SketchedFactor:
             / sources.information
         )
         still = self.model.effects(free.joined(0 * local, 0 * others))
-        slopes = self._response.normal(still, source, "drive", "both")[0]
+        slopes = self._response.normal(still, source, "horn_fields", "both")[0]
         return Vector(local, others).plus(self._pulled_back(slopes), -1)

@@ -29,7 +29,7 @@ class SourcePowers:
     def __init__(self, model: Model, response: Response) -> None:
         weights, self.jitter = response.weights, response.weights.jitter
         own = np.zeros(len(weights.patterns))
-        for run, _, _, power in response.lit():
+        for run, _, _, power in response.blocks():
             own[run] = (weights.weight[run] * ((1 - 2 * response.compression * power) * power) ** 2).sum(
                 axis=(0, 2)
             )
@@ -55,9 +55,9 @@ class SourcePowers:
         block = np.searchsorted(self._ends, readings, "right") - 1
         for number in np.unique(block[block < len(self._blocks)]):
             at, own = readings[block == number] - self._ends[number], rows[block == number]
-            spread = np.zeros((np.ptp(at) + 1, own.shape[1]), own.dtype)
-            spread[at - at[0]] = own
-            taken = spread @ spread.T
+            padded = np.zeros((np.ptp(at) + 1, own.shape[1]), own.dtype)
+            padded[at - at[0]] = own
+            taken = padded @ padded.T
             with self._lock:
                 self._blocks[number][at[0] : at[-1] + 1, at[0] : at[-1] + 1] -= taken
 
@@ -85,9 +85,9 @@ class SourcePowers:
         variance = np.sum(slopes[alone] ** 2 / self.information[readings[alone], None], axis=0)
         for number in np.unique(block[~alone]):
             factor, own = self._factors[number], block == number
-            spread = np.zeros((len(factor[0]), slopes.shape[1]))
-            spread[readings[own] - self._ends[number]] = slopes[own]
-            variance += np.sum(spread * cho_solve(factor, spread, check_finite=False), axis=0)
+            padded = np.zeros((len(factor[0]), slopes.shape[1]))
+            padded[readings[own] - self._ends[number]] = slopes[own]
+            variance += np.sum(padded * cho_solve(factor, padded, check_finite=False), axis=0)
         return variance
 
 

@@ -31,22 +31,22 @@ class Columns(NamedTuple):
     pointing: Index
 
 
-def places_of(unknowns: Unknowns, name: str, *shape: int) -> Index:
+def indices_of(unknowns: Unknowns, name: str, *shape: int) -> Index:
     return np.r_[unknowns.spans[name]].reshape(shape) if name in unknowns.spans else np.full(shape, -1)
 
 
 def reading_columns(unknowns: Unknowns, planes: slice, of_alpha: int | None = None) -> Columns:
     """of_alpha: how many numbers a detector's α has, if not two for each horn."""
-    (_, n_h, n_q), places = unknowns.nominal["alpha"].shape, unknowns.places
+    (_, n_h, n_q), indices = unknowns.nominal["alpha"].shape, unknowns.indices
     alpha = unknowns.size + np.arange(2 * n_q * (of_alpha or 2 * n_h)).reshape(2, n_q, -1)
-    others = (places_of(unknowns, name, 2, n_q, 1) for name in ("compression", "detector_offset"))
-    leaks = places_of(unknowns, "switch_leak", 2 * n_h)
+    others = (indices_of(unknowns, name, 2, n_q, 1) for name in ("compression", "detector_offset"))
+    leaks = indices_of(unknowns, "switch_leak", 2 * n_h)
     shared = [
-        np.r_[own.ravel(), places.shared_beta, rows.ravel(), places.coherence, leaks]
-        for own, rows in zip(places.own_beta, places.rows, strict=True)
+        np.r_[own.ravel(), indices.shared_beta, rows.ravel(), indices.coherence, leaks]
+        for own, rows in zip(indices.own_beta, indices.rows, strict=True)
     ]
     return Columns(
-        np.concatenate([alpha, *others], axis=-1)[planes], np.array(shared)[planes], places.pointing
+        np.concatenate([alpha, *others], axis=-1)[planes], np.array(shared)[planes], indices.pointing
     )
 
 
@@ -81,7 +81,7 @@ class ReadingFisher:
 
         response, by = response_of(model, weights), model.derivatives.of_planes(weights.planes)
         coherence, each = at_pointings(response.setup, by.shared_coherence), columns.pointing.shape[1]
-        slopes = columns.own[..., 0].size * (2 * response.light.alpha.shape[1] + columns.shared.shape[1])
+        slopes = columns.own[..., 0].size * (2 * response.optics.alpha.shape[1] + columns.shared.shape[1])
         budget = min(max(self._fixed**2 // 4, _FEWEST_SLOPES), _MOST_SLOPES)
         for pointing, readings in weights.patterns.by_pointing():
             at = slice(self._fixed + each * pointing, self._fixed + each * (pointing + 1))
@@ -152,17 +152,17 @@ class ReadingFisher:
                 matrix[shared, own] += block[:, size:].T
         del self._by_own, self._by_shared
 
-    def _found(self, places: Index) -> Index:
+    def _found(self, indices: Index) -> Index:
         """A number that no reading depends on gets the last row, which is zero."""
-        numbers = np.full(max(self._places.max(), places.max()) + 2, len(self._places))
+        numbers = np.full(max(self._places.max(), indices.max()) + 2, len(self._places))
         numbers[self._places] = np.arange(len(self._places))
-        return numbers[places]
+        return numbers[indices]
 
-    def matrix(self, places: Index) -> Real:
-        found = self._found(places)
+    def matrix(self, indices: Index) -> Real:
+        found = self._found(indices)
         return self._matrix[np.ix_(found, found)]
 
-    def ties(self, places: Index) -> Real:
+    def ties(self, indices: Index) -> Real:
         """(reading, place): the rows of the readings' source powers."""
         assert self._ties is not None
-        return self._ties[self._found(places)].T
+        return self._ties[self._found(indices)].T

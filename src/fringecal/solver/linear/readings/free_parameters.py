@@ -17,7 +17,7 @@ _OF_A_DETECTOR = ("compression", "detector_offset")
 
 
 class Vector(NamedTuple):
-    """A step or a gradient, as `FreeNumbers` holds it."""
+    """A step or a gradient, as `FreeParameters` holds it."""
 
     local: Real
     others: Real
@@ -29,9 +29,9 @@ class Vector(NamedTuple):
         return Vector(self.local + times * other.local, self.others + times * other.others)
 
 
-class FreeNumbers:
+class FreeParameters:
     """`local` numbers are (plane, detector, `local_size`), for the planes that are read; `is_free` marks
-    those that change. `places` are those in `Step.rest` of all other fitted numbers that have data.
+    those that change. `indices` are those in `Step.rest` of all other fitted numbers that have data.
     """
 
     def __init__(self, unknowns: Unknowns, weights: ReadingWeights) -> None:
@@ -46,14 +46,14 @@ class FreeNumbers:
             if span := unknowns.spans.get(name):
                 self._detectors[column] = own = np.arange(span.start, span.stop).reshape(2, n_q)[self.planes]
                 self.is_free[..., column], others[span] = others[own], False
-        self.places: Index = np.flatnonzero(others)
+        self.indices: Index = np.flatnonzero(others)
 
     def split(self, step: Step) -> Vector:
         local = np.zeros(self.is_free.shape)
         local[..., :-2] = as_real(step.alpha[self.planes].mT)
-        for column, places in self._detectors.items():
-            local[..., column] = step.rest[places]
-        return Vector(local * self.is_free, step.rest[self.places])
+        for column, indices in self._detectors.items():
+            local[..., column] = step.rest[indices]
+        return Vector(local * self.is_free, step.rest[self.indices])
 
     def joined(self, local: Real, others: Real) -> Step:
         """The inverse of `split`. Takes a batch."""
@@ -61,12 +61,12 @@ class FreeNumbers:
         step = Step(
             np.zeros((*batch, 2, size // 2 - 1, n_q), complex), np.zeros((*batch, self.unknowns.size))
         )
-        step.alpha[..., self.planes, :, :], step.rest[..., self.places] = (
+        step.alpha[..., self.planes, :, :], step.rest[..., self.indices] = (
             as_complex(local[..., :-2]).mT,
             others,
         )
-        for column, places in self._detectors.items():
-            step.rest[..., places] = local[..., column]
+        for column, indices in self._detectors.items():
+            step.rest[..., indices] = local[..., column]
         return step
 
     def priors(self, unknowns: Unknowns) -> Vector:
@@ -74,25 +74,25 @@ class FreeNumbers:
         return self.split(Step(np.zeros(unknowns.nominal["alpha"].shape, complex), unknowns.precision))
 
     def units(self, diagonal: Real) -> Real:
-        """One for each kind, as in `System`, from the Fisher matrix's diagonal over `places`."""
-        unit, diagonal = np.empty(len(self.places)), diagonal + self.unknowns.precision[self.places]
+        """One for each kind, as in `System`, from the Fisher matrix's diagonal over `indices`."""
+        unit, diagonal = np.empty(len(self.indices)), diagonal + self.unknowns.precision[self.indices]
         for span in self.unknowns.spans.values():
-            if (own := (self.places >= span.start) & (self.places < span.stop)).any():
+            if (own := (self.indices >= span.start) & (self.indices < span.stop)).any():
                 unit[own] = max(diagonal[own].mean(), 1e-100) ** -0.5
         return unit
 
 
 class Stiffness:
-    """All but the data's part of the matrix over `FreeNumbers.places`, in units: the priors, the residual Hessian, and
-    a stiffness along the null directions.
+    """All but the data's part of the matrix over `FreeParameters.indices`, in units: the priors, the
+    residual Hessian, and a stiffness along the null directions.
     """
 
     def __init__(
-        self, free: FreeNumbers, unit: Real, model: Model, residual_hessian: ResidualHessian = ()
+        self, free: FreeParameters, unit: Real, model: Model, residual_hessian: ResidualHessian = ()
     ) -> None:
-        self.prior = model.unknowns.precision[free.places] * unit**2
-        self._null = np.linalg.qr((null_directions(model).rest[:, free.places] / unit).T)[0]
-        found = ((np.searchsorted(free.places, places), matrix) for places, matrix in residual_hessian)
+        self.prior = model.unknowns.precision[free.indices] * unit**2
+        self._null = np.linalg.qr((null_directions(model).rest[:, free.indices] / unit).T)[0]
+        found = ((np.searchsorted(free.indices, indices), matrix) for indices, matrix in residual_hessian)
         self._residual_hessian = [(at, matrix * np.outer(unit[at], unit[at])) for at, matrix in found]
 
     def add_to(self, matrix: Real) -> None:

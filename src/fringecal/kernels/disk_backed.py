@@ -11,7 +11,7 @@ from fringecal.arrays import Index, Real, blocks
 IN_MEMORY = 2**24  # numbers
 
 
-class Sheet:
+class DiskBackedArray:
     """Its values come and go as (plane, reading, detector), for some readings at a time."""
 
     def __init__(self, count: int, planes: int, detectors: int) -> None:
@@ -25,8 +25,8 @@ class Sheet:
         if hasattr(self, "_file"):
             self._file.close()
 
-    def like(self) -> "Sheet":
-        return Sheet(*self.shape)
+    def like(self) -> "DiskBackedArray":
+        return DiskBackedArray(*self.shape)
 
     @property
     def runs(self) -> list[slice]:
@@ -74,7 +74,7 @@ class Sheet:
         return np.concatenate([self[run][plane, :, detectors].T.copy() for run in self.runs], axis=1)
 
     @classmethod
-    def of(cls, values: Real) -> "Sheet":
-        sheet = cls(values.shape[1], len(values), values.shape[2])
-        sheet[0 : values.shape[1]] = values
-        return sheet
+    def of(cls, values: Real) -> "DiskBackedArray":
+        array = cls(values.shape[1], len(values), values.shape[2])
+        array[0 : values.shape[1]] = values
+        return array
