@@ -78,9 +78,9 @@ class Sketcher:
         each = n_h * face.shape[1] * optics.polarisation.strength.shape[-1]
         self._runs = blocks(len(information), each, 2**22)
         self._sources = [sources[run].T.tocsr() for run in self._runs]
-        self._drive = lru_cache(2)(self._drive_of)
+        self._horn_fields = lru_cache(2)(self._horn_fields_of)
 
-    def _drive_of(self, number: int) -> HornFields:
+    def _horn_fields_of(self, number: int) -> HornFields:
         return self._optics.horn_fields(self._response.weights.patterns[self._runs[number]])
 
     def _rows(self, detector: int, weight: Real) -> Iterator[_Rows]:
@@ -88,7 +88,7 @@ class Sketcher:
         combiner = np.ascontiguousarray(self._optics.combiner[..., detector, None])
         gain, brightest = response.gain[at], response.weights.brightest[self._plane, detector]
         for number, run in enumerate(self._runs):
-            horn_fields, root = self._drive(number), np.sqrt(weight[run])
+            horn_fields, root = self._horn_fields(number), np.sqrt(weight[run])
             doubled = horn_fields.factors[0]
             fields = self._optics.fields(horn_fields, combiner=combiner)
             power = detected(horn_fields, fields)[0, :, 0] * gain
@@ -134,7 +134,7 @@ class Sketcher:
         for (run, horn_fields, own, back, by_source), sources in zip(rows(), self._sources, strict=True):
             left = -taken @ own.T
             left[:samples] += mixes(run)
-            found = self._response.drive_slopes(horn_fields, back, left)
+            found = self._response.horn_field_slopes(horn_fields, back, left)
             parts = [a + b for a, b in zip(parts, found, strict=True)] if parts else list(found)
             source += (sources @ np.multiply(left.T, by_source[:, None], order="C")).T
             some = np.flatnonzero(by_source**2 > _BRIGHT * self._information[run])

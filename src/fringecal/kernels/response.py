@@ -166,7 +166,7 @@ class Response:
 
         return summed(in_lanes(work, self.weights.is_large)), by_source
 
-    def drive_slopes(self, horn_fields: HornFields, back: Complex, mixes: Real) -> HornFieldSlopes:
+    def horn_field_slopes(self, horn_fields: HornFields, back: Complex, mixes: Real) -> HornFieldSlopes:
         """back: (plane, reading, k, horn), Σ pull × F* × combiner. mixes: (batch, reading), weights of the
         readings, which are in the order of their pointings.
         """
@@ -295,7 +295,9 @@ class Slopes:
             back = horn_fields.gathered(pulled @ self._combiner.mT).astype(
                 horn_fields.field.dtype, copy=False
             )
-            found = response.drive_slopes(horn_fields, back, np.ones((1, pull.shape[1]), back.real.dtype))
+            found = response.horn_field_slopes(
+                horn_fields, back, np.ones((1, pull.shape[1]), back.real.dtype)
+            )
             total.beta[planes] += as_complex(found.beta[..., 0]).mT
             total.rows[planes] += found.rows[..., 0]
             total.coherence[...] += found.coherence[..., 0]
