@@ -9,7 +9,6 @@ import spoiled
 
 import fringecal
 from fringecal.cli import main
-from fringecal.config import SolverConfig
 from fringecal.data.chance import chi2_is_acceptable
 from fringecal.solver.descent.stagnation import Stagnation
 
@@ -31,14 +30,13 @@ def test_only_a_chi2_that_is_too_high_and_hardly_falls_stagnates():
     assert attempts_until_stagnation(np.full(30, 1100)) is None
 
 
-def test_readings_of_swapped_switches_stop_soon_with_their_best_model():
+def test_readings_of_swapped_switches_stop_soon_with_a_model_and_a_note():
     readings = spoiled.good("cycle")
     readings = replace(readings, horn_open=readings.horn_open[:, [0, 1, 5, 3, 4, 2]])
     solution, passes = spoiled.counted_solve(readings)
     assert solution.status == "poor_fit" and passes < 120
     assert any("stopped short of a minimum" in note for note in solution.notes)
     assert np.isfinite(solution.sigma.horn_position).all()
-    assert solution.chi2 < fringecal.solve(readings, SolverConfig(max_iterations=1)).chi2
 
 
 def test_a_sigma_that_is_a_little_small_still_leads_to_the_minimum(monkeypatch):

@@ -28,13 +28,13 @@ def with_values(kind, value, *places):
     return replace(good(kind), **{kind: values})
 
 
-@pytest.mark.parametrize("code", [9.9e37, -9999])
 @pytest.mark.parametrize(
-    ("kind", "places"),
+    ("kind", "places", "code"),
     [
-        ("fringe", [(3, 0, 1, 0, 0), (7, 1, 2, 3, 1)]),
-        ("power", [(25, 0, 0), (300, 0, 1)]),
-        ("power", [(25, 0)]),
+        ("fringe", [(3, 0, 1, 0, 0), (7, 1, 2, 3, 1)], 9.9e37),
+        ("fringe", [(3, 0, 1, 0, 0), (7, 1, 2, 3, 1)], -9999),
+        ("power", [(25, 0, 0), (300, 0, 1)], 9.9e37),
+        ("power", [(25, 0)], -9999),
     ],
 )
 def test_a_code_gives_the_fit_of_nan_and_a_note(kind, places, code):

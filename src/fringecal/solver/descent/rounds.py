@@ -71,11 +71,13 @@ def _with_settled_weights(strategy: Strategy[D], start: Start[D]) -> tuple[D, li
         history.has_stagnated = False  # at the first plate, and with the nominal smearing
     tolerances = strategy.round_tolerances(model)
     stagnation = Stagnation(_ROBUST_PATIENCE if data.is_robust else _PATIENCE, chi2_is_tolerable)
+    is_reweighed = True  # or else the round only moves to a deeper minimum
     for round_index in range(_MOST_ROUNDS + 1):
         search = Search(strategy, data, model.unknowns, history)
         best = search.over_pointings(model, min_actual_decrease=tolerances.first if round_index == 0 else 0.0)
         model = best.model
-        stagnation.record(best.chi2, search.dof)
+        if is_reweighed:  # the priors' share is left out, since wider ones can always remove it
+            stagnation.record(best.chi2 - model.prior[0], search.dof)
         if chi2_is_tolerable(best.chi2, search.dof) and not best.has_stagnated:
             history.has_stagnated = history.has_tried_plates = False  # a remedy has worked
         if round_index == _MOST_ROUNDS or stagnation.is_reached or not (best.has_ended or round_index == 0):
@@ -89,10 +91,11 @@ def _with_settled_weights(strategy: Strategy[D], start: Start[D]) -> tuple[D, li
         if wider is not None and not history.has_tried_plates:  # a wrong minimum contradicts priors too
             deepest = search.over_plates(best)[0]
             if deepest.chi2 < best.chi2 - _DEEPER:
-                model = deepest.model
+                model, is_reweighed = deepest.model, False
                 continue
         if is_done and wider is None:
             break
+        is_reweighed = True
         if wider is not None:
             strategy.progress("widening a prior that the data contradict")
             model = Model(wider, model.values)

@@ -64,7 +64,7 @@ def fit_optics(strategy: Strategy[Any], data: StoredData | ReadingData, unknowns
         model, iterations = best.model, iterations + best.iterations
         misfit = best.chi2 - model.prior[0]
         if not is_rough:  # whose weights are others
-            stagnation.record(best.chi2, dof)
+            stagnation.record(misfit, dof)
         if round_index == _MOST_ROUNDS - 1 or stagnation.is_reached or (round_index and not best.has_ended):
             break
         before, detectors = detectors, judged_detectors(data, model) if round_index < _PATIENCE else detectors
