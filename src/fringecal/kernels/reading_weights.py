@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fringecal.arrays import Mask, Real
-from fringecal.instrument.combining import Spread
+from fringecal.arrays import Complex, Mask, Real, shares
+from fringecal.instrument.combining import SmearingModes
 from fringecal.instrument.readings import Patterns
-from fringecal.kernels.sheet import Sheet
+from fringecal.kernels.disk_backed import DiskBackedArray
 
 _LARGE = 30_000_000  # data × horns, from which the matrix products take most of a pass
 _FOR_SLOPES, _FITTED = 0.005, 0.001  # shares of the power, the most that fewer modes may leave out
@@ -38,19 +38,21 @@ class ReadingWeights:
     """patterns: in the order of their pointings. weight: 1/σ², for the `planes` that have any data.
 
     jitter: the prior of the source's relative power in one reading. brightest: (plane, detector), P_max.
-    spread: the modes that are fitted. is_signed: whether a channel takes one power from another.
+    smearing: the modes that are fitted. is_signed: whether a channel takes one power from another.
     signal: the sum of (datum/σ)².
     """
 
     patterns: Patterns
-    weight: Sheet
+    weight: DiskBackedArray
     planes: slice
     jitter: float
     brightest: Real
-    spread: Spread
+    smearing: SmearingModes
     n_p: int
     is_signed: bool
     signal: float
+
+    is_exact = True  # see `Weights`; these are never replaced by a product
 
     @cached_property
     def _coverage(self) -> _Coverage:
@@ -96,3 +98,8 @@ class ReadingWeights:
     def quick(self) -> type:
         """The precision of slopes. Single leaves 1e-14 of `signal`, which must not outweigh a prior."""
         return np.complex64 if self.is_large and self.signal < 1e16 else np.complex128
+
+
+def mean_rows(rows: Complex, weights: ReadingWeights) -> Complex:
+    """From each port's row of J_horn, or its change, to each plane's mean over the α that have data."""
+    return (shares(weights.seen_alpha(0).sum(axis=2, keepdims=True), 1) * rows).sum(axis=1)

@@ -1,28 +1,31 @@
 """Self-calibration, from an observation to parameters with uncertainties."""
 
 from dataclasses import dataclass, replace
-
-import numpy as np
+from typing import Any
 
 from fringecal.config import SolverConfig
 from fringecal.config_tolerances import TolerancesConfig
 from fringecal.data.interface import Data
 from fringecal.data.readings.stored import ReadingData, stored
+from fringecal.data.screening import screen
 from fringecal.data.stored import StoredData
 from fringecal.data.weighing import first_weighed
 from fringecal.errors import InputError
 from fringecal.instrument.images import FringeImages
 from fringecal.instrument.observation import Observation
 from fringecal.instrument.readings import Readings
-from fringecal.kernels.weights import Weights
 from fringecal.progress import Progress
 from fringecal.solver.descent.rounds import Fit, find_minima
+from fringecal.solver.descent.strategy import Strategy
 from fringecal.solver.linear.choice import EXACT, QUICKLY_EXACT
 from fringecal.solver.optics.fit import fit_optics, optics_estimate
 from fringecal.solver.solution import Solution
-from fringecal.solver.start.nominal import find_start
+from fringecal.solver.strategies.fringes import FringeStrategy
+from fringecal.solver.strategies.readings import ReadingStrategy
 from fringecal.solver.uncertainty.sigmas import find_uncertainties
 from fringecal.solver.verdict import wording
+from fringecal.solver.verdict.findings import Status
+from fringecal.solver.verdict.invariants import with_invariants
 from fringecal.solver.verdict.judge import judge
 from fringecal.solver.verdict.judge_optics import judge_optics
 from fringecal.unknowns.catalogue import configured_unknowns, optics_tolerances, source_jitter, tied_to_optics
@@ -30,7 +33,7 @@ from fringecal.unknowns.layout import Unknowns
 
 
 @dataclass(frozen=True)
-class Approach:
+class SolveMode:
     """is_raw: the data are stored, and their unit, gains and faults are to be found.
 
     widens: σ covers rival minima, and is then no longer the Cramér–Rao bound.
@@ -42,38 +45,48 @@ class Approach:
     exact_up_to: int
 
 
-MEASURED = Approach(is_raw=True, widens=True, exact_up_to=EXACT)
-SIMULATED = Approach(is_raw=False, widens=False, exact_up_to=QUICKLY_EXACT)
+MEASURED = SolveMode(is_raw=True, widens=True, exact_up_to=EXACT)
+SIMULATED = SolveMode(is_raw=False, widens=False, exact_up_to=QUICKLY_EXACT)
 
 
 def solve_data(
-    data: Data | ReadingData,
+    data: Data,
     options: SolverConfig,
-    approach: Approach = SIMULATED,
+    mode: SolveMode = SIMULATED,
     unknowns: Unknowns | None = None,
+    nonzero: int | None = None,
 ) -> Solution:
-    """Every fit takes this path. unknowns: in place of those that the options ask for."""
+    """Every fit takes this path. unknowns: in place of those that the options ask for.
+
+    nonzero: how many of the data are not zero. Only those count as measured.
+    """
     unknowns, progress = unknowns or configured_unknowns(data.setup, options), Progress()
+    n_q = len(data.setup.instrument.detector_position)
+    measured = data.weights.data_count(n_q)
+    measured = min(measured, nonzero or measured)
+
+    kind = ReadingStrategy if isinstance(data, ReadingData) else FringeStrategy
+    strategy: Strategy[Any] = kind(options, progress)
 
     fit: Fit
     if unknowns.is_tied:
         assert isinstance(data, StoredData | ReadingData)
-        fit = fit_optics(data, unknowns, options, progress)
+        fit = fit_optics(strategy, data, unknowns)
         progress("working out the uncertainties")
         estimate = optics_estimate(fit, options)
         verdict = judge_optics(fit, estimate)
     else:
-        start = find_start(data, unknowns, options, approach.is_raw, progress)
-        fit = find_minima(start, options, progress)
+        fit = find_minima(strategy, strategy.start(data, unknowns, mode.is_raw))
         progress("working out the uncertainties")
-        estimate = find_uncertainties(fit, options, approach.exact_up_to, approach.widens)
+        estimate = find_uncertainties(fit, mode.exact_up_to, mode.widens)
         verdict = judge(fit, estimate, options)
+    verdict = with_invariants(verdict, fit, estimate.dof, measured)
     progress(verdict.status)
 
     if verdict.is_noise:
         estimate = estimate.unconstrained()
-    weights = fit.data.weights
-    solution = Solution(
+    final = strategy.final_weights(fit.data, unknowns)
+    return Solution(
         status=verdict.status,
         chi2=fit.minima[0].chi2,
         dof=estimate.dof,
@@ -89,16 +102,11 @@ def solve_data(
         options=options,
         seen=estimate.seen,
         stated=fit.stated,
-        weights=replace(weights, blocks=None)
-        if isinstance(weights, Weights) and not unknowns.is_tied
-        else None,
+        weights=final.weights,
         rivals=estimate.rivals,
+        brightest=final.brightest,
+        jitter=final.jitter,
     )
-    if isinstance(weights, Weights):
-        return solution
-    brightest = np.full(estimate.seen.alpha.shape[::2], np.nan)
-    brightest[weights.planes] = np.where(weights.totals > 0, weights.brightest, np.nan)
-    return replace(solution, brightest=brightest, jitter=weights.jitter)
 
 
 def solve(
@@ -112,6 +120,22 @@ def solve(
     """
     options = options or SolverConfig()
     observation.check()
+    solution = _solve_as_given(observation, options, tolerances)
+    # The scan chooses between faces and points from a sample of the detectors, which may not tell them apart.
+    if (
+        isinstance(observation, FringeImages)
+        and observation.may_be_of_points
+        and solution.status is Status.POOR_FIT
+        and solution.setup.instrument.detector_width
+    ):
+        of_points = _solve_as_given(observation.with_point_detectors(), options, tolerances)
+        return of_points if of_points.converged else solution
+    return solution
+
+
+def _solve_as_given(
+    observation: Observation | Readings, options: SolverConfig, tolerances: TolerancesConfig | str | None
+) -> Solution:
     is_robust, of_readings = options.loss == "robust", isinstance(observation, Readings)
     if of_images := isinstance(observation, FringeImages):
         options = options.model_copy(update={"fit_optics": True})
@@ -123,10 +147,13 @@ def solve(
         raise InputError("fit_offsets is for readings; a fringe is a difference, and has no offset")
     unknowns = configured_unknowns(observation.setup, options, tolerances, of_readings)
     unknowns = tied_to_optics(unknowns, observation, options) if is_tied else unknowns
-    data = (
-        stored(observation, source_jitter(tolerances), is_robust)
-        if isinstance(observation, Readings)
-        else first_weighed(observation, is_robust)
-    )
-    solution = solve_data(data, options, MEASURED, unknowns)
-    return replace(solution, names=observation.names, tolerances=tolerances)
+    data: StoredData | ReadingData
+    if isinstance(observation, Readings):
+        screening = screen(observation.power)
+        data = stored(replace(observation, power=screening.rows), source_jitter(tolerances), is_robust)
+    else:
+        screening = screen(observation.fringe)
+        data = first_weighed(replace(observation, fringe=screening.rows), is_robust)
+    solution = solve_data(data, options, MEASURED, unknowns, screening.nonzero)
+    notes = (*wording.screening_notes(screening), *solution.notes)
+    return replace(solution, notes=notes, names=observation.names, tolerances=tolerances)

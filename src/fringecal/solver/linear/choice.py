@@ -1,5 +1,6 @@
 """Which linear solver suits a problem."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from typing import Any, Protocol
 
@@ -10,14 +11,14 @@ from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.direct import DirectEquations
 from fringecal.solver.linear.iterative import IterativeSolver
 from fringecal.solver.linear.readings.dense import DenseEquations, dense_cost
-from fringecal.solver.linear.readings.free_numbers import FreeNumbers
+from fringecal.solver.linear.readings.free_parameters import FreeParameters
 from fringecal.unknowns.layout import Unknowns
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 # In numbers that the direct solver holds. The first two are where the two solvers take the same time.
 _ITERATE_ABOVE = 130_000
-_ITERATE_ABOVE_WITH_GAPS = 600_000  # a baseline fraction below 1 makes each product dearer
+_ITERATE_ABOVE_WITH_GAPS = 600_000  # a baseline fraction below 1 makes each product costlier
 QUICKLY_EXACT = 10_000_000  # up to here, exact uncertainties take about a second
 EXACT = 35_000_000  # and up to here, about a gigabyte
 
@@ -28,12 +29,21 @@ DENSE_STEPS, DENSE_ONCE = 4e10, 4e11
 _DENSE_SIDE, _MOST_SIDE = 6000, 16_000
 
 
-class NormalEquations(Protocol):
+class DampedEquations(Protocol):
     def solve(self, gradient: Step, damping: float) -> Step:
         """Solve (F + damping × diagonal) step = gradient. May raise LinAlgError if damping is too small."""
 
 
-LinearSolver = Callable[[Model, Any, Bends], NormalEquations]  # of the weights of its own kind of data
+class InexactEquations(ABC):
+    """Those whose solve is so costly that it stops early, and is not repeated for each damping."""
+
+    @abstractmethod
+    def solve_stiffened(self, gradient: Step, level: int) -> Step:
+        """Solve F step = gradient, with weak directions 100^level times stiffer. May raise LinAlgError."""
+
+
+NormalEquations = DampedEquations | InexactEquations
+LinearSolver = Callable[[Model, Any, ResidualHessian], NormalEquations]  # for its own kind of weights
 
 
 def matrix_size(weights: Weights, n_q: int) -> int:
@@ -42,7 +52,7 @@ def matrix_size(weights: Weights, n_q: int) -> int:
 
 
 def linear_solvers(method: str, weights: Weights, n_q: int) -> list[LinearSolver]:
-    """The one to use, and perhaps a dearer one for if it makes slow progress.
+    """The one to use, and perhaps a costlier one for if it makes slow progress.
 
     Only the direct solver knows weights that are no product. The iterative one takes the nearest product,
     which can cost it steps but does not move the minimum.
@@ -72,7 +82,7 @@ def is_dense(method: str, unknowns: Unknowns, weights: ReadingWeights, work: flo
         )
     if method == "direct" or (method == "auto" and side <= _DENSE_SIDE and needed <= work):
         return True
-    shared = len(FreeNumbers(unknowns, weights).places) + weights.n_p * bool(weights.jitter)
+    shared = len(FreeParameters(unknowns, weights).indices) + weights.n_p * bool(weights.jitter)
     if shared > _MOST_SIDE:
         raise InputError(
             f"the horns and pointings of these readings have {shared:,} unknowns, above the limit of "

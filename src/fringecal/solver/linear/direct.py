@@ -8,7 +8,7 @@ from scipy.linalg import lapack
 from fringecal.arrays import Real, as_real
 from fringecal.kernels.weights import Weights
 from fringecal.solver.linear.system import System
-from fringecal.unknowns.model import Bends, Model
+from fringecal.unknowns.model import Model, ResidualHessian
 from fringecal.unknowns.step import Step
 
 _DOUBTFUL_PIVOT, _FREE = 1e-6, 1e-11  # relative to the diagonal
@@ -55,8 +55,8 @@ class Elimination:
         np.einsum("kk->k", self.schur)[...] += damping
         for columns, block in zip(self._columns, self._coupling, strict=True):
             flat = block.reshape(block.shape[0] * block.shape[1], len(columns))
-            places = (len(self.schur) * columns[:, None] + columns).ravel()
-            np.subtract.at(self.schur.ravel(), places, (flat.T @ flat).ravel())
+            indices = (len(self.schur) * columns[:, None] + columns).ravel()
+            np.subtract.at(self.schur.ravel(), indices, (flat.T @ flat).ravel())
 
     def _undamped_whitener(self) -> Real:
         alpha, scale = self._system.alpha, self._system.alpha_scale
@@ -93,9 +93,9 @@ class Elimination:
 
 
 class DirectEquations:
-    def __init__(self, model: Model, weights: Weights, bends: Bends = ()) -> None:
+    def __init__(self, model: Model, weights: Weights, residual_hessian: ResidualHessian = ()) -> None:
         self._system = System(model, weights)
-        self._system.bend(bends)
+        self._system.set_residual_hessian(residual_hessian)
 
     def solve(self, gradient: Step, damping: float) -> Step:
         elimination = Elimination(self._system, damping)

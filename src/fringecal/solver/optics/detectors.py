@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from fringecal.arrays import Mask, Real, ratio
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.readings.stored import ReadingData
 from fringecal.data.stored import StoredData
 from fringecal.instrument.measurement import predicted
@@ -64,7 +64,9 @@ def judged_detectors(data: StoredData | ReadingData, model: Model) -> Detectors:
     silent = measured & ~inverted & (erratic | (score < least))
     if not (measured & ~silent & ~inverted).any():
         silent = inverted = np.zeros_like(measured)
-    has_fringe = not fits(float(np.sum(score[~erratic] ** 2)), float(np.sum(measured & ~erratic)))
+    has_fringe = not chi2_is_acceptable(
+        float(np.sum(score[~erratic] ** 2)), float(np.sum(measured & ~erratic))
+    )
     return Detectors(np.where(field > 0, field, 1), measured, silent, inverted, has_fringe)
 
 
@@ -96,6 +98,6 @@ def _of_fringes(data: StoredData, model: Model) -> Iterator[tuple[Real, Real, Re
 def _of_readings(data: ReadingData, model: Model, exponent: float) -> Iterator[tuple[Real, Real, Real]]:
     """With the exponent ½ they are amplitudes, so that neither a peak of the beam nor a glitch decides."""
     response = data.response(model)
-    for run, _, _, power in response.lit():
+    for run, _, _, power in response.blocks():
         y, m = (np.sign(x) * abs(x) ** exponent for x in (data.power[run] - response.offset, power))
         yield y, m, 1.0 * (data.given[run] > 0)

@@ -3,25 +3,24 @@
 import math
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any
 
 import numpy as np
 
-from fringecal.arrays import Mask, Real
+from fringecal.arrays import Real
 from fringecal.config import SolverConfig
 from fringecal.data import weighing
-from fringecal.data.chance import fits
-from fringecal.data.readings import weighing as reading_weighing
-from fringecal.data.readings.residual_sums import tally_readings
+from fringecal.data.chance import chi2_is_tolerable
 from fringecal.data.readings.stored import ReadingData
-from fringecal.data.residual_sums import tally
 from fringecal.data.stored import StoredData
 from fringecal.instrument.images import FringeImages
 from fringecal.instrument.observation import Observation
-from fringecal.progress import Progress
 from fringecal.solver.descent.contradictions import widened_priors
 from fringecal.solver.descent.levenberg_marquardt import descend
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.descent.search import degrees_of_freedom
+from fringecal.solver.descent.stagnation import Stagnation, trial_patience
+from fringecal.solver.descent.strategy import Strategy
 from fringecal.solver.optics.detectors import found_offsets, judged_detectors
 from fringecal.solver.optics.equations import TiedCovariance, TiedEquations
 from fringecal.solver.optics.scan import Found, scan
@@ -33,9 +32,7 @@ from fringecal.unknowns.layout import Unknowns
 from fringecal.unknowns.model import Model
 
 _MOST_ROUNDS = 24
-_PATIENCE = 4  # rounds, after which the choice of detectors stays, and a hopeless fit is given up
-_HOPELESS = 3.0  # χ²/dof
-_TOLERATED = 1.1  # χ²/dof. Beyond it the optics are at fault, and wider priors would only make up for them
+_PATIENCE = 4  # rounds, after which the choice of detectors stays, and a fit without progress is given up
 _UNMOVED = 1.0  # χ² that a descent gains, below which the weights are as good as those of its end
 
 
@@ -47,41 +44,46 @@ class OpticsFit(Fit):
     has_fringe: bool
 
 
-def fit_optics(
-    data: StoredData | ReadingData, unknowns: Unknowns, options: SolverConfig, progress: Progress
-) -> OpticsFit:
+def fit_optics(strategy: Strategy[Any], data: StoredData | ReadingData, unknowns: Unknowns) -> OpticsFit:
+    options, progress = strategy.options, strategy.progress
     progress("looking for the focal length and the source")
     data, model, found = _start(data, unknowns, options)
     detectors, stated = judged_detectors(data, model), model.unknowns
-    data, model = _without(data, detectors.left_out), _times(model, detectors.field)
+    data = strategy.without_detectors(data, detectors.left_out)
+    model = _times(model, detectors.field)
     iterations, settled = 0, not data.is_provisional
-    if isinstance(data, ReadingData):
-        data = reading_weighing.tempered(data, model)
-    for number in range(_MOST_ROUNDS):
-        dof, is_rough = degrees_of_freedom(data, stated), number == 0 and isinstance(data, ReadingData)
-        best = descend(data, model, TiedEquations, dof, options.max_iterations, progress, _UNMOVED * is_rough)
+    data = strategy.first_weights(data, model)
+    stagnation, has_stagnated = Stagnation(_PATIENCE, chi2_is_tolerable), False
+    for round_index in range(_MOST_ROUNDS):
+        dof, is_rough = degrees_of_freedom(data, stated), round_index == 0 and strategy.has_rough_weights
+        limit, knows_noise = options.max_iterations, round_index > 0 or is_rough or data.noise is None
+        patience = trial_patience(limit, has_stagnated) if knows_noise else math.inf
+        best = descend(
+            data, model, TiedEquations, dof, limit, progress, _UNMOVED * is_rough, patience=patience
+        )
+        has_stagnated |= best.has_stagnated
         model, iterations = best.model, iterations + best.iterations
         misfit = best.chi2 - model.prior[0]
-        is_hopeless = number >= _PATIENCE and misfit > _HOPELESS * dof
-        if number == _MOST_ROUNDS - 1 or is_hopeless or (number and not best.at_minimum):
+        if not is_rough:  # whose weights are others
+            stagnation.record(misfit, dof)
+        if round_index == _MOST_ROUNDS - 1 or stagnation.is_reached or (round_index and not best.has_ended):
             break
-        before, detectors = detectors, judged_detectors(data, model) if number < _PATIENCE else detectors
+        before, detectors = detectors, judged_detectors(data, model) if round_index < _PATIENCE else detectors
         changed = before.left_out != detectors.left_out
         # The first weights may be far too tight, and then the priors count for nothing.
-        is_trusted = best.at_minimum and not changed.any() and (number > 0 or not data.is_provisional)
+        is_trusted = best.has_ended and not changed.any() and (round_index > 0 or not data.is_provisional)
         seen = Anchors.seen(data.weights, changed.shape[1])
-        wider = widened_priors(model, seen) if is_trusted and fits(misfit / _TOLERATED, dof) else None
+        # Beyond a tolerable misfit the optics are at fault, and wider priors would only make up for them.
+        wider = widened_priors(model, seen) if is_trusted and chi2_is_tolerable(misfit, dof) else None
         if is_trusted and settled and wider is None and (best.gained < _UNMOVED or not data.holds_optics):
             break
         model = _times(Model(wider or model.unknowns, model.values), np.where(changed, detectors.field, 1))
-        data = _without(data, detectors.left_out)
-        if isinstance(data, ReadingData):
-            data, model, settled = reading_weighing.reweighed(data, model, dof, is_rough)
-        elif data.is_provisional:
+        data = strategy.without_detectors(data, detectors.left_out)
+        if data.is_provisional:
             freedom = partial(degrees_of_freedom, unknowns=stated)
-            data, settled = weighing.reweighed(data, model.setup, model.parameters, freedom)
+            data, model, settled = strategy.reweighed(data, model, freedom, is_rough)
     progress("looking at the residuals")
-    residuals = tally_readings(data, model) if isinstance(data, ReadingData) else tally(data, model.factors)
+    residuals = strategy.residuals(data, model)
     shape = model.parameters.alpha.shape
     gains = Gains(
         np.broadcast_to(detectors.measured[:, None], shape),
@@ -90,16 +92,17 @@ def fit_optics(
         np.zeros(shape[:2], bool),
     )
     minima = [replace(best, iterations=iterations, slopes=None)]
-    return OpticsFit(data, minima, stated, gains, residuals, found=found, has_fringe=detectors.has_fringe)
+    return OpticsFit(
+        strategy, data, minima, stated, gains, residuals, found=found, has_fringe=detectors.has_fringe
+    )
 
 
 def _start(
     data: StoredData | ReadingData, unknowns: Unknowns, options: SolverConfig
 ) -> tuple[StoredData | ReadingData, Model, Found]:
     versions, images = [data], data.observation if isinstance(data, StoredData) else None
-    if isinstance(images, FringeImages) and not images.has_known_face:
-        setup = replace(images.setup, instrument=replace(images.setup.instrument, detector_width=0.0))
-        versions.append(weighing.first_weighed(replace(images, setup=setup), options.loss == "robust"))
+    if isinstance(images, FringeImages) and images.may_be_of_points:
+        versions.append(weighing.first_weighed(images.with_point_detectors(), options.loss == "robust"))
     radius = math.radians(options.pointing_search_deg) * unknowns.is_fitted("pointing_direction")
     found = scan(versions, radius, isinstance(images, FringeImages))
     data = versions[found.leader.version]
@@ -126,13 +129,6 @@ def _signs(found: Found, images: Observation | None) -> Real:
 
 def _times(model: Model, field: Real) -> Model:
     return model.with_values(alpha=model.value("alpha") * field[:, None])
-
-
-def _without(data: StoredData | ReadingData, left_out: Mask) -> StoredData | ReadingData:
-    if isinstance(data, ReadingData):
-        return replace(data, left_out=left_out)
-    n_h = len(data.setup.instrument.horn_position)
-    return replace(data, left_out=np.repeat(left_out[:, None], n_h, axis=1))
 
 
 def optics_estimate(fit: OpticsFit, options: SolverConfig) -> Estimate:

@@ -6,11 +6,10 @@ from collections.abc import Iterator
 import numpy as np
 
 from fringecal.arrays import Real, ratio
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable, chi2_is_tolerable
 from fringecal.data.residual_sums import CHI2, COUNT, FOURTH, GLITCHES, SIGNAL, Tally
 from fringecal.solver.verdict.findings import Cause, Fault, Suspects
 
-_TOLERATED = 1.1  # χ²/dof; nobody knows a real σ to better than 5%
 _APART = 2.0  # a member's χ² over the upper quartile of its group
 _GLITCHY = 12.0  # kurtosis, which is 3 for noise
 _MOST = 0.65  # of the misfit, which a pattern must explain to be named as its cause
@@ -44,12 +43,12 @@ def likely_cause(tally: Tally, dof: int, noise_is_known: bool, pointings: Real) 
         return None
     if chi2 < 0.5 * dof:  # the noise is overstated, so only what is plain against that counts
         return next((cause for _, cause in _patterns(tally, pointings, False)), None)
-    is_high = not (noise_is_known and fits(chi2, dof))
+    is_high = not (noise_is_known and chi2_is_acceptable(chi2, dof))
     patterns, misfit = list(_patterns(tally, pointings, is_high)), _misfit(tally, dof, noise_is_known)
     named = next((cause for explained, cause in patterns if explained > _MOST * misfit), None)
     if named and named.fault is not Fault.UNKNOWN:
         return named
-    if tally.is_of_readings and (fault := _fault_of_readings(tally, misfit)):
+    if fault := _fault_of_readings(tally, misfit):
         return Cause(fault)
     return _cause_of_excess(tally, dof, noise_is_known, bool(patterns))
 
@@ -58,7 +57,7 @@ def _misfit(tally: Tally, dof: int, noise_is_known: bool) -> float:
     """The least χ² that is surely not noise's. What has no fringe's pattern gives the noise's level."""
     count, chi2 = tally.total[[COUNT, CHI2]]
     excess, within = chi2 - dof - 3 * math.sqrt(2 * dof) if noise_is_known else math.inf, 2 * tally.patterns
-    if count > 1.2 * within and not tally.is_of_readings:
+    if count > 1.2 * within and tally.has_whole_patterns:
         level = max((chi2 - within * tally.patterned) / (count - within), 0)
         chance = 3 * level * math.sqrt(2 * within * count / (count - within))
         excess = min(excess, within * (tally.patterned - level) - chance)
@@ -73,21 +72,21 @@ def _patterns(tally: Tally, pointings: Real, is_high: bool) -> Iterator[tuple[fl
     noise = _UNEVEN * max(1, tally.total[CHI2] / tally.total[COUNT], tally.patterned)
     likelier = [(Fault.DRIFT, "pointing", tally.drift), (Fault.BEAM_WIDTHS, "horn", tally.widths)]
     for fault, group, scores in sorted(likelier, key=lambda one: one[2].size - one[2].sum() / noise):
-        if not fits(scores.sum() / noise, scores.size):
+        if not chi2_is_acceptable(scores.sum() / noise, scores.size):
             fault = (
                 Fault.BEAM_FORM if fault is Fault.DRIFT and _is_smooth(tally.by_power, pointings) else fault
             )
             each = np.atleast_2d(scores).sum(axis=0)
             yield scores.sum(), Cause(fault, (Suspects(group, np.arange(len(each)) == each.argmax()),))
     for name, fault in _SHARED.items():
-        if name in tally.scores and not fits(
+        if name in tally.scores and not chi2_is_acceptable(
             tally.scores[name].sum() / (_CORRELATED * noise), tally.scores[name].size
         ):
             yield tally.scores[name].sum(), Cause(fault)
     if (
         is_high
         and "jones" in tally.scores
-        and not fits(tally.scores["jones"].sum() / noise, tally.scores["jones"].size)
+        and not chi2_is_acceptable(tally.scores["jones"].sum() / noise, tally.scores["jones"].size)
     ):
         yield tally.scores["jones"].sum(), Cause(Fault.UNKNOWN)
 
@@ -97,9 +96,15 @@ def _fault_of_readings(tally: Tally, misfit: float) -> Fault | None:
     count, chi2 = tally.total[[COUNT, CHI2]]
     found = []
     for name, (fault, least) in _OF_READINGS.items():
+        if name not in tally.scores:
+            continue
         score, size = tally.scores[name].sum(), tally.scores[name].size
         noise = max(1, (chi2 - score) / max(count - size, 1))
-        if size < count and not fits(score / (_CORRELATED * noise), size) and score > least * misfit:
+        if (
+            size < count
+            and not chi2_is_acceptable(score / (_CORRELATED * noise), size)
+            and score > least * misfit
+        ):
             found.append((score - size * noise, fault))
     return next((fault for explained, fault in found if explained > _MOST * max(x for x, _ in found)), None)
 
@@ -121,9 +126,9 @@ def _cause_of_excess(tally: Tally, dof: int, noise_is_known: bool, has_pattern: 
     """The allowance for σ holds only for residuals that do not follow the fringes."""
     groups, (count, chi2) = tally.groups(), tally.total[[COUNT, CHI2]]
     mean, level = chi2 / count, chi2 / dof if noise_is_known else math.nan
-    too_high = not fits(chi2 / _TOLERATED, dof)
-    patterned = not fits(tally.patterned / mean * tally.patterns / _UNEVEN, tally.patterns)
-    if noise_is_known and not (too_high or has_pattern or (patterned and not fits(chi2, dof))):
+    too_high = not chi2_is_tolerable(chi2, dof)
+    patterned = not chi2_is_acceptable(tally.patterned / mean * tally.patterns / _UNEVEN, tally.patterns)
+    if noise_is_known and not (too_high or has_pattern or (patterned and not chi2_is_acceptable(chi2, dof))):
         return None
     if not patterned and min(_kurtosis_of_worst(sums) for sums in groups.values()) > _GLITCHY:
         return Cause(Fault.GLITCHES, level=level)
@@ -149,7 +154,9 @@ def _excess(sums: Real, patterned: bool) -> Real:
         return np.ones(sums.shape[1])
     mean = ratio(sums[CHI2], sums[SIGNAL if patterned else COUNT])
     relative = ratio(mean, np.quantile(mean[sums[COUNT] > 0], 0.75, method="lower"))
-    return np.array([1.0 if fits(r * n, n) else r for r, n in zip(relative, sums[COUNT], strict=True)])
+    return np.array(
+        [1.0 if chi2_is_acceptable(r * n, n) else r for r, n in zip(relative, sums[COUNT], strict=True)]
+    )
 
 
 def _kurtosis_of_worst(sums: Real) -> float:

@@ -6,10 +6,7 @@ import numpy as np
 
 from fringecal.arrays import Mask, Real, real_parts
 from fringecal.config import SolverConfig
-from fringecal.data.chance import fits
-from fringecal.data.readings.stored import ReadingData
-from fringecal.data.stored import StoredData
-from fringecal.data.weighing import has_gross_glitches
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.instrument.layouts import neighbour_distances
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.uncertainty.sigmas import Estimate
@@ -26,33 +23,35 @@ _GEOMETRY = ("horn_position", "pointing_direction")
 def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
     """Raw data are judged by their residuals. Any others must fit their σ and leave nothing free."""
     best, dof = fit.minima[0], estimate.dof
-    status = Status.CONVERGED if best.at_minimum else Status.UNFINISHED
+    status = Status.CONVERGED if best.has_ended else Status.UNFINISHED
     if fit.residuals is None:
-        if best.at_minimum and not fits(best.chi2, dof):
+        if best.has_ended and not chi2_is_acceptable(best.chi2, dof):
             return Verdict(Status.POOR_FIT)
         determined = all(np.isfinite(estimate.sigmas[name]).all() for name in _GEOMETRY)
         return Verdict(status if determined and estimate.anchors.alpha.all() else Status.UNDERDETERMINED)
 
-    assert isinstance(fit.data, StoredData | ReadingData)
-    if is_noise(fit.residuals, dof) and not (
-        isinstance(fit.data, ReadingData) and fit.data.has_gross_glitches
-    ):
+    if is_noise(fit.residuals, dof) and not fit.strategy.hides_signal(fit.data):
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.NO_FRINGE))
     free, noise_is_known = _free(estimate), fit.data.noise is None
     contradicted = contradicted_priors(fit.stated, best.model.unknowns)
     if cause := _cause(
-        fit.data,
+        fit,
         likely_cause(fit.residuals, dof, noise_is_known, best.model.parameters.pointing_direction),
         estimate,
         contradicted,
     ):
-        status = Status.POOR_FIT if best.at_minimum else status
+        status = Status.POOR_FIT if best.has_ended else status
     elif _is_underdetermined(estimate, free):
         status, widths = Status.UNDERDETERMINED, estimate.model.setup.instrument.primary_fwhm
         if estimate.model.unknowns.is_free("source_power") and widths.std() < 1e-3 * widths.mean():
             cause = Cause(Fault.EQUAL_BEAMS)
     scatter = None
-    if noise_is_known and not cause and dof > 0 and not (fits(best.chi2, dof) and fits(dof, best.chi2)):
+    if (
+        noise_is_known
+        and not cause
+        and dof > 0
+        and not (chi2_is_acceptable(best.chi2, dof) and chi2_is_acceptable(dof, best.chi2))
+    ):
         scatter = math.sqrt(best.chi2 / dof)
     return Verdict(
         status,
@@ -66,23 +65,19 @@ def judge(fit: Fit, estimate: Estimate, options: SolverConfig) -> Verdict:
 
 
 def _cause(
-    data: StoredData | ReadingData,
+    fit: Fit,
     from_residuals: Cause | None,
     estimate: Estimate,
     contradicted: dict[str, Real],
 ) -> Cause | None:
     """Some faults pull a fit so far that its residuals hide them, or look like noise."""
-    if isinstance(data, ReadingData):  # an estimated noise can rise to cover them
-        has_glitches = bool(from_residuals or data.noise) and data.has_gross_glitches
-    else:
-        has_glitches = bool(from_residuals) and has_gross_glitches(data)
-    if has_glitches:
+    if fit.strategy.has_gross_glitches(fit.data, is_poor=from_residuals is not None):
         return Cause(Fault.GLITCHES)
     is_plain = from_residuals and from_residuals.fault in (Fault.GLITCHES, Fault.SIGMA)
     if (
         not is_plain
         and (from_residuals or _is_far_from_ideal(estimate))
-        and (fault := misplaced_detectors(data, estimate))
+        and (fault := misplaced_detectors(fit, estimate))
     ):
         return Cause(fault)
     if not from_residuals and (fault := doubt(estimate.model, estimate.seen, contradicted)):

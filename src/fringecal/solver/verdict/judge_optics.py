@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from fringecal.data.chance import fits
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.residual_sums import CHI2, Tally
 from fringecal.solver.optics.fit import OpticsFit
 from fringecal.solver.optics.scan import FOCAL_RANGE
@@ -25,13 +25,13 @@ def judge_optics(fit: OpticsFit, estimate: Estimate) -> Verdict:
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.FEW_BASELINES))
     if not fit.has_fringe:
         return Verdict(Status.UNDERDETERMINED, Cause(Fault.NO_FRINGE))
-    status = Status.CONVERGED if best.at_minimum else Status.UNFINISHED
+    status = Status.CONVERGED if best.has_ended else Status.UNFINISHED
     contradicted = contradicted_priors(fit.stated, model.unknowns)
     cause = _cause(fit, estimate)
     if not cause and (fault := doubt(model, estimate.seen, contradicted)):
         cause = Cause(fault)
     if cause:
-        return Verdict(Status.POOR_FIT if best.at_minimum else status, cause, contradicted=contradicted)
+        return Verdict(Status.POOR_FIT if best.has_ended else status, cause, contradicted=contradicted)
 
     is_free = np.isinf(estimate.sigmas["pointing_direction"][estimate.seen.pointing])
     if not estimate.sigmas["focal_length"] < _LOOSE * model.value("focal_length") or is_free.mean() >= 0.5:
@@ -40,7 +40,9 @@ def judge_optics(fit: OpticsFit, estimate: Estimate) -> Verdict:
         FOCAL_RANGE
     ):
         status, cause = Status.POOR_FIT, Cause(Fault.FOCAL_LENGTH)
-    is_odd = fit.data.noise is None and not (fits(best.chi2, dof) and fits(dof, best.chi2))
+    is_odd = fit.data.noise is None and not (
+        chi2_is_acceptable(best.chi2, dof) and chi2_is_acceptable(dof, best.chi2)
+    )
     return Verdict(
         status, cause, scatter=math.sqrt(best.chi2 / dof) if is_odd else None, contradicted=contradicted
     )

@@ -6,10 +6,8 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 
 from fringecal.arrays import Mask, Real
-from fringecal.data.readings.stored import ReadingData
 from fringecal.data.residual_sums import GLITCHES
-from fringecal.data.stored import StoredData
-from fringecal.instrument.images import FringeImages
+from fringecal.data.screening import Screening
 from fringecal.instrument.observation import PLANES
 from fringecal.solver.descent.rounds import Fit
 from fringecal.solver.optics.fit import OpticsFit, focal_sigma_with
@@ -82,6 +80,14 @@ _CAUSES = {
     "linearity, the switches, the sign of the fringes and the frames of the positions, or try "
     "`--tolerances lab` or a wider solver.pointing_search_deg.",
     Fault.SIGMA: "{level}, evenly over all data. Sigma is probably {factor:.3g} times too small.",
+    Fault.TOTAL_CHI2: "{level} with the priors: the fit follows the data only by taking the instrument far "
+    "beyond its tolerances, so it may be a false one. The cause is not known. If the instrument is really "
+    "that far off, state wider tolerances.",
+    Fault.MOSTLY_UNUSED: "Half or more of the data were left out, so the fit to the rest may be a false one; "
+    "see the notes. If those data are really dead or faulty, write NaN for them.",
+    Fault.UNTESTED: "The fit leaves much of the data unexplained, and needs an instrument far from "
+    "nominal; see the notes. Without sigma, a false fit cannot be told from noise. Give sigma, and check the "
+    "order and the labels of the data.",
     Fault.EQUAL_BEAMS: "With the source's power fitted, only the differences between the horns' beams can "
     "measure the pointings' common offset and scale. Give each horn's own primary_fwhm, or add "
     "`--fit-beam-widths`; if the beams are truly equal, monitor the source's power and divide it out.",
@@ -147,18 +153,16 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
     data = fit.data
     if fit.gains is None or fit.residuals is None or verdict.is_noise:
         return
-    assert isinstance(data, StoredData | ReadingData)
     yield from _unused(fit.gains, estimate.seen.pointing, data.dark, bool(fit.stated.precision.any()))
     yield from (_contradiction(estimate.model, name, factor) for name, factor in verdict.contradicted.items())
-    if isinstance(data, ReadingData):
-        yield from _of_readings(data, fit.gains)
-        if verdict.is_aberrated:
-            yield (
-                "The phases of α are far from the design's. The beam follows them. If the optics are not "
-                "that aberrated, check the order and the frame of detector_position."
-            )
+    yield from fit.strategy.notes(data, fit.gains, verdict.is_aberrated)
     if isinstance(fit, OpticsFit):
         yield from _of_optics(fit, estimate.model, verdict.status)
+    if fit.minima[0].has_stagnated and not fit.minima[0].at_minimum:
+        yield (
+            "The fit stopped short of a minimum, as χ² was too high and had all but stopped falling. The "
+            "values are the best that it found, and their sigma does not cover the misfit."
+        )
     if verdict.far:
         names = (
             f"{what} {_indices(mask)}" if mask.ndim else f"the {what}" for what, mask in verdict.far.items()
@@ -174,20 +178,18 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
             "values only serve to reproduce the fringes."
         )
     if data.noise is not None:
-        more = ", which grows with the open horns and the power" * isinstance(data, ReadingData)
         yield (
-            "The observation has no sigma, so the noise was estimated from the residuals, with one level for "
-            f"each detector times one for each channel{more}. χ²/dof therefore does not test the fit."
+            "The observation has no sigma, so the noise was estimated from the residuals, with "
+            f"{fit.strategy.noise_model}. χ²/dof therefore does not test the fit."
         )
     if verdict.scatter is not None:
         yield (
             f"The residuals scatter by {verdict.scatter:.3g} times sigma. The uncertainties are not rescaled."
         )
-    if (data.slack if isinstance(data, ReadingData) else data.cut) is not None:
+    if data.is_robust:
         yield f"The robust loss left out {fit.residuals.total[GLITCHES]:,.0f} data as glitches."
     if isinstance(estimate.covariance, EstimatedCovariance | SketchedCovariance):
-        is_exact = isinstance(data, ReadingData) or data.weights.is_exact
-        ending = "." if is_exact else ", for the nearest weights that factorise."
+        ending = "." if data.weights.is_exact else ", for the nearest weights that factorise."
         yield f"The uncertainties are estimates, good for each class as a whole{ending}"
     if len(fit.minima) > 1:
         yield (
@@ -195,6 +197,14 @@ def notes(verdict: Verdict, fit: Fit, estimate: Estimate) -> Iterator[str]:
             f"{len(estimate.rivals) + 1} ended within {RIVAL:g} of the deepest, and the "
             "uncertainties are widened to cover them. A source with some circular polarisation has one "
             "minimum."
+        )
+
+
+def screening_notes(screening: Screening) -> Iterator[str]:
+    if count := int(screening.codes.sum()):
+        yield (
+            f"Left out, as no detector can measure a value such as {screening.example:.7g}: {count:,} of the "
+            f"data, in detector {_in_planes(screening.codes > 0)}."
         )
 
 
@@ -209,21 +219,7 @@ def _of_optics(fit: OpticsFit, model: Model, status: Status) -> Iterator[str]:
             f"The focal length is {change:.2f} times the nominal one. Fringes at "
             f"{given.instrument.frequency / change / 1e9:.0f} GHz would look the same; see --frequency-ghz."
         )
-    images = fit.data.observation if isinstance(fit.data, StoredData) else None
-    if isinstance(images, FringeImages) and math.isinf(given.source_distance):
-        middle = given.instrument.horn_position[[images.horn_i, images.horn_j]].mean(axis=0)
-        yield (
-            "The source was taken to be in the far field. From 11.4 m, as in QUBIC's laboratory, these "
-            f"baselines would see it up to {np.degrees(np.linalg.norm(middle, axis=1).max() / 11.4):.2g}° "
-            "from its direction, and the fit may not show that. Give --source-distance-m if it was near."
-        )
-    if fit.data.noise is not None and isinstance(fit.data, ReadingData):
-        yield (
-            "Without sigma, readings cannot show whether the optics are ideal: a misfit passes for noise, "
-            "and can move the focal length by many sigma."
-        )
-    if found.leader.version:
-        yield "The detectors were taken as points, which fits the data better than QUBIC's faces do."
+    yield from fit.strategy.notes_on_optics(fit.data, model)
     if found.aliased:
         first = found.aliased[0]
         chosen, *others = found.matches[first]
@@ -239,22 +235,6 @@ def _of_optics(fit: OpticsFit, model: Model, status: Status) -> Iterator[str]:
         yield (
             f"With the horns' positions known to {1e3 * width:g} mm, as under `--tolerances lab`, the focal "
             f"length's sigma would be {1e3 * focal_sigma_with(fit, **{name: width}):.2g} mm."
-        )
-
-
-def _of_readings(data: ReadingData, gains: Gains) -> Iterator[str]:
-    switches = {
-        "Stuck open, or nearly: the switch of horn {}. Its leak is fitted.": gains.stuck_open,
-        "Stuck closed, or blocked: horn {}. The beam has only what little it passes.": gains.stuck_closed,
-        "Never open: horn {}. The beam is that with it closed.": gains.never_open,
-    }
-    yield from (
-        text.format(_indices(mask)) for text, mask in switches.items() if mask is not None and mask.any()
-    )
-    if data.weights.jitter > data.stated_jitter:
-        yield (
-            "The data contradict the tolerance source_jitter: the source's power scatters by "
-            f"{data.weights.jitter:.2g} between readings. Its prior was widened."
         )
 
 

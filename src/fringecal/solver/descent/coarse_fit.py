@@ -15,6 +15,7 @@ from fringecal.instrument.optics import ideal_alpha
 from fringecal.progress import Progress
 from fringecal.solver.descent.each_detector import descended, for_each_detector, rescued, typical_excess
 from fringecal.solver.descent.search import Search, degrees_of_freedom
+from fringecal.solver.descent.strategy import Strategy
 from fringecal.solver.start.directions import sample
 from fringecal.solver.start.nominal import Start
 from fringecal.unknowns.layout import Unknowns, Width
@@ -27,25 +28,40 @@ _GENEROUS = {
     "hwp_jones": 0.05,
     "horn_jones": 0.02,
 }
-_OTHERWISE, _ANY_LEAK = 0.1, 0.2
-# In χ². What only priors hold must be in its place, as it is dear to move later.
-_NEAR, _NEAR_IF_REFINED = 1.0, 3000.0
-_REFINED = 3.0  # for each number that is not α, whose noise from a few detectors is far more
-_MOST_REFINEMENTS = 6
-_READINGS, _FOR_A_HORN, _FOR_A_POINTING = 2500, 40, 12
-_DETECTORS, _VALUES, _DATA = 32, 16_000, 600_000  # at least; or as many as have so many values of α, or data
-_FIRST_STEPS, _FAR = 12, 30.0  # of the detectors alone, while χ² per datum is above this
-_STUCK, _FAINT, _DEAD = 0.3, 0.25, 0.06  # of an open horn's field
-_FIRST_LEAK, _NO_LEAK = 0.02, 1e-6
+_OTHERWISE = 0.1  # in its own unit, for any other free kind
+_ANY_LEAK = 0.2  # of an open horn's field; wide enough for a stuck switch to show
+_NEAR = 1.0  # in χ²; what only priors hold must be in its place, as it is costly to move later
+_NEAR_IF_REFINED = 3000.0  # in χ², where a fit with the true weights follows
+_REFINED = 3.0  # in χ² for each parameter that is not α, whose noise from a few detectors is far more
+_MOST_REFINEMENTS = 6  # steps
+_READINGS = 2500  # in the sample, at least
+_FOR_A_HORN = 40  # readings in the sample, so that each horn changes its state often
+_FOR_A_POINTING = 12  # readings in the sample, at least
+_DETECTORS = 32  # in the sample, at least; more if they stay within the next two
+_VALUES = 16_000  # of α in the sample
+_DATA = 600_000  # in the sample
+_FIRST_STEPS = 12  # of the detectors alone
+_FAR = 30.0  # χ² per datum, above which those steps go on
+_STUCK_OPEN_WITHIN = 0.3  # of an open horn's field; a leak this near to 1 is a switch that does not close
+_FAINT_BELOW = 0.25  # of the median horn's field; an open horn that passes less is stuck closed or blocked
+_DEAD_BELOW = 0.06  # of the median horn's field; three times the usual tolerance of a leak
+_FIRST_LEAK = 0.02  # of an open horn's field; the start for a horn that is never open
+_NO_LEAK = 1e-6  # of an open horn's field; a prior that holds a leak at zero while another's is fitted
 
 
-def approached(start: Start, options: SolverConfig, progress: Progress) -> Start:
+def coarse_fit(
+    start: Start[ReadingData],
+    options: SolverConfig,
+    progress: Progress,
+    strategy: type[Strategy[ReadingData]],
+) -> Start[ReadingData]:
     """With the data's own weights, and a model that is good enough for them.
 
     Of many data, a few detectors give all that the detectors share, and each then has its own fit.
+    strategy: each fit here gets a new one, since its data are not those of the last.
     """
     data, gains = start.data, start.gains
-    assert isinstance(data, ReadingData) and gains is not None
+    assert gains is not None
     never_open = ~np.asarray(data.weights.patterns.horn_open.any(axis=0))
     (data, first), (readings, detectors) = _without(data, start.model, never_open), _chosen(data)
     progress("fitting the readings roughly")
@@ -55,7 +71,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
         rough = rough.with_values(alpha=descended(few, rough, _FIRST_STEPS, _FAR).value("alpha"))
         few = tempered(few, rough)
     is_part = len(detectors) < data.power.shape[2]
-    search = Search(few, rough.unknowns, options, progress)
+    search = Search(strategy(options, progress), few, rough.unknowns)
     near = search.over_pointings(rough, _NEAR, _NEAR_IF_REFINED * is_part)
     level = typical_excess(few, near.model)
 
@@ -70,7 +86,7 @@ def approached(start: Start, options: SolverConfig, progress: Progress) -> Start
     if is_part:
         progress("fitting some detectors finely")
         bounded = Model(_bounded(Model(unknowns, first.values)), {}).of_detectors(detectors).unknowns
-        few, rough = _refined(few, Model(bounded, _fitted(rough, unknowns)), options, progress)
+        few, rough = _refined(few, Model(bounded, _fitted(rough, unknowns)), options, progress, strategy)
     model = _for_all(Model(unknowns, first.values), rough, detectors, few.weights.seen_alpha(0))
     whole = tempered(data, model)
     whole.weights.brightest[:, detectors] = few.weights.brightest  # to which their κ refers
@@ -106,7 +122,11 @@ def _chosen(data: ReadingData) -> tuple[Index, Index]:
 
 
 def _refined(
-    few: ReadingData, model: Model, options: SolverConfig, progress: Progress
+    few: ReadingData,
+    model: Model,
+    options: SolverConfig,
+    progress: Progress,
+    strategy: type[Strategy[ReadingData]],
 ) -> tuple[ReadingData, Model]:
     """With the true weights. All that the detectors share then moves so little in the fit to all of them
     that one factor serves throughout.
@@ -114,9 +134,8 @@ def _refined(
     model = rescued(few, model, progress)
     few, model, _ = reweighed(few, model, degrees_of_freedom(few, model.unknowns), is_first=True)
     limited = options.model_copy(update={"max_iterations": min(options.max_iterations, _MOST_REFINEMENTS)})
-    return few, Search(few, model.unknowns, limited, progress).descend(
-        model, modest=_REFINED * model.unknowns.size
-    ).model
+    search = Search(strategy(limited, progress), few, model.unknowns)
+    return few, search.descend(model, min_actual_decrease=_REFINED * model.unknowns.size).model
 
 
 def _fitted(model: Model, unknowns: Unknowns) -> dict[str, Array]:
@@ -169,10 +188,10 @@ def _stuck(model: Model, data: ReadingData) -> tuple[Mask, Mask, Mask]:
         ratio(field, np.median(field, axis=1, keepdims=True)).sum(axis=(0, 2)), seen.sum(axis=(0, 2))
     )
     moves = horn_open.any(axis=0) & ~horn_open.all(axis=0)
-    is_faint = moves & (relative < _FAINT) & seen.any(axis=(0, 2))
-    is_open = moves & ~is_faint & (abs(model.value("switch_leak") - 1) < _STUCK)
+    is_faint = moves & (relative < _FAINT_BELOW) & seen.any(axis=(0, 2))
+    is_open = moves & ~is_faint & (abs(model.value("switch_leak") - 1) < _STUCK_OPEN_WITHIN)
     is_likely = (is_open | is_faint).sum() <= moves.sum() / 2  # or else the fault lies with the model
-    return is_open & is_likely, is_faint & is_likely, is_faint & is_likely & (relative < _DEAD)
+    return is_open & is_likely, is_faint & is_likely, is_faint & is_likely & (relative < _DEAD_BELOW)
 
 
 def _without(data: ReadingData, model: Model, shut: Mask) -> tuple[ReadingData, Model]:
