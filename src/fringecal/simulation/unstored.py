@@ -21,7 +21,11 @@ class UnstoredData(Fringes):
         self._signal, self._noise = signal, noise
 
     def compare(self, model: Factors) -> tuple[float, Factors]:
-        """|signal − model|² exactly, and the noise's overlap with that difference to first order."""
+        """χ² = |n|² + |d|² − 2 n·d for the noise n and d = model − signal, with n·d to first order.
+
+        Far from the truth, as at a pointing's mirror image, that order can break |n·d| ≤ |n| |d|, and χ²
+        would be negative. There n·d is left out, since it is then small beside |d|².
+        """
         signal, pair_gain = _aligned(self._signal, model)
         chi2, slopes = misfit(model, signal, self.weights)
         noise = self._noise.slopes
@@ -30,6 +34,8 @@ class UnstoredData(Fringes):
         for of_noise, own, true in zip(noise.fields, model.fields, signal.fields, strict=True):
             factor = own / true  # its complex logarithm takes several times as long as the two parts
             overlap += float(np.sum(of_noise.real * np.log(abs(factor)) - of_noise.imag * np.angle(factor)))
+        if overlap**2 > self._noise.chi2 * max(chi2, 1):  # |d|² is only rounding at the truth
+            return self._noise.chi2 + chi2, slopes
         # The alignment follows the model. Its share keeps the slopes the exact gradient of this χ².
         by_gain, totals = 2 * (by_m * model.m).sum(axis=(1, 3)), []
         for slope, of_noise, own, true in zip(
