@@ -1,6 +1,6 @@
 """Whatever is wrong with the data, a fit ends, and is not converged with residuals that noise cannot explain.
 
-benchmarks/spoiled_data.py runs hundreds of seeds. These are the quickest that cover every spoiler.
+benchmarks/spoiled_data.py runs hundreds of seeds. These are quick ones that cover every spoiler.
 """
 
 import pytest
