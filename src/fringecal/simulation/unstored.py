@@ -3,7 +3,9 @@
 import numpy as np
 
 from fringecal.arrays import Complex, Index
+from fringecal.data.chance import chi2_is_acceptable
 from fringecal.data.interface import Fringes, Match
+from fringecal.instrument.counts import unknown_count
 from fringecal.instrument.measurement import Factors, Setup
 from fringecal.kernels.misfit import misfit
 from fringecal.kernels.weights import Weights
@@ -19,12 +21,16 @@ class UnstoredData(Fringes):
     def __init__(self, setup: Setup, weights: Weights, signal: Factors, noise: ProjectedNoise) -> None:
         self.setup, self.weights = setup, weights
         self._signal, self._noise = signal, noise
+        n_h, n_q = signal.alpha.shape[1:]
+        # Eq. 36, and as many again for the beams' widths and the source's powers.
+        self._most_unknowns = 2 * unknown_count(n_h, n_q, len(setup.pointing_direction))
 
     def compare(self, model: Factors) -> tuple[float, Factors]:
         """χ² = |n|² + |d|² − 2 n·d for the noise n and d = model − signal, with n·d to first order.
 
-        Far from the truth, as at a pointing's mirror image, that order can break |n·d| ≤ |n| |d|, and χ²
-        would be negative. There n·d is left out, since it is then small beside |d|².
+        In that order (n·d)²/|d|² is at most a χ² with as many degrees of freedom as there are unknowns. Far
+        from the truth, as at a pointing's mirror image, the expansion can exceed this and make a false
+        minimum. There n·d is left out, since it is truly small beside |d|².
         """
         signal, pair_gain = _aligned(self._signal, model)
         chi2, slopes = misfit(model, signal, self.weights)
@@ -34,7 +40,7 @@ class UnstoredData(Fringes):
         for of_noise, own, true in zip(noise.fields, model.fields, signal.fields, strict=True):
             factor = own / true  # its complex logarithm takes several times as long as the two parts
             overlap += float(np.sum(of_noise.real * np.log(abs(factor)) - of_noise.imag * np.angle(factor)))
-        if overlap**2 > self._noise.chi2 * max(chi2, 1):  # |d|² is only rounding at the truth
+        if not chi2_is_acceptable(overlap**2 / max(chi2, 1), self._most_unknowns):
             return self._noise.chi2 + chi2, slopes
         # The alignment follows the model. Its share keeps the slopes the exact gradient of this χ².
         by_gain, totals = 2 * (by_m * model.m).sum(axis=(1, 3)), []
