@@ -60,8 +60,7 @@ def find_minima(strategy: Strategy[D], start: Start[D]) -> Fit:
 
 def _with_settled_weights(strategy: Strategy[D], start: Start[D]) -> tuple[D, list[Descent]]:
     """Fit, adapt the priors and the weights to that, and fit again, until that changes nothing."""
-    data, model, settled = start.data, start.model, False
-    history = History(knows_noise=data.noise is None or strategy.has_rough_weights)
+    data, model, history, settled = start.data, start.model, History(), False
     if has_several_minima(model):
 
         def rough_fit() -> Descent:
@@ -104,5 +103,4 @@ def _with_settled_weights(strategy: Strategy[D], start: Start[D]) -> tuple[D, li
             strategy.progress("weighing the data anew")
             dof = partial(degrees_of_freedom, unknowns=model.unknowns)
             data, model, settled = strategy.reweighed(data, model, dof)
-            history.knows_noise = True
     return data, search.over_plates(best)

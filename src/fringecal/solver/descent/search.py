@@ -1,6 +1,5 @@
 """Finding the deepest minimum of χ²: a descent, and more from wherever a better minimum may be."""
 
-import math
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -39,13 +38,11 @@ class History:
     """What the searches of one fit have done so far. has_stagnated: in any descent.
 
     has_tried_plates: the plate's other minima were tried since then, and none was deeper.
-    knows_noise: σ is given or has been estimated. Before that χ² has no scale, and no descent stagnates.
     """
 
     iterations: int = 0
     has_stagnated: bool = False
     has_tried_plates: bool = False
-    knows_noise: bool = True
     controller: StepController = field(default_factory=StepController)
 
 
@@ -70,9 +67,7 @@ class Search:
         min_predicted_decrease: float,
         min_actual_decrease: float = 0.0,
     ) -> Descent:
-        patience: float = trial_patience(self._options.max_iterations, self._history.has_stagnated)
-        if not self._history.knows_noise:
-            patience = math.inf
+        patience = trial_patience(self._options.max_iterations, self._history.has_stagnated)
         controller = self._history.controller
         return descend(
             self._data,

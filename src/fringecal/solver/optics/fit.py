@@ -56,8 +56,7 @@ def fit_optics(strategy: Strategy[Any], data: StoredData | ReadingData, unknowns
     stagnation, has_stagnated = Stagnation(_PATIENCE, chi2_is_tolerable), False
     for round_index in range(_MOST_ROUNDS):
         dof, is_rough = degrees_of_freedom(data, stated), round_index == 0 and strategy.has_rough_weights
-        limit, knows_noise = options.max_iterations, round_index > 0 or is_rough or data.noise is None
-        patience = trial_patience(limit, has_stagnated) if knows_noise else math.inf
+        limit, patience = options.max_iterations, trial_patience(options.max_iterations, has_stagnated)
         best = descend(
             data, model, TiedEquations, dof, limit, progress, _UNMOVED * is_rough, patience=patience
         )
