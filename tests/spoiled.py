@@ -18,7 +18,6 @@ from fringecal.instrument.readings import Readings
 
 KINDS = ("paper", "lab", "halves", "cycle")  # two of fringes, and two of readings
 MOST_PASSES = 1000  # over the data or a part of them; a few descents may each use all of their steps
-MOST_PASSES_WITHOUT_SIGMA = 2000  # no descent stagnates before the noise is estimated
 
 
 @cache
@@ -189,7 +188,7 @@ def trial(seed):
     solution, passes = counted_solve(
         data if has_sigma else replace(data, sigma=None), SolverConfig(**options)
     )
-    faults = ["too many passes"] if passes > (MOST_PASSES if has_sigma else MOST_PASSES_WITHOUT_SIGMA) else []
+    faults = ["too many passes"] if passes > MOST_PASSES else []
     if solution is None:
         return Outcome(name, "refused", passes, faults)
     if solution.converged and not solution.chi2 < 1.1 * (solution.dof + 10 * solution.dof**0.5 + 42):
