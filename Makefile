@@ -49,7 +49,7 @@ lint: $(TOOLS)
 	$(VENV)/bin/lint-imports
 
 docs: $(TOOLS)
-	$(VENV)/bin/python -m fringecal.files.config_reference docs
+	$(VENV)/bin/python -m fringecal.files.settings.reference docs
 
 benchmark: $(TOOLS)
 	@failed=; for script in benchmarks/*.py; do \

@@ -17,7 +17,7 @@ import netCDF4
 import psutil
 
 from fringecal import load_config
-from fringecal.files.results import write_result
+from fringecal.files.results.studies import write_result
 from fringecal.study.monte_carlo.realisations import run_realisations
 from fringecal.study.running.run import Run
 from fringecal.study.running.stages import parts_of

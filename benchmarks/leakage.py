@@ -18,7 +18,7 @@ from fringecal.analysis.demodulation import demodulations
 from fringecal.analysis.multipoles import Multipoles
 from fringecal.analysis.spectra import SOURCES, cmb_spectra
 from fringecal.arrays import ratio
-from fringecal.files.leakage import PIVOT, leakage_dataset
+from fringecal.files.results.leakage import PIVOT, leakage_dataset
 from fringecal.simulation.observing import draw_campaign
 from fringecal.solver.uncertainty.draws import DRAWS, ErrorDraws
 

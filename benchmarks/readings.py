@@ -14,10 +14,10 @@ from full_size import TOY_ZGEMM_SIZE, ZGEMM_SIZE, fastest, zgemm_rate
 from stored import TOY, run, solve
 
 from fringecal import open_observation
-from fringecal.config_tolerances import TolerancesConfig
+from fringecal.config.tolerances import TolerancesConfig
 from fringecal.data.readings.stored import response_of, stored
 from fringecal.data.readings.weighing import reweighed
-from fringecal.files.solutions import open_calibration
+from fringecal.files.results.solutions import open_calibration
 from fringecal.instrument.qubic import qubic_detectors, qubic_horns
 from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.model import Model

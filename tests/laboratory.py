@@ -14,7 +14,7 @@ from fringecal.cli import main
 from fringecal.data.readings.stored import stored
 from fringecal.data.readings.weighing import reweighed
 from fringecal.data.weighing import first_weighed
-from fringecal.files.solutions import open_calibration
+from fringecal.files.results.solutions import open_calibration
 from fringecal.instrument.layouts import sunflower_directions
 from fringecal.instrument.readings import Readings
 from fringecal.simulation.noise import reading_sigma

@@ -15,7 +15,7 @@ from fringecal.surroundings import ending_cleanly
 SIMULATE = """
 import os, signal, sys
 from fringecal import cli
-from fringecal.files import observations
+from fringecal.files.campaign import observations
 observations._sigma_writer = lambda *_: lambda rows: signal.raise_signal(signal.SIGTERM)
 sys.exit(cli.main(["simulate", "--config", sys.argv[1], "--out", "o.nc"]))
 """

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from fringecal.errors import InputError
-    from fringecal.files.beams import beam
-    from fringecal.files.config_file import load_config
-    from fringecal.files.leakage import leakage
-    from fringecal.files.observations import open_observation, save_observation
-    from fringecal.files.results import open_result
-    from fringecal.files.solutions import save_solution
-    from fringecal.files.switch_tables import read_switches
+    from fringecal.files.campaign.observations import open_observation, save_observation
+    from fringecal.files.results.beams import beam
+    from fringecal.files.results.leakage import leakage
+    from fringecal.files.results.solutions import save_solution
+    from fringecal.files.results.studies import open_result
+    from fringecal.files.settings.layers import load_config
+    from fringecal.files.switches.powers import read_switches
     from fringecal.simulation.observing import simulate
     from fringecal.solver.solve import solve
     from fringecal.unknowns.gauge import fix_gauge
@@ -36,15 +36,15 @@ __all__ = [
 # Imported on first use: reading a config should not wait for xarray.
 _HOMES = {
     "InputError": "errors",
-    "beam": "files.beams",
+    "beam": "files.results.beams",
     "fix_gauge": "unknowns.gauge",
-    "leakage": "files.leakage",
-    "load_config": "files.config_file",
-    "open_observation": "files.observations",
-    "open_result": "files.results",
-    "read_switches": "files.switch_tables",
-    "save_observation": "files.observations",
-    "save_solution": "files.solutions",
+    "leakage": "files.results.leakage",
+    "load_config": "files.settings.layers",
+    "open_observation": "files.campaign.observations",
+    "open_result": "files.results.studies",
+    "read_switches": "files.switches.powers",
+    "save_observation": "files.campaign.observations",
+    "save_solution": "files.results.solutions",
     "simulate": "simulation.observing",
     "solve": "solver.solve",
 }

@@ -9,7 +9,7 @@ from pydantic import BaseModel
 
 from fringecal import InputError, load_config
 from fringecal.config import Config
-from fringecal.files.config_reference import config_schema, documents
+from fringecal.files.settings.reference import config_schema, documents
 from fringecal.study.design.limits import check_size
 
 TEXT = "# 100 µm\nname: trial\nerrors:\n  g: 2e-4\nsweeps:\n  t_b: [3, 3.0, 1e2]\n  n_h:\n"

@@ -17,21 +17,22 @@ from no_locks import without_locks
 from studies import run
 
 from fringecal import InputError, open_observation, open_result
-from fringecal.files import hdf5
-from fringecal.files.hdf5 import creating, result_attributes
-from fringecal.files.netcdf import numbers, open_netcdf, write_netcdf
+from fringecal.files.netcdf import hdf5
+from fringecal.files.netcdf.datasets import numbers, open_netcdf, write_netcdf
+from fringecal.files.netcdf.hdf5 import creating, result_attributes
 
 SAMPLES = ROOT / "tests" / "samples"
 READERS = [open_observation, open_result, result_attributes]
 ROUND_TRIP = """
 import sys
 import fringecal
-from fringecal.files import netcdf, variables
-from fringecal.files.hdf5 import result_attributes
-from fringecal.files.results import write_result
+from fringecal.files.netcdf import datasets
+from fringecal.files.campaign import variables
+from fringecal.files.netcdf.hdf5 import result_attributes
+from fringecal.files.results.studies import write_result
 
 fringecal.save_observation(fringecal.open_observation(sys.argv[1] + "/observation-1.nc"), "o.nc")
-netcdf.SLAB = variables.SLAB = 300  # so that the fringes stay in the file
+datasets.SLAB = variables.SLAB = 300  # so that the fringes stay in the file
 fringecal.save_solution(fringecal.solve(fringecal.open_observation("o.nc")), "s.nc")
 write_result(fringecal.open_result(sys.argv[1] + "/study-1.nc"), "study.nc", "{}")
 print(result_attributes("s.nc")["status"])
@@ -91,7 +92,7 @@ def test_a_command_needs_no_locks_for_h5py(no_locks, tmp_path):
 
 
 def test_attributes_are_read_without_xarray(tmp_path):
-    script = "import sys; from fringecal.files.hdf5 import result_attributes as read; "
+    script = "import sys; from fringecal.files.netcdf.hdf5 import result_attributes as read; "
     script += "print(read(sys.argv[1])['format_version'], 'xarray' in sys.modules)"
     assert run([sys.executable, "-c", script, SAMPLES / "study-1.nc"], tmp_path).split() == ["1", "False"]
 

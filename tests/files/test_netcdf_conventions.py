@@ -16,9 +16,10 @@ from studies import run
 
 from fringecal import InputError, open_observation, open_result, solve
 from fringecal.cli import main
-from fringecal.files import netcdf, netcdf_variables, variables
 from fringecal.files.atomic import write_text
-from fringecal.files.netcdf import numbers, open_netcdf
+from fringecal.files.campaign import variables
+from fringecal.files.netcdf import decoding
+from fringecal.files.netcdf.datasets import numbers, open_netcdf
 
 SAMPLES = ROOT / "tests" / "samples"
 PACKED = {"scale_factor": 0.5, "add_offset": 10.0}
@@ -99,7 +100,7 @@ def test_marks_that_are_unclear_are_refused(attributes, message, tmp_path):
 def test_a_streamed_file_keeps_its_gaps_through_small_chunks_and_pickling(data, monkeypatch, tmp_path):
     for module in (netcdf, variables):
         monkeypatch.setattr(module, "SLAB", 300)
-    monkeypatch.setattr(netcdf_variables, "_CHUNKS_AT_ONCE", 20)
+    monkeypatch.setattr(decoding, "_CHUNKS_AT_ONCE", 20)
     is_gap = np.random.default_rng(0).random(data.fringe.shape) < 0.1
     marked = data.assign(fringe=data.fringe.where(~is_gap, 1e9).assign_attrs(valid_max=1e8))
     marked.to_netcdf(tmp_path / "o.nc", encoding={"fringe": {"chunksizes": (2, 1, 3, 1, 1)}})

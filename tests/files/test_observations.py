@@ -26,7 +26,7 @@ from fringecal import (
 )
 from fringecal.cli import main
 from fringecal.data import stored
-from fringecal.files import netcdf, variables
+from fringecal.files.campaign import variables
 from fringecal.instrument.measurement import factorise
 
 SAMPLES = ROOT / "tests" / "samples"

@@ -11,7 +11,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fringecal import InputError, open_observation, read_switches, save_observation
 from fringecal.cli import main
-from fringecal.files import switch_readings
+from fringecal.files.switches import readings as switch_readings
 from fringecal.instrument.observation import Observation
 
 STATES = ["open", "i", "both", "open", "j", "open"]

@@ -11,7 +11,7 @@ from cases import ROOT, case
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fringecal import InputError, open_observation, save_observation
-from fringecal.files import netcdf, observations, variables
+from fringecal.files.campaign import observations, variables
 from fringecal.instrument.readings import READING_DIMENSIONS, Readings
 
 SAMPLES = ROOT / "tests" / "samples"

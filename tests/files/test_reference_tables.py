@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 from fringecal import InputError, open_observation
 from fringecal.cli import main
-from fringecal.files.layout_files import read_layout
+from fringecal.files.instrument.layouts import read_layout
 
 
 @pytest.mark.parametrize("name", ["thousands_point.csv", "unit_suffix.csv", "from_pandas.nc"])

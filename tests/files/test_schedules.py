@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fringecal import InputError, load_config
-from fringecal.files.schedules import read_schedule, write_schedule
+from fringecal.files.campaign.schedules import read_schedule, write_schedule
 from fringecal.planning.design import Design
 from fringecal.planning.predictor import Predictor
 

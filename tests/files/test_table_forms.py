@@ -11,10 +11,10 @@ from cases import ROOT
 from numpy.testing import assert_allclose
 
 from fringecal import InputError, load_config, read_switches
-from fringecal.files import csv_rows
-from fringecal.files.beam_tables import read_profile
-from fringecal.files.layout_files import read_layout
-from fringecal.files.schedules import read_schedule
+from fringecal.files.campaign.schedules import read_schedule
+from fringecal.files.instrument.layouts import read_layout
+from fringecal.files.instrument.primary_beams import read_profile
+from fringecal.files.tables import rows as csv_rows
 from fringecal.simulation.systematics import design_setup
 
 CONFIG = load_config(overrides={"base": {"n_h": 4, "n_q": 2, "n_p": 8}})

@@ -13,7 +13,7 @@ from random import Random
 import pytest
 
 from fringecal import InputError
-from fringecal.files.table import read_table
+from fringecal.files.tables.table import read_table
 
 SEEDS = range(int(os.environ.get("FRINGECAL_FUZZ_EXAMPLES", 400)))
 NUMBERS = ("x", "power")

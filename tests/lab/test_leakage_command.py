@@ -16,7 +16,7 @@ from fringecal.analysis.leakage import leakage_gradients
 from fringecal.analysis.spectra import delta_cl_bb
 from fringecal.cli import main
 from fringecal.config import Config
-from fringecal.files.leakage import leakage_dataset
+from fringecal.files.results.leakage import leakage_dataset
 from fringecal.instrument.layouts import disc_grid
 from fringecal.polarimetry.jones import rotated
 from fringecal.report.solution_page import solution_page

@@ -6,7 +6,7 @@ from laboratory import reference_beam_errors
 
 import fringecal
 from fringecal.cli import main
-from fringecal.files.beam_tables import read_profile
+from fringecal.files.instrument.primary_beams import read_profile
 
 
 def test_the_laboratorys_fringes_give_its_beam(reference, tmp_path):

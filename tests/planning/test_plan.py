@@ -15,7 +15,7 @@ from fringecal import InputError, load_config, open_observation, open_result
 from fringecal.analysis.comparison import QUANTITIES
 from fringecal.analysis.spectra import mimicked_r
 from fringecal.cli import main
-from fringecal.config_study import LabDesign
+from fringecal.config.study import LabDesign
 from fringecal.forecast.simulated import before_calibration
 from fringecal.planning.design import CHOICES, Design
 from fringecal.planning.goal import whole_value

@@ -11,7 +11,7 @@ import fringecal
 from fringecal.analysis.beam import Calibration
 from fringecal.cli import main
 from fringecal.config import SolverConfig
-from fringecal.files.peak_tables import peak_table
+from fringecal.files.qubicsoft.peak_tables import peak_table
 
 NEAR = {"pointing_search_deg": 2.5}  # quicker, for tests that are not about the search
 

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 from fringecal import load_config
 from fringecal.analysis.beam import Calibration
 from fringecal.cli import main
-from fringecal.files.peak_tables import peak_table
+from fringecal.files.qubicsoft.peak_tables import peak_table
 from fringecal.simulation.systematics import design_setup
 from fringecal.unknowns.catalogue import configured_unknowns
 from fringecal.unknowns.model import Model

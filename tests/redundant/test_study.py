@@ -5,7 +5,7 @@ from cases import ROOT
 
 from fringecal import open_result
 from fringecal.config import RedundantConfig
-from fringecal.files.results import write_result
+from fringecal.files.results.studies import write_result
 from fringecal.report.figures.redundant import redundant_scaling
 from fringecal.report.figures.style import render
 from fringecal.study.radio.square_arrays import size_study, size_table

@@ -13,7 +13,7 @@ from cases import ROOT
 from fringecal import InputError, load_config
 from fringecal.config import GridPoint
 from fringecal.files.provenance import files_behind
-from fringecal.files.results import open_result, stamp, write_result
+from fringecal.files.results.studies import open_result, stamp, write_result
 from fringecal.study.design import costs
 from fringecal.study.design.batches import cut
 from fringecal.study.monte_carlo.records import tabulate

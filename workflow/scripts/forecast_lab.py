@@ -1,4 +1,4 @@
-from fringecal.config_study import LabDesign
+from fringecal.config.study import LabDesign
 from fringecal.study.forecasts.lab import forecast_campaigns
 from fringecal.study.running.jobs import running
 

@@ -1,4 +1,4 @@
-from fringecal.config_study import LabDesign
+from fringecal.config.study import LabDesign
 from fringecal.study.monte_carlo.lab import solve_campaign
 from fringecal.study.running.jobs import running
 

@@ -11,7 +11,7 @@ from fringecal.analysis.leakage import TERMS, leakage, leakage_gradients, sky_gr
 from fringecal.analysis.residuals import PARAMETERS, class_rms, difference
 from fringecal.arrays import Array, Real
 from fringecal.config import Config, ErrorsConfig, GridPoint
-from fringecal.config_tolerances import OF_TABLE_1
+from fringecal.config.tolerances import OF_TABLE_1
 from fringecal.data.interface import FringeData
 from fringecal.data.stored import StoredData
 from fringecal.data.weighing import with_nominal_smearing

@@ -36,14 +36,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs, replacing
-    from fringecal.files.solutions import open_calibration
+    from fringecal.files.results.solutions import open_calibration
 
     _check_flags(arguments)
     check_outputs([arguments.out, arguments.qubicsoft], [arguments.solution, arguments.directions])
     calibration, table = open_calibration(arguments.solution), None
     notes: list[str] = []
     if arguments.qubicsoft is not None:
-        from fringecal.files.peak_tables import peak_table
+        from fringecal.files.qubicsoft.peak_tables import peak_table
 
         table, notes = peak_table(calibration, *(getattr(arguments, flag) for flag in _FLAGS["qubicsoft"]))
     if arguments.out is not None:
@@ -78,8 +78,8 @@ def _check_flags(arguments: argparse.Namespace) -> None:
 
 def _write_beam(arguments: argparse.Namespace) -> list[str]:
     """Returns its notes."""
-    from fringecal.files.beams import beam, read_directions
-    from fringecal.files.netcdf import write_netcdf
+    from fringecal.files.netcdf.datasets import write_netcdf
+    from fringecal.files.results.beams import beam, read_directions
     from fringecal.progress import progress_bar
 
     directions = read_directions(arguments.directions) if arguments.directions else None

@@ -18,9 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(arguments: argparse.Namespace) -> int:
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_with_inputs
-    from fringecal.files.leakage import leakage
-    from fringecal.files.netcdf import write_netcdf
+    from fringecal.files.netcdf.datasets import write_netcdf
+    from fringecal.files.results.leakage import leakage
+    from fringecal.files.settings.layers import load_with_inputs
     from fringecal.progress import progress_bar
     from fringecal.report.leakage_summary import mimicked_rows
 

@@ -68,8 +68,8 @@ def _run(arguments: argparse.Namespace) -> int:
     from pathlib import Path
 
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_with_inputs
-    from fringecal.files.schedules import write_schedule
+    from fringecal.files.campaign.schedules import write_schedule
+    from fringecal.files.settings.layers import load_with_inputs
     from fringecal.planning.plan import OutOfReach, plan_for_hours, plan_for_target
     from fringecal.planning.verify import check_verifiable
     from fringecal.progress import progress_bar

@@ -36,9 +36,9 @@ def run(arguments: argparse.Namespace) -> int:
     import numpy as np
 
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_with_inputs
-    from fringecal.files.observations import write_observation
-    from fringecal.files.solutions import save_truth
+    from fringecal.files.campaign.observations import write_observation
+    from fringecal.files.results.solutions import save_truth
+    from fringecal.files.settings.layers import load_with_inputs
     from fringecal.instrument.observation import PLANES
     from fringecal.simulation.observing import Campaign
     from fringecal.unknowns.anchors import Anchors
@@ -86,8 +86,8 @@ class _Drawn(NamedTuple):
 
 
 def _campaign(arguments: argparse.Namespace, config: "Config", rng: "Generator") -> "Campaign | Recording":
-    from fringecal.files.schedules import read_schedule
-    from fringecal.files.variables import check_sizes
+    from fringecal.files.campaign.schedules import read_schedule
+    from fringecal.files.campaign.variables import check_sizes
     from fringecal.simulation.observing import draw_observing, scheduled_campaign
 
     point = config.base

@@ -53,9 +53,9 @@ def run(arguments: argparse.Namespace) -> int:
     from pathlib import Path
 
     from fringecal.files.atomic import check_outputs, write_text
-    from fringecal.files.config_file import load_with_inputs
-    from fringecal.files.observations import open_observation
-    from fringecal.files.solutions import save_solution
+    from fringecal.files.campaign.observations import open_observation
+    from fringecal.files.results.solutions import save_solution
+    from fringecal.files.settings.layers import load_with_inputs
     from fringecal.progress import progress_bar
     from fringecal.solver.solve import solve
 
@@ -101,7 +101,7 @@ def _with_optics(
 
     import numpy as np
 
-    from fringecal.files.beam_tables import read_profile
+    from fringecal.files.instrument.primary_beams import read_profile
     from fringecal.instrument.images import FringeImages
 
     setup, instrument = observation.setup, observation.setup.instrument

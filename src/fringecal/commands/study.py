@@ -51,7 +51,7 @@ def _profile(name: str, home: Path) -> Path:
 
 
 def _config_and_folder(arguments: argparse.Namespace) -> tuple["Config", Path]:
-    from fringecal.files.config_file import load_typed
+    from fringecal.files.settings.layers import load_typed
     from fringecal.files.text import shown
     from fringecal.study.design.limits import check_size
     from fringecal.study.running.folder import check_inputs_are_safe

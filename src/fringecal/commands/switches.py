@@ -26,10 +26,10 @@ def run(arguments: argparse.Namespace) -> int:
     from dataclasses import replace
 
     from fringecal.files.atomic import check_outputs
-    from fringecal.files.config_file import load_with_inputs
-    from fringecal.files.observations import read_setup, save_observation
-    from fringecal.files.switch_files import read_powers
-    from fringecal.files.switch_tables import converted
+    from fringecal.files.campaign.observations import read_setup, save_observation
+    from fringecal.files.settings.layers import load_with_inputs
+    from fringecal.files.switches.columns import read_powers
+    from fringecal.files.switches.powers import converted
     from fringecal.instrument.readings import Readings
     from fringecal.simulation.systematics import design_setup, pointed
 

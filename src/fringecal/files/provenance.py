@@ -14,10 +14,10 @@ _TEMPLATE = re.compile(r"[\w-]+\.html")
 _PLUMBING = (
     "errors.py",
     "files/atomic.py",
-    "files/hdf5.py",
-    "files/netcdf_length.py",
+    "files/netcdf/hdf5.py",
+    "files/netcdf/length.py",
     "files/provenance.py",
-    "files/results.py",
+    "files/results/studies.py",
     "progress.py",
     "study/running/jobs.py",
 )

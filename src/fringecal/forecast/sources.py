@@ -8,7 +8,7 @@ import numpy as np
 
 from fringecal.arrays import Real
 from fringecal.config import Config
-from fringecal.config_tolerances import OF_TABLE_1
+from fringecal.config.tolerances import OF_TABLE_1
 from fringecal.instrument.measurement import Setup
 from fringecal.simulation.systematics import HIDDEN
 from fringecal.unknowns.catalogue import TOLERANCES, configured_unknowns, in_si

@@ -1,7 +1,7 @@
 """The kinds of data and the source angles that a config leaves a plan to choose from."""
 
 from fringecal.config import Config
-from fringecal.config_types import DataKind
+from fringecal.config.values import DataKind
 from fringecal.planning.design import spread_angles
 
 _OF_READINGS = ("switch_leak", "compression", "source_jitter")

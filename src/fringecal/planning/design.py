@@ -9,7 +9,7 @@ import scipy
 
 from fringecal.arrays import Index, Mask, Real
 from fringecal.config import Config, PlanConfig
-from fringecal.config_types import DataKind
+from fringecal.config.values import DataKind
 from fringecal.instrument.layouts import sunflower_directions
 from fringecal.instrument.modulation import Scheme
 from fringecal.instrument.schedule import Schedule

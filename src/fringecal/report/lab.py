@@ -9,7 +9,7 @@ import xarray as xr
 
 from fringecal.analysis.floors import TARGET_R
 from fringecal.config import Config
-from fringecal.config_study import LabDesign
+from fringecal.config.study import LabDesign
 from fringecal.files.atomic import FilePath, write_text
 from fringecal.report.page import common_parts
 from fringecal.report.templates import template

@@ -5,7 +5,7 @@ from typing import NamedTuple
 from fringecal.analysis.beam import Calibration
 from fringecal.config import Config
 from fringecal.errors import InputError
-from fringecal.files.leakage import leakage_dataset
+from fringecal.files.results.leakage import leakage_dataset
 from fringecal.report.figures.leakage_sources import leakage_by_source
 from fringecal.report.figures.style import embedded
 from fringecal.report.leakage_summary import Rows, delta_rows, mimicked_rows

@@ -9,7 +9,7 @@ import numpy as np
 
 from fringecal.arrays import Index, Mask, Real, blocks
 from fringecal.config import GridPoint, ObservingConfig, Physics, SolverConfig
-from fringecal.config_tolerances import TolerancesConfig
+from fringecal.config.tolerances import TolerancesConfig
 from fringecal.instrument.counts import baseline_count, data_count
 from fringecal.instrument.detection import Detection, mean_square_envelope
 from fringecal.instrument.measurement import Parameters, Setup, factorise

@@ -7,7 +7,7 @@ import numpy as np
 
 from fringecal.arrays import Array, Real
 from fringecal.config import SolverConfig
-from fringecal.config_tolerances import TolerancesConfig
+from fringecal.config.tolerances import TolerancesConfig
 from fringecal.data.residual_sums import Tally
 from fringecal.instrument.measurement import Parameters, Setup
 from fringecal.kernels.weights import Weights

@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from fringecal.config import SolverConfig
-from fringecal.config_tolerances import TolerancesConfig
+from fringecal.config.tolerances import TolerancesConfig
 from fringecal.data.interface import Data
 from fringecal.data.readings.stored import ReadingData, stored
 from fringecal.data.screening import screen

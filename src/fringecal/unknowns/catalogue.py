@@ -3,7 +3,7 @@
 import math
 
 from fringecal.config import SolverConfig
-from fringecal.config_tolerances import LAB, TolerancesConfig
+from fringecal.config.tolerances import LAB, TolerancesConfig
 from fringecal.errors import InputError
 from fringecal.instrument.measurement import Setup
 from fringecal.instrument.observation import Observation

@@ -13,7 +13,7 @@ from typing import Any
 
 from fringecal.errors import InputError
 from fringecal.files.atomic import FilePath
-from fringecal.files.hdf5 import WITHOUT_LOCKS
+from fringecal.files.netcdf.hdf5 import WITHOUT_LOCKS
 from fringecal.files.radio.offline import offline_pyuvdata
 
 _NAMES = {"uvh5": "UVH5", "uvfits": "UVFITS", "miriad": "Miriad", "ms": "a measurement set", "mir": "MIR"}

@@ -13,7 +13,7 @@ from fringecal import __version__
 from fringecal.arrays import Index
 from fringecal.errors import InputError, one_line
 from fringecal.files.atomic import FilePath, replacing
-from fringecal.files.hdf5 import WITHOUT_LOCKS
+from fringecal.files.netcdf.hdf5 import WITHOUT_LOCKS
 from fringecal.files.provenance import commit
 from fringecal.files.radio.formats import NO_LOCKS, first_line
 from fringecal.files.radio.offline import offline_pyuvdata

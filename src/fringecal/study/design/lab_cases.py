@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from fringecal.config import Config, GridPoint
-from fringecal.config_study import LabDesign
+from fringecal.config.study import LabDesign
 from fringecal.errors import InputError
 from fringecal.instrument.counts import baseline_count
 from fringecal.instrument.qubic import qubic_detectors, qubic_horns

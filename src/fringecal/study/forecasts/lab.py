@@ -8,8 +8,8 @@ import xarray as xr
 
 from fringecal.analysis.residuals import PARAMETERS
 from fringecal.config import Config
-from fringecal.config_study import LabDesign
-from fringecal.config_tolerances import LAB, OF_TABLE_1
+from fringecal.config.study import LabDesign
+from fringecal.config.tolerances import LAB, OF_TABLE_1
 from fringecal.forecast.measures import Measures, measures_of
 from fringecal.forecast.scheduled import Forecast
 from fringecal.forecast.simulated import before_calibration, with_detectors

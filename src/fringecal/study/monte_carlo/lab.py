@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from fringecal.config import Config
-from fringecal.config_study import LabDesign
+from fringecal.config.study import LabDesign
 from fringecal.forecast.measures import measures_of
 from fringecal.forecast.simulated import simulated_solve, with_detectors
 from fringecal.forecast.sources import allowed_angle_deg

@@ -10,7 +10,7 @@ import numpy as np
 from fringecal.analysis.comparison import errors_of, observed_and_solved, read_anchors, term_gradients
 from fringecal.analysis.residuals import PARAMETERS, class_error, class_rms, class_scatter
 from fringecal.config import Config, GridPoint
-from fringecal.files.labelled import LabelledArrays
+from fringecal.files.netcdf.labelled import LabelledArrays
 from fringecal.instrument.synthesis import synthesised_images
 from fringecal.simulation.observing import draw_observing
 from fringecal.solver.solution import Solution

@@ -7,7 +7,7 @@ import numpy as np
 
 from fringecal.analysis.leakage import TEMPERATURE_TERMS, TERMS
 from fringecal.analysis.residuals import PARAMETERS, UNITS
-from fringecal.files.labelled import LabelledArrays, Variable
+from fringecal.files.netcdf.labelled import LabelledArrays, Variable
 
 PER_QUANTITY = {"units": "given by the coordinate `unit`"}
 # Each variable's dimensions after `realisation`, and its attributes.

@@ -6,8 +6,8 @@ from typing import Any
 
 from fringecal.config import Config
 from fringecal.errors import InputError
-from fringecal.files.config_file import load_config
-from fringecal.files.results import open_result
+from fringecal.files.results.studies import open_result
+from fringecal.files.settings.layers import load_config
 from fringecal.study.running.products import archived_results, differences
 
 

@@ -13,7 +13,7 @@ import snakemake.cli
 
 from fringecal import surroundings
 from fringecal.errors import InputError
-from fringecal.files.config_file import load_typed
+from fringecal.files.settings.layers import load_typed
 from fringecal.study.design.limits import check_size
 from fringecal.study.running.folder import check_inputs_are_safe
 from fringecal.study.running.options import is_for_cluster, reruns

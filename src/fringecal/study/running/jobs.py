@@ -9,8 +9,8 @@ from typing import TYPE_CHECKING, Any
 
 from fringecal.config import GridPoint
 from fringecal.errors import InputError
-from fringecal.files.labelled import LabelledArrays
-from fringecal.files.results import open_result, stamp, write_result
+from fringecal.files.netcdf.labelled import LabelledArrays
+from fringecal.files.results.studies import open_result, stamp, write_result
 from fringecal.study.design.grid import with_layout
 from fringecal.study.running.job_log import logging_to
 from fringecal.study.running.products import check_settings

@@ -7,8 +7,8 @@ from typing import Any, NamedTuple
 
 from fringecal.config import Config
 from fringecal.errors import InputError
-from fringecal.files.hdf5 import result_attributes
-from fringecal.files.results import open_result
+from fringecal.files.netcdf.hdf5 import result_attributes
+from fringecal.files.results.studies import open_result
 from fringecal.study.running.recipes import Recipe, settings
 from fringecal.study.running.run import Run
 

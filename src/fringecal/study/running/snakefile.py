@@ -11,8 +11,8 @@ from snakemake.logging import logger
 from snakemake.utils import update_config
 
 from fringecal.errors import InputError, refusal
-from fringecal.files.config_file import load_mapping
-from fringecal.files.yaml_text import read_yaml
+from fringecal.files.settings.layers import load_mapping
+from fringecal.files.settings.yaml_text import read_yaml
 from fringecal.study.design.limits import check_size
 from fringecal.study.running import slurm
 from fringecal.study.running.folder import bring_dates_back, check_writable, date_of, locked, set_aside, tidy

@@ -1,0 +1,1 @@
+"""A campaign's schedule, and its observation."""

@@ -1,0 +1,1 @@
+"""The files that describe an instrument: its layouts and its primary beam."""

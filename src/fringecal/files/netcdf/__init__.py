@@ -1,0 +1,1 @@
+"""netCDF files on any disk, and what their numbers stand for."""

@@ -1,0 +1,1 @@
+"""The files that QUBIC's own software writes or reads."""

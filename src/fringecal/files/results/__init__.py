@@ -1,0 +1,1 @@
+"""Solutions, beams, leakage and the results of a study."""

@@ -1,0 +1,1 @@
+"""Tables of raw powers for patterns of the switches."""

@@ -1,0 +1,1 @@
+"""CSV and ECSV tables, however a spreadsheet saved them."""
