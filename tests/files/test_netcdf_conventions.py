@@ -18,7 +18,7 @@ from fringecal import InputError, open_observation, open_result, solve
 from fringecal.cli import main
 from fringecal.files.atomic import write_text
 from fringecal.files.campaign import variables
-from fringecal.files.netcdf import decoding
+from fringecal.files.netcdf import datasets, decoding
 from fringecal.files.netcdf.datasets import numbers, open_netcdf
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -98,7 +98,7 @@ def test_marks_that_are_unclear_are_refused(attributes, message, tmp_path):
 
 
 def test_a_streamed_file_keeps_its_gaps_through_small_chunks_and_pickling(data, monkeypatch, tmp_path):
-    for module in (netcdf, variables):
+    for module in (datasets, variables):
         monkeypatch.setattr(module, "SLAB", 300)
     monkeypatch.setattr(decoding, "_CHUNKS_AT_ONCE", 20)
     is_gap = np.random.default_rng(0).random(data.fringe.shape) < 0.1

@@ -27,6 +27,7 @@ from fringecal import (
 from fringecal.cli import main
 from fringecal.data import stored
 from fringecal.files.campaign import variables
+from fringecal.files.netcdf import datasets
 from fringecal.instrument.measurement import factorise
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -39,7 +40,7 @@ def data():
 
 @pytest.fixture
 def streamed(monkeypatch):
-    for module in (netcdf, variables):
+    for module in (datasets, variables):
         monkeypatch.setattr(module, "SLAB", 300)
 
 

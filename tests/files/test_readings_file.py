@@ -12,6 +12,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from fringecal import InputError, open_observation, save_observation
 from fringecal.files.campaign import observations, variables
+from fringecal.files.netcdf import datasets
 from fringecal.instrument.readings import READING_DIMENSIONS, Readings
 
 SAMPLES = ROOT / "tests" / "samples"
@@ -30,7 +31,7 @@ def data(readings, tmp_path):
 
 @pytest.fixture
 def streamed(monkeypatch):
-    for module in (netcdf, variables, observations):
+    for module in (datasets, variables, observations):
         monkeypatch.setattr(module, "SLAB", 100)
 
 
@@ -109,7 +110,7 @@ def test_opening_holds_a_byte_for_each_switch_and_none_of_the_powers(monkeypatch
     count, zeros = 20_000, np.zeros(20_000, int)
     large = Readings(readings.setup, np.ones((count, 100)), zeros, zeros, np.ones((count, 2, 30)), None)
     save_observation(large, tmp_path / "o.nc")
-    for module in (netcdf, variables):
+    for module in (datasets, variables):
         monkeypatch.setattr(module, "SLAB", 20_000)
     tracemalloc.start()
     open_observation(tmp_path / "o.nc")

@@ -91,7 +91,7 @@ def test_the_code_behind_a_script_is_what_python_imports():
     lines = subprocess.run([sys.executable, "-c", probe], capture_output=True, text=True, check=True).stdout
     imported = {Path(line) for line in lines.splitlines()}
     behind = set(files_behind(script))
-    plumbing = {"__init__.py", "errors.py", "progress.py", "atomic.py", "hdf5.py", "netcdf_length.py"}
+    plumbing = {"__init__.py", "errors.py", "progress.py", "atomic.py", "hdf5.py", "length.py"}
     assert {path.name for path in imported - behind} <= plumbing
     assert not any(path.parent.name in ("report", "figures") for path in behind)
 
