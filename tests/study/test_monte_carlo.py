@@ -9,8 +9,8 @@ from fringecal import load_config
 from fringecal.config import GridPoint
 from fringecal.simulation.observing import is_stored
 from fringecal.study.design.grid import label
-from fringecal.study.monte_carlo.realisations import rms_over_realisations as rms
 from fringecal.study.monte_carlo.realisations import run_realisations
+from fringecal.study.summaries.aggregate import rms_over_realisations as rms
 
 CONFIG = load_config()
 
