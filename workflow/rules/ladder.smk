@@ -11,7 +11,7 @@ rule solve_rung:
     params:
         recipe=RUNGS.recipe,
         batch=RUNGS.batch,
-    priority: 1  # the long jobs go first, and the short ones fill the gaps
+    priority: 2  # the long jobs go first, and the short ones fill the gaps
     threads: RUNGS.threads
     resources:
         mem_mb=RUNGS.mem_mb,

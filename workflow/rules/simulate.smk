@@ -13,6 +13,7 @@ rule solve:
     params:
         recipe=SWEEPS.recipe,
         batch=SWEEPS.batch,
+    priority: 1  # the schemes and the spectra are needed later, and run while these are analysed
     threads: SWEEPS.threads
     resources:
         mem_mb=SWEEPS.mem_mb,
@@ -82,7 +83,7 @@ rule draw_target:
     params:
         recipe=TARGET.recipe,
         batch=TARGET.batch,
-    priority: 1  # a long job, which should not be left until last
+    priority: 2  # a long job, which should not be left until last
     threads: TARGET.threads
     resources:
         mem_mb=TARGET.mem_mb,

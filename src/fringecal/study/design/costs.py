@@ -13,7 +13,7 @@ from fringecal.simulation.observing import is_stored
 from fringecal.simulation.patterns import reading_count
 from fringecal.simulation.systematics import configured_modulation
 
-START_SECONDS = 0.9  # of any job, to start Python, import the library and write its file
+START_SECONDS = 0.8  # of any job, to start Python, import the library and write its file
 _EXACT_UP_TO = 10_000_000  # the direct size up to which the solver finds exact uncertainties
 _WITH_TOLERANCES = 20  # times the paper's fit; it and the cost of readings are from 64 horns, and are rough
 _WRAPPERS_MB = 400  # on a cluster two Snakemake processes wait around each job

@@ -1,5 +1,7 @@
 """Snakemake's command line: reading it, running it, and the two places where we make up for it."""
 
+import atexit
+import gc
 import io
 import os
 import shlex
@@ -50,6 +52,7 @@ def run_snakemake(words: list[str]) -> int:
     finally:
         sys.executable = python
         close_readers()
+        atexit.register(gc.freeze)  # Python's last collection would take half a second
     return 0
 
 
