@@ -1,5 +1,5 @@
-from fringecal.report.figures.style import render
 from fringecal.report.figures.study import study_figure
+from fringecal.report.figures.style import render
 from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
