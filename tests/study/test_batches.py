@@ -99,7 +99,7 @@ def test_the_code_behind_a_script_is_what_python_imports():
 def test_a_job_that_only_solves_imports_nothing_that_it_does_not_need():
     imports = (ROOT / "workflow/scripts/solve.py").read_text(encoding="utf-8").partition("\nwith ")[0]
     probe = [sys.executable, "-c", f"{imports}\nimport sys\nprint(*sys.modules)"]
-    loaded = set(subprocess.run(probe, capture_output=True, text=True, check=True).stdout.split())
+    loaded = set(subprocess.check_output(probe, cwd=ROOT / "workflow/scripts", text=True).split())
     assert "fringecal.solver.solve" in loaded
     assert not loaded & {"astropy", "matplotlib", "pandas", "scipy.optimize", "scipy.sparse", "xarray"}
 

@@ -1,6 +1,7 @@
+from fringecal_job import running
+
 from fringecal.report.figures.study import study_figure
 from fringecal.report.figures.style import render
-from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
     results = job.results()

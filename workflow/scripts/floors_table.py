@@ -1,7 +1,8 @@
+from fringecal_job import running
+
 from fringecal.analysis.floors import summarise_floors
 from fringecal.files.atomic import write_text
 from fringecal.report.floors import floors_frame
-from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
     frame = floors_frame(summarise_floors(**job.results()))

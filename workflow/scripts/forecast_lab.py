@@ -1,6 +1,7 @@
+from fringecal_job import running
+
 from fringecal.config.study import LabDesign
 from fringecal.study.forecasts.lab import forecast_campaigns
-from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
     design, size = job.extras

@@ -1,4 +1,5 @@
-from fringecal.study.running.jobs import running
+from fringecal_job import running
+
 from fringecal.study.summaries.aggregate import join
 
 with running(snakemake) as job:

@@ -1,11 +1,12 @@
 from pathlib import Path
 
+from fringecal_job import running
+
 from fringecal.files.atomic import write_text
 from fringecal.report.figures.lab import gains_against_time, largest_shares
 from fringecal.report.figures.style import render
 from fringecal.report.headline import lab_headline
 from fringecal.report.lab import lab_frames, lab_page, write_lab_tables
-from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
     output = snakemake.output

@@ -1,9 +1,10 @@
 from pathlib import Path
 
+from fringecal_job import running
+
 from fringecal.files.atomic import write_text
 from fringecal.report.headline import study_headline
 from fringecal.report.page import report_page
-from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
     figures = {Path(path).stem: path for path in snakemake.input.figures}

@@ -1,8 +1,9 @@
+from fringecal_job import running
+
 from fringecal.files.atomic import write_text
 from fringecal.report.figures.redundant import redundant_scaling
 from fringecal.report.figures.style import render
 from fringecal.study.radio.square_arrays import size_table
-from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
     arrays = job.results()["arrays"]

@@ -1,6 +1,7 @@
+from fringecal_job import running
+
 from fringecal.config.study import LabDesign
 from fringecal.study.monte_carlo.lab import solve_campaign
-from fringecal.study.running.jobs import running
 
 with running(snakemake) as job:
     design, hours = job.extras

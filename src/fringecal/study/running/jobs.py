@@ -90,6 +90,8 @@ class BatchJob(Job):
 @contextmanager
 def running(snakemake: Any) -> Iterator[Job]:
     """A script's job. All that it prints goes to its log, which also names the cause of a failure."""
+    gc.freeze()  # what has been imported is no garbage
+    gc.enable()
     with ending_cleanly(), logging_to(snakemake.log[0]):
         yield BatchJob(snakemake) if hasattr(snakemake.params, "batch") else Job(snakemake)
     gc.freeze()  # Python's last collection would take longer than a small job's work
