@@ -1,8 +1,9 @@
 """A stand-in for `python` that has the large libraries imported already.
 
 Importing them is most of what a small job or a dry run costs. A server imports them once, and forks a process
-for each call, with the caller's arguments, folder, environment and streams. That process imports fringecal
-for itself, and its `sys.executable` is the stand-in, so Snakemake's jobs start in the same way.
+for each call, with the caller's arguments, folder, environment and streams. If the caller has another
+PYTHONPATH, that process imports fringecal anew. Its `sys.executable` is the stand-in, so Snakemake's jobs
+start in the same way.
 
 It takes `-m module` or a script. The process has neither the caller's process group nor its limits, and
 ignores what Python reads from the environment as it starts, except PYTHONPATH. Tests of those need the real
@@ -27,6 +28,14 @@ from functools import cache
 from importlib import import_module
 
 LIBRARIES = (
+    "camb",
+    "fringecal.cli",
+    "fringecal.report.figures.study",
+    "fringecal.report.page",
+    "fringecal.study.monte_carlo.realisations",
+    "fringecal.study.running.invocation",
+    "fringecal.study.running.jobs",
+    "fringecal.study.running.stages",
     "jinja2",
     "matplotlib.backends.backend_agg",
     "matplotlib.backends.backend_pdf",
@@ -121,6 +130,9 @@ def _answer(caller):
 
 
 def _run(words, folder, environment):
+    if environment.get("PYTHONPATH") != os.environ.get("PYTHONPATH"):
+        for name in [name for name in sys.modules if "fringecal" in name]:
+            del sys.modules[name]
     os.chdir(folder)
     os.environ.clear()
     os.environ.update(environment)
