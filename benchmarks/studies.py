@@ -51,7 +51,10 @@ def compare(old: Path, new: Path) -> None:
     for name in ("table2.csv", "table3.csv"):
         before, after = (pd.read_csv(folder / name).select_dtypes("number") for folder in (old, new))
         change = (after[before.columns] - before).abs() / (1 if name == "table2.csv" else before)
-        print(f"  {name}: " + ", ".join(f"{column} {most:.1e}" for column, most in change.max().items()))
+        print(
+            f"  {name}: "
+            + ", ".join(f"{column} {most:.1e}" for column, most in change.max().dropna().items())
+        )
 
 
 if __name__ == "__main__":

@@ -5,6 +5,7 @@ import os
 import shutil
 import sys
 import tomllib
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -40,8 +41,13 @@ def test_the_lowest_versions_install_and_work(tmp_path):
     run([sys.executable, "-m", "venv", "--without-pip", programs.parent], tmp_path)
     pip = [sys.executable, "-m", "pip", "--python", programs / "python"]
     # setuptools builds inside the source, where another test may be building too.
-    ignored = shutil.ignore_patterns(".*", "build", "docs", "results", "tests", "*.egg-info", "__pycache__")
-    source = shutil.copytree(ROOT, tmp_path / "source", ignore=ignored)
+    source = tmp_path / "source"
+    for name in ("src", "workflow", "profiles"):
+        shutil.copytree(
+            ROOT / name, source / name, ignore=shutil.ignore_patterns("*.egg-info", "__pycache__")
+        )
+    for path in filter(Path.is_file, ROOT.glob("[!.]*")):
+        shutil.copy(path, source)
     run([*pip, "install", "--no-compile", source, *lowest_versions()], tmp_path, env=clean)
 
     def fringecal(*words):
