@@ -24,6 +24,8 @@ from studies import (
 def test_a_killed_run_on_one_core_carries_on_to_what_two_cores_gave(tiny_study, tmp_path):
     config, results = shutil.copy(TINY, tmp_path / "mine.yaml"), tmp_path / "results/tiny"
     command = bare(*(f"results/tiny/{name}" for name in NUMBERS), config=config, cores=1)
+    results.mkdir(parents=True)
+    shutil.copy(tiny_study / "results/tiny/spectra.nc", results)  # CAMB would take a fifth of the time
 
     def parts():
         return {path: path.stat().st_mtime_ns for path in results.glob("*parts/*/[0-9]*.nc")}
