@@ -119,6 +119,14 @@ def test_a_link_is_written_through_and_the_file_keeps_its_mode(old_mode, inputs)
     assert Path("lab/horns.csv").read_text() == "new" and mode("lab/horns.csv") == old_mode
 
 
+def test_a_read_only_file_that_is_named_itself_is_replaced_and_stays_read_only(inputs):
+    """Such as the copy of a write-protected file, which programs have always been able to save over."""
+    os.chmod("a", 0o444)
+    check_outputs(["a"])
+    write_text("a", "new")
+    assert Path("a").read_text() == "new" and mode("a") == 0o444
+
+
 def test_a_file_keeps_its_group_and_owner(inputs):
     others = [1] if os.geteuid() == 0 else sorted({*os.getgroups()} - {os.stat("a").st_gid})
     if not others:
@@ -155,7 +163,6 @@ def test_a_link_to_another_disk_is_written_there_and_needs_room_only_there(monke
 @pytest.mark.parametrize(
     ("target", "output", "cause"),
     [
-        ("a", "a", "is read-only"),
         ("a", "link", "is read-only"),
         ("pipe", "link", "is a device or pipe"),
         ("lab", "link", "is a folder"),

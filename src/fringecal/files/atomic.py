@@ -25,9 +25,10 @@ def destination(path: FilePath) -> Path:
             raise OSError(errno.EISDIR, "is a folder; name a file", str(path))
         if not stat.S_ISREG(old.st_mode):
             raise OSError(errno.EINVAL, "is a device or pipe; name a file", str(path))
-        # A rename would ignore the file's permissions, and os.access does for root.
-        if not (old.st_mode & _ANYONE_MAY_WRITE and os.access(final, os.W_OK)):
-            raise OSError(errno.EACCES, "is read-only; make it writable, or choose another name", str(path))
+        # A link may lead into an archive. A rename would ignore its permissions, and os.access does for root.
+        if given.is_symlink() and not (old.st_mode & _ANYONE_MAY_WRITE and os.access(final, os.W_OK)):
+            cause = f"is a link to {final}, which is read-only; remove the link, or choose another name"
+            raise OSError(errno.EACCES, cause, str(path))
     # The folder that a link names is not made, for it may be on a disk that is not mounted.
     for link in filter(os.path.islink, (given, *given.parents)):
         folder = final.parent if link == given else Path(os.path.realpath(link))
